@@ -1,0 +1,1 @@
+"""Linear-Gaussian state-space models: their algebra, their steps and their discretisation."""

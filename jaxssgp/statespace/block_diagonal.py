@@ -1,0 +1,180 @@
+"""Block-diagonal matrices, which make a step cost O(d²·b) for blocks of size b, not O(d³).
+
+Blocks of one size form a group of k, and share every operation, so that compile time does not
+grow with k. Within a group, the state lists entry 0 of every block, then entry 1, and so on,
+which keeps the long axis innermost.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .tiles import Matrix, Tile, Vector, scale, total
+
+LARGEST_SUMMED_BLOCK = 8
+"""Larger blocks are multiplied by a library call."""
+
+
+class BlockDiagonal(abc.ABC):
+    """What the steps need from A and Q."""
+
+    @abc.abstractmethod
+    def _combine(self, i: int, tile: Callable[[int], Tile], *, last: bool) -> Tile:
+        """Σⱼ A[i, j]·tile(j), acting on each tile's first or last axis."""
+
+    @abc.abstractmethod
+    def _tile(self, i: int, j: int) -> Tile:
+        """One tile of the same matrix, written out."""
+
+    @property
+    @abc.abstractmethod
+    def T(self) -> "BlockDiagonal":
+        """The transpose."""
+
+    @abc.abstractmethod
+    def entries_of_product(
+        self, u: Vector, v: Vector, X: Matrix, Y: Matrix
+    ) -> "BlockDiagonal":
+        """The entries of uvᵀ − XYᵀ at the places where this matrix has entries."""
+
+    @abc.abstractmethod
+    def entries_of_symmetric(self, u: Vector, X: Matrix) -> "BlockDiagonal":
+        """The gradient of ½ tr((uuᵀ − X)·Q) in the stored entries of this symmetric matrix Q."""
+
+    def apply(self, x: Vector) -> Vector:
+        """Ax."""
+        indices = range(len(x.parts))
+        return Vector(tuple(self._combine(i, x.parts.__getitem__, last=False) for i in indices))
+
+    def left(self, M: Matrix) -> Matrix:
+        """AM."""
+        return Matrix.build(
+            len(M.rows), lambda i, j: self._combine(i, lambda s: M[s, j], last=False), False
+        )
+
+    def right(self, M: Matrix) -> Matrix:
+        """MAᵀ."""
+        return Matrix.build(
+            len(M.rows), lambda i, j: self._combine(j, lambda s: M[i, s], last=True), False
+        )
+
+    def complete(self, MAt: Matrix) -> Matrix:
+        """AMAᵀ for a symmetric M, from MAᵀ."""
+        return Matrix.build(
+            len(MAt.rows), lambda i, j: self._combine(i, lambda s: MAt[s, j], last=False), True
+        )
+
+    def added_to(self, P: Matrix) -> Matrix:
+        """P + Q, both symmetric."""
+        return P + Matrix.build(len(P.rows), self._tile, True)
+
+
+def _diagonal(tile: Array) -> Array:
+    if tile.ndim == 0:
+        return tile
+    return jnp.where(jnp.eye(len(tile), dtype=bool), tile, 0).sum(0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Unrolled(BlockDiagonal):
+    """Each entry of each group is its own array of shape () or (k,), and so is each part."""
+
+    entries: tuple[tuple[Tile, ...], ...]
+
+    def _combine(self, i: int, tile: Callable[[int], Tile], *, last: bool) -> Tile:
+        row = enumerate(self.entries[i])
+        return total(scale(entry, tile(j), last=last) for j, entry in row if entry is not None)
+
+    def _tile(self, i: int, j: int) -> Tile:
+        entry = self.entries[i][j]
+        if entry is None or entry.ndim == 0:
+            return entry
+        return jnp.where(jnp.eye(len(entry), dtype=bool), entry[None, :], 0)
+
+    def _map(self, entry: Callable[[int, int], Array]) -> "Unrolled":
+        return Unrolled(
+            tuple(
+                tuple(None if old is None else entry(i, j) for j, old in enumerate(row))
+                for i, row in enumerate(self.entries)
+            )
+        )
+
+    @property
+    def T(self) -> "Unrolled":
+        return Unrolled(tuple(zip(*self.entries, strict=True)))
+
+    def entries_of_product(self, u: Vector, v: Vector, X: Matrix, Y: Matrix) -> "Unrolled":
+        def entry(i: int, j: int) -> Array:
+            terms = ((lax.mul(X[i, s], Y[j, s]), shape) for s, shape in enumerate(u.cut))
+            product = total(term.sum(-1) if shape else term for term, shape in terms)
+            return lax.sub(lax.mul(u.parts[i], v.parts[j]), product)
+
+        return self._map(entry)
+
+    def entries_of_symmetric(self, u: Vector, X: Matrix) -> "Unrolled":
+        def entry(i: int, j: int) -> Array:
+            # An entry above the diagonal stands for its mirror image too.
+            value = lax.sub(lax.mul(u.parts[i], u.parts[j]), _diagonal(X[i, j]))
+            return value * 0.5 if i == j else value
+
+        return self._map(entry)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed(BlockDiagonal):
+    """Each group is one array and one part, for states too long to compile entry by entry."""
+
+    groups: tuple[Float[Array, "b b k"], ...]
+
+    def _combine(self, i: int, tile: Callable[[int], Tile], *, last: bool) -> Tile:
+        A, x = self.groups[i], tile(i)
+        b, _, k = A.shape
+        before, after = (x.size // (b * k), 1) if last else (1, x.size // (b * k))
+        slots = x.reshape(before, b, k, after)
+        if b > LARGEST_SUMMED_BLOCK:
+            result = jnp.einsum("ijk,mjkn->mikn", A, slots, precision=lax.Precision.HIGHEST)
+        else:
+            result = total(A[None, :, j, :, None] * slots[:, None, j] for j in range(b))
+        return result.reshape(x.shape)
+
+    def _tile(self, i: int, j: int) -> Tile:
+        if i != j:
+            return None
+        b, _, k = self.groups[i].shape
+        same_block = jnp.eye(k, dtype=bool)[None, :, None, :]
+        return jnp.where(same_block, self.groups[i][:, None], 0).reshape(b * k, b * k)
+
+    @property
+    def T(self) -> "Packed":
+        return Packed(tuple(group.swapaxes(0, 1) for group in self.groups))
+
+    def entries_of_product(self, u: Vector, v: Vector, X: Matrix, Y: Matrix) -> "Packed":
+        def group(i: int) -> Array:
+            b, _, k = self.groups[i].shape
+
+            def term(s: int) -> Array:
+                x, y = X[i, s].reshape(b, k, -1), Y[i, s].reshape(b, k, -1)
+                if b > LARGEST_SUMMED_BLOCK:
+                    return jnp.einsum("ikn,jkn->ijk", x, y, precision=lax.Precision.HIGHEST)
+                return jnp.stack([(x * y[j][None]).sum(-1) for j in range(b)], axis=1)
+
+            outer = u.parts[i].reshape(b, 1, k) * v.parts[i].reshape(1, b, k)
+            return outer - total(map(term, range(len(self.groups))))
+
+        return Packed(tuple(map(group, range(len(self.groups)))))
+
+    def entries_of_symmetric(self, u: Vector, X: Matrix) -> "Packed":
+        def group(i: int) -> Array:
+            b, _, k = self.groups[i].shape
+            same_block = jnp.eye(k, dtype=bool)[None, :, None, :]
+            blocks = jnp.where(same_block, X[i, i].reshape(b, k, b, k), 0).sum(1)
+            return 0.5 * (u.parts[i].reshape(b, 1, k) * u.parts[i].reshape(1, b, k) - blocks)
+
+        return Packed(tuple(map(group, range(len(self.groups)))))

@@ -1,0 +1,115 @@
+"""Solving (I + XY)Z = B for symmetric X and Y, without LAPACK, so that any loop can hold it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .tiles import Matrix, Vector, matmul
+
+
+def solve_shifted(
+    X: Matrix, Y: Matrix, *sides: Any, tolerance: Float[Array, ""] | float = 0.0
+) -> list[Any]:
+    """Solve for each right-hand side, a `Vector` or a `Matrix`, by pivoted elimination.
+
+    Pivots are compared in the units that give X a unit diagonal, so the result does not depend
+    on how the state is scaled. One no larger than `tolerance` marks a direction that is known
+    twice over; the solution is 0 along it.
+    """
+    cut = X.cut
+    product = X @ Y
+    M = product + Matrix.identity(cut, product[0, 0].dtype)
+    if any(cut):
+        units = _units(jnp.diagonal(X.dense()))
+        solved = _solve_dense(M.dense(), [side.dense() for side in sides], units, tolerance)
+        return [
+            Vector.split(Z, cut) if Z.ndim == 1 else Matrix.split(Z, cut, symmetric=False)
+            for Z in solved
+        ]
+
+    def entries(side: Vector | Matrix, i: int) -> list[Array]:
+        return [side.parts[i]] if isinstance(side, Vector) else [side[i, j] for j in indices]
+
+    indices = range(len(cut))
+    rows = [[entry for side in (M, *sides) for entry in entries(side, i)] for i in indices]
+    solved = _solve_unrolled(rows, [_units(X[i, i]) for i in indices], tolerance)
+    columns = iter(zip(*solved, strict=True))
+    return [
+        Vector(next(columns))
+        if isinstance(side, Vector)
+        else Matrix(tuple(next(columns) for _ in indices), False).T
+        for side in sides
+    ]
+
+
+def _units(diagonal: Array) -> Array:
+    return lax.rsqrt(jnp.abs(lax.stop_gradient(diagonal)) + jnp.finfo(diagonal.dtype).tiny)
+
+
+def _reciprocal(pivot: Array, relative_unit: Array, tolerance: Array | float) -> Array:
+    singular = jnp.abs(pivot) * relative_unit <= tolerance
+    return jnp.where(singular, 0, 1 / jnp.where(singular, 1, pivot))
+
+
+def _solve_unrolled(
+    rows: list[list[Array]], units: list[Array], tolerance: Array | float
+) -> list[list[Array]]:
+    # Each row carries its unit at its end, and loses its first entry with each elimination.
+    pending = [[*row, unit] for row, unit in zip(rows, units, strict=True)]
+    upper = []
+    for unit in units:
+        best, *pending = pending
+        for i, row in enumerate(pending):
+            swap = lax.abs(row[0]) * row[-1] > lax.abs(best[0]) * best[-1]
+            pairs = list(zip(best, row, strict=True))
+            best = [lax.select(swap, b, a) for a, b in pairs]
+            pending[i] = [lax.select(swap, a, b) for a, b in pairs]
+        inverse = _reciprocal(best[0], best[-1] / unit, tolerance)
+        upper.append([lax.mul(entry, inverse) for entry in best[1:-1]])
+        pending = [[*_minus(row[1:-1], row[0], upper[-1]), row[-1]] for row in pending]
+    solved: list[list[Array]] = []
+    for row in reversed(upper):
+        result = row[len(solved) :]
+        for factor, known in zip(row, solved, strict=False):
+            result = _minus(result, factor, known)
+        solved.insert(0, result)
+    return solved
+
+
+def _minus(row: list[Array], factor: Array, other: list[Array]) -> list[Array]:
+    return [lax.sub(a, lax.mul(factor, b)) for a, b in zip(row, other, strict=True)]
+
+
+@jax.custom_jvp
+def _solve_dense(
+    M: Float[Array, "d d"], sides: list[Array], units: Float[Array, " d"], tolerance: Array | float
+) -> list[Array]:
+    index = jnp.arange(len(M))
+
+    def eliminate(carry: Any, column: Array) -> tuple[Any, Array]:
+        # The sides stay apart, so that `vmap` over one of them leaves the others unbatched.
+        arrays, unused = carry
+        entries = arrays[0][:, column]
+        row = jnp.argmax(jnp.where(unused, jnp.abs(entries) * units, -1))
+        inverse = _reciprocal(entries[row], units[row] / units[column], tolerance)
+
+        def reduced(array: Array) -> Array:
+            pivot_row = (array[row] * inverse)[None, :]
+            return jnp.where((index == row)[:, None], pivot_row, array - entries[:, None] * pivot_row)
+
+        return ([reduced(array) for array in arrays], unused & (index != row)), row
+
+    arrays = [M, *(side.reshape(len(M), -1) for side in sides)]
+    (arrays, _), order = lax.scan(eliminate, (arrays, index >= 0), index)
+    return [Z[order].reshape(side.shape) for Z, side in zip(arrays[1:], sides, strict=True)]
+
+
+@_solve_dense.defjvp
+def _solve_dense_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    M, sides, units, tolerance = primals
+    inverse, *solved = _solve_dense(M, [jnp.eye(len(M), dtype=M.dtype), *sides], units, tolerance)
+    pairs = zip(solved, tangents[1], strict=True)
+    return solved, [matmul(inverse, dB - matmul(tangents[0], Z)) for Z, dB in pairs]

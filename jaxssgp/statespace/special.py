@@ -1,0 +1,103 @@
+"""Special functions as short polynomials, which vectorise where library calls do not."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Scalar = Float[Array, ""]
+
+
+def polynomial(coefficients: Sequence[float], x: Scalar) -> Scalar:
+    """Σ cᵢxⁱ, by Horner's rule."""
+    result = lax.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = lax.add(lax.mul(result, x), x.dtype.type(coefficient))
+    return result
+
+
+def factorial_series(first: int, stride: int, bound: float, x: Scalar) -> Scalar:
+    """Σᵢ xⁱ·first!/(first + stride·i)!, to rounding error where |x| ≤ bound."""
+    coefficients = [1.0]
+    while coefficients[-1] > float(jnp.finfo(x.dtype).eps) / 2:
+        top = first + stride * len(coefficients)
+        coefficients.append(coefficients[-1] * bound / math.prod(range(top - stride + 1, top + 1)))
+    return polynomial(coefficients[:-1], x * (1 / bound))
+
+
+def poisson_terms(count: int, x: Scalar, decay: Scalar) -> list[Scalar]:
+    """decay·xⁱ/i! for i below `count`."""
+    terms = [decay]
+    for i in range(1, count):
+        terms.append(terms[-1] * (x * (1 / i)))
+    return terms
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def incomplete_gammas(count: int, z: Scalar, decay: Scalar) -> list[Scalar]:
+    """The regularised P(1, z) … P(count, z), to full relative accuracy however small z is.
+
+    `decay` is exp(−z), which the caller has at hand.
+    """
+    terms = poisson_terms(count + 1, z, decay)
+    bound = max(0.5, count / 4)
+    series = terms[count] * factorial_series(count, 1, bound, jnp.minimum(z, bound))
+    values = [jnp.where(z < bound, series, 1 - sum(terms[1:count], start=decay))]
+    for term in terms[count - 1 : 0 : -1]:
+        values.append(values[-1] + term)
+    return values[::-1]
+
+
+@incomplete_gammas.defjvp
+def _(count: int, primals: Any, tangents: Any) -> tuple[list[Scalar], list[Scalar]]:
+    slopes = poisson_terms(count, *primals)
+    return incomplete_gammas(count, *primals), [slope * tangents[0] for slope in slopes]
+
+
+@jax.custom_jvp
+def cos_sin(cycles: Scalar) -> tuple[Scalar, Scalar]:
+    """The cosine and the sine of 2π·cycles. Whole turns are removed exactly."""
+    turn = cycles - jnp.round(cycles)
+    quarters = jnp.round(4 * turn)
+    angle = (turn - 0.25 * quarters) * (2 * math.pi)
+    bound, square = (math.pi / 4) ** 2, -angle * angle
+    cos, sin = factorial_series(0, 2, bound, square), angle * factorial_series(1, 2, bound, square)
+    odd, sign = jnp.abs(quarters) == 1, 1 - jnp.abs(quarters)
+    return jnp.where(odd, -quarters * sin, sign * cos), jnp.where(odd, quarters * cos, sign * sin)
+
+
+@cos_sin.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    cos, sin = cos_sin(*primals)
+    angle = tangents[0] * (2 * math.pi)
+    return (cos, sin), (-sin * angle, cos * angle)
+
+
+def semidefinite_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """A Cholesky factor that takes singular matrices, with finite gradients.
+
+    A pivot at rounding level gives a zero column. No entry may claim more variance than its row
+    has left, so rounding errors in a small pivot cannot grow.
+    """
+    info = jnp.finfo(covariance.dtype)
+    diagonal = jnp.diagonal(covariance)
+    live = diagonal > info.tiny / info.eps
+    scale = jnp.sqrt(jnp.where(live, lax.stop_gradient(diagonal), 1))
+    correlation = covariance / scale[:, None] / scale[None, :]
+    correlation = jnp.where(live[:, None] & live[None, :], correlation, 0)
+    index = jnp.arange(len(covariance))
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        usable = rest[j, j] > 16 * info.eps
+        column = rest[j] * lax.rsqrt(jnp.where(usable, rest[j, j], 1))
+        limit = lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(rest)) + 16 * info.eps))
+        column = jnp.where(usable & (index >= j), jnp.clip(column, -limit, limit), 0)
+        return rest - column[:, None] * column[None, :], column
+
+    _, columns = lax.scan(eliminate, correlation, index, unroll=len(index) <= 4)
+    return scale[:, None] * columns.T

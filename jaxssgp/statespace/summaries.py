@@ -1,0 +1,73 @@
+"""Summaries of runs of rows, and the associative rule that joins them.
+
+This is the element of Särkkä and García-Fernández (2021), generalised: a run is filtered from
+a nominal belief that need not be a point, so that it may hold exact observations.
+"""
+
+from typing import NamedTuple
+
+import jax
+
+from .block_diagonal import BlockDiagonal
+from .linear_solve import solve_shifted
+from .steps import Gaussian, Innovation, Message, Scalar
+from .tiles import Cut, Matrix, Vector
+
+
+class Summary(NamedTuple):
+    """All that is needed to filter a run again from any other belief."""
+
+    start: Gaussian
+    end: Gaussian
+    sensitivity: Matrix
+    """Φ, the derivative of the final mean in the first."""
+    message: Message
+    """What the run says about its first state, referred to `start`."""
+
+    @staticmethod
+    def empty(start: Gaussian) -> "Summary":
+        identity = Matrix.identity(start.mean.cut, start.mean.parts[0].dtype)
+        return Summary(start, start, identity, Message.empty(start))
+
+
+def extend(
+    summary: Summary, end: Gaussian, A: BlockDiagonal, H: Vector, y: Scalar, innovation: Innovation
+) -> Summary:
+    """Add one row, given what the filter made of it."""
+    carried = A.left(summary.sensitivity)
+    seen = carried.T.apply(H)
+    weighted = seen * innovation.precision
+    r, N = summary.message
+    message = Message(r + weighted * (y - innovation.mean), N + weighted.outer(seen, symmetric=True))
+    return Summary(summary.start, end, carried - innovation.gain.outer(seen), message)
+
+
+def join(first: Summary, second: Summary, tolerance: Scalar) -> Summary:
+    """The summary of one run followed by another."""
+    shift = first.end.mean - second.start.mean
+    spread = first.end.covariance - second.start.covariance
+    r, N = second.message
+    carried, mean, covariance = solve_shifted(
+        spread, N, first.sensitivity, shift + spread.apply(r), spread, tolerance=tolerance
+    )
+    onward = second.sensitivity
+    end = Gaussian(
+        second.end.mean + onward.apply(mean),
+        second.end.covariance + (onward @ covariance @ onward.T).symmetrised(),
+    )
+    message = Message(
+        first.message.r + carried.T.apply(r - N.apply(shift)),
+        first.message.N + (carried.T @ N @ first.sensitivity).symmetrised(),
+    )
+    return Summary(first.start, end, onward @ carried, message)
+
+
+def recut(tree: object, cut: Cut) -> object:
+    """The same vectors and matrices, cut into other parts."""
+
+    def convert(node: Vector | Matrix) -> Vector | Matrix:
+        if isinstance(node, Vector):
+            return Vector.split(node.dense(), cut)
+        return Matrix.split(node.dense(), cut, symmetric=node.symmetric)
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Vector | Matrix))
