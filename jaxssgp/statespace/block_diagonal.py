@@ -37,9 +37,7 @@ class BlockDiagonal(abc.ABC):
         """The transpose."""
 
     @abc.abstractmethod
-    def entries_of_product(
-        self, u: Vector, v: Vector, X: Matrix, Y: Matrix
-    ) -> "BlockDiagonal":
+    def entries_of_product(self, u: Vector, v: Vector, X: Matrix, Y: Matrix) -> "BlockDiagonal":
         """The entries of uvᵀ − XYᵀ at the places where this matrix has entries."""
 
     @abc.abstractmethod

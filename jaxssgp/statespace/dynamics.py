@@ -72,6 +72,9 @@ class Dynamics(eqx.Module):
             return Vector(tuple(entry for group in rows for entry in group[0]))
         return Vector(tuple(group.reshape(-1) for group in rows))
 
+    def dense_observation(self) -> Float[Array, " d"]:
+        return Matrix.identity(self.cut, self.dtype).apply(self.observation()).dense()
+
     def initial(self) -> Gaussian:
         """The prior at the start."""
         (P,) = self._evaluate(lambda block: (block.initial(),))
@@ -102,7 +105,8 @@ class Dynamics(eqx.Module):
         return T[order], inverse[:, order]
 
     def to_textbook(self, state: Gaussian) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        return _transformed(self.basis()[0], *state.dense())
+        mean, covariance = _transformed(self.basis()[0], *state.dense())
+        return mean, jnp.where(jnp.eye(self.dim, dtype=bool) & (covariance < 0), 0, covariance)
 
     def from_textbook(self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]) -> Gaussian:
         return Gaussian.split(*_transformed(self.basis()[1], mean, covariance), self.cut)

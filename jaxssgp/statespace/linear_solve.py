@@ -98,7 +98,9 @@ def _solve_dense(
 
         def reduced(array: Array) -> Array:
             pivot_row = (array[row] * inverse)[None, :]
-            return jnp.where((index == row)[:, None], pivot_row, array - entries[:, None] * pivot_row)
+            return jnp.where(
+                (index == row)[:, None], pivot_row, array - entries[:, None] * pivot_row
+            )
 
         return ([reduced(array) for array in arrays], unused & (index != row)), row
 

@@ -4,7 +4,7 @@ This is the element of Särkkä and García-Fernández (2021), generalised: a ru
 a nominal belief that need not be a point, so that it may hold exact observations.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -38,7 +38,9 @@ def extend(
     seen = carried.T.apply(H)
     weighted = seen * innovation.precision
     r, N = summary.message
-    message = Message(r + weighted * (y - innovation.mean), N + weighted.outer(seen, symmetric=True))
+    message = Message(
+        r + weighted * (y - innovation.mean), N + weighted.outer(seen, symmetric=True)
+    )
     return Summary(summary.start, end, carried - innovation.gain.outer(seen), message)
 
 
@@ -62,7 +64,7 @@ def join(first: Summary, second: Summary, tolerance: Scalar) -> Summary:
     return Summary(first.start, end, onward @ carried, message)
 
 
-def recut(tree: object, cut: Cut) -> object:
+def recut(tree: Any, cut: Cut) -> Any:
     """The same vectors and matrices, cut into other parts."""
 
     def convert(node: Vector | Matrix) -> Vector | Matrix:

@@ -1,0 +1,45 @@
+"""Small published series to try the library on. Each function returns float64 arrays (t, y)."""
+
+from importlib import resources
+
+import numpy as np
+from jaxtyping import Float
+
+__all__ = ["airline", "co2", "coal", "nile"]
+
+Pair = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
+
+
+def _read(name: str, time_type: str) -> tuple[np.ndarray, np.ndarray]:
+    lines = (resources.files(__name__) / f"{name}.csv").read_text().splitlines()[1:]
+    times, values = zip(*(line.split(",") for line in lines), strict=True)
+    ticks = np.array(times, time_type).astype(np.float64)
+    return ticks, np.array([float(value or "nan") for value in values])
+
+
+def co2() -> Pair:
+    """Weekly CO2 at Mauna Loa in ppm, 1958-2001, at decimal years; NaN where a week is missing.
+
+    Both have shape (2284,). From Keeling and Whorf (2004); public domain.
+    """
+    days, ppm = _read("co2", "datetime64[D]")
+    return 1970 + days / 365.25, ppm
+
+
+def nile() -> Pair:
+    """The Nile's yearly flow at Aswan in 10⁸ m³, 1871-1970; shape (100,). From Cobb (1978)."""
+    return _read("nile", "int")
+
+
+def airline() -> Pair:
+    """Monthly airline passengers in thousands, 1949-1960, at decimal years; shape (144,).
+
+    From Box and Jenkins (1970).
+    """
+    months, passengers = _read("airline", "datetime64[M]")
+    return 1970 + months / 12, passengers
+
+
+def coal() -> Pair:
+    """British coal-mining disasters in each year, 1851-1962; shape (112,). From Jarrett (1979)."""
+    return _read("coal", "int")

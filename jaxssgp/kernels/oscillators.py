@@ -1,0 +1,130 @@
+"""The damped harmonic oscillator, driven by white noise: stationary, or from a start."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import fields
+from ..statespace.blocks import Block, Scalar, Small, Stack, as_array
+from ..statespace.special import cos_sin, factorial_series
+from .base import Kernel
+from .sde import SDE, chain
+
+_SERIES_BOUND = 0.25
+
+
+class OscillatorBlock(Block):
+    """f″ + 2a·f′ + f = noise in the time x = ω₀t, with the state (f, df/dx).
+
+    With z = (1 − a²)x², let c = exp(−ax)·cos√z and s = exp(−ax)·x·sin√z/√z. Then
+    A = [[c + as, s], [−s, c − as]]. Both are power series in z, which are used near z = 0, so
+    values and gradients pass smoothly through critical damping, a = 1.
+    """
+
+    frequency: Scalar
+    damping: Scalar
+    intensity: Scalar
+    initial_variance: Scalar
+    unit: Scalar
+    """The textbook's second entry over this block's."""
+    size: ClassVar[int] = 2
+
+    def transition(self, dt: Scalar) -> tuple[Small, Small]:
+        a, cycles = self.damping, self.frequency * dt
+        x, square = (2 * jnp.pi) * cycles, (1 - a) * (1 + a)
+        root = jnp.sqrt(jnp.where(square == 0, 1, jnp.abs(square)))
+        z = square * x * x
+        near, overdamped = jnp.abs(z) < _SERIES_BOUND, z <= -_SERIES_BOUND
+        slow = jnp.exp(-x * jnp.where(overdamped, 1 / (a + root), a))
+        fast = jnp.exp(-x * jnp.where(overdamped, a + root, a))
+        u, decay = (2 * a) * x, slow * fast
+
+        z = jnp.where(near, z, 0)
+        cos_gap = (0.5 * z) * factorial_series(2, 2, _SERIES_BOUND, -z)
+        sinc_gap = (z * (1 / 6)) * factorial_series(3, 2, _SERIES_BOUND, -z)
+        cos, sin = cos_sin(cycles * root)
+        c = jnp.where(overdamped, 0.5 * (slow + fast), slow * jnp.where(near, 1 - cos_gap, cos))
+        far = jnp.where(overdamped, 0.5 * (slow - fast), slow * sin) * (1 / root)
+        s = jnp.where(near, slow * x * (1 - sinc_gap), far)
+
+        # tail = (1 − exp(−u)·(1 + u + u²/2))/u, and mean = (1 − exp(−u))/u.
+        head, short = decay * (1 + 0.5 * u), jnp.minimum(u, 0.5)
+        series = decay * (short * short * (1 / 6)) * factorial_series(3, 1, 0.5, short)
+        tail = jnp.where(u < 0.5, series, (1 - decay) / jnp.maximum(u, 0.25) - head)
+        mean = tail + head
+        gaps = cos_gap + sinc_gap * (1 - cos_gap + 0.5 * u * (2 - sinc_gap))
+        position = jnp.where(near, x * (tail + decay * gaps), x * mean - s * (c + a * s))
+        half = 0.5 * self.intensity
+        cross, velocity = half * s * s, half * (x * mean + s * (c - a * s))
+        return [[c + a * s, s], [-s, c - a * s]], [[half * position, cross], [cross, velocity]]
+
+    def initial(self) -> Small:
+        return [[self.initial_variance, None], [None, self.initial_variance]]
+
+    def basis(self) -> tuple[Small, Small]:
+        return [[1.0, None], [None, self.unit]], [[1.0, None], [None, 1 / self.unit]]
+
+
+class SHO(Kernel):
+    """The stationary oscillator f″ + (ω₀/Q)·f′ + ω₀²f = noise, with ω₀ = 2π/p and k(0) = σ².
+
+    Its state is (f, f′). It rings if Q > 1/2, and at Q = 1/2 it is a Matérn-3/2.
+
+    Args:
+        period: p, the undamped period. quality: Q > 0. variance: σ². All are scalars.
+    """
+
+    period: Float[Array, ""] = fields.scalar(strict=True)
+    quality: Float[Array, ""] = fields.scalar(strict=True)
+    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    state_dim: ClassVar[int] = 2
+    _driven: ClassVar[bool] = True
+    _derivatives: ClassVar[float] = 1
+
+    def sde(self) -> SDE:
+        omega = 2 * jnp.pi / self.period
+        last_row = jnp.stack([-(omega**2), -omega / self.quality])
+        P0 = jnp.diag(jnp.stack([self.variance, self.variance * omega**2]))
+        return chain(last_row, 2 * self.variance * omega**3 / self.quality, P0)
+
+    def _stacks(self) -> list[Stack]:
+        frequency, intensity = 1 / self.period, 2 * self.variance / self.quality
+        block = OscillatorBlock(
+            frequency, 0.5 / self.quality, intensity, self.variance, 2 * jnp.pi * frequency
+        )
+        return [Stack.single(block)]
+
+
+class Resonator(Kernel):
+    """An oscillation whose amplitude and phase wander from a start.
+
+    F = [[0, ω], [−ω, −damping]] with ω = 2π/period, L = (0, 1), Qc = diffusion, H = (1, 0) and
+    P₀ = initial_variance·I. All four arguments are scalars.
+    """
+
+    period: Float[Array, ""] = fields.scalar(strict=True)
+    diffusion: Float[Array, ""] = fields.scalar()
+    damping: Float[Array, ""] = fields.scalar(default=0.0)
+    initial_variance: Float[Array, ""] = fields.scalar(default=1.0)
+    stationary: ClassVar[bool] = False
+    state_dim: ClassVar[int] = 2
+    _driven: ClassVar[bool] = True
+    _derivatives: ClassVar[float] = 1
+
+    def sde(self) -> SDE:
+        omega, identity = 2 * jnp.pi / self.period, jnp.eye(2, dtype=self.period.dtype)
+        F = as_array([[None, omega], [-omega, -self.damping]], omega.dtype)
+        Qc = self.diffusion.reshape(1, 1)
+        return SDE(F, identity[:, 1:], Qc, identity[:1], self.initial_variance * identity)
+
+    def _stacks(self) -> list[Stack]:
+        omega = 2 * jnp.pi / self.period
+        block = OscillatorBlock(
+            1 / self.period,
+            0.5 * self.damping / omega,
+            self.diffusion / omega,
+            self.initial_variance,
+            jnp.ones_like(omega),
+        )
+        return [Stack.single(block)]

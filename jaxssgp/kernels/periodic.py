@@ -1,0 +1,157 @@
+"""Kernels with no driving noise: a constant, a cosine, and a periodic sum of cosines."""
+
+import warnings
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import i0e, i1e
+from jaxtyping import Array, Float
+
+from .. import fields
+from ..statespace.blocks import Block, Scalar, Small, Stack, as_array, zeros
+from ..statespace.special import cos_sin
+from .base import Kernel, check_state_dim
+from .sde import SDE, chain, side_by_side
+
+
+class ConstantBlock(Block):
+    variance: Scalar
+    size: ClassVar[int] = 1
+
+    def transition(self, dt: Scalar) -> tuple[Small, Small]:
+        return [[1.0]], zeros(1)
+
+    def initial(self) -> Small:
+        return [[self.variance]]
+
+
+class RotationBlock(Block):
+    frequency: Scalar
+    variance: Scalar
+    size: ClassVar[int] = 2
+
+    def transition(self, dt: Scalar) -> tuple[Small, Small]:
+        cos, sin = cos_sin(self.frequency * dt)
+        return [[cos, -sin], [sin, cos]], zeros(2)
+
+    def initial(self) -> Small:
+        return [[self.variance, None], [None, self.variance]]
+
+
+def rotation_sde(block: RotationBlock) -> SDE:
+    omega, identity = 2 * jnp.pi * block.frequency, jnp.eye(2, dtype=block.dtype)
+    F = as_array([[None, -omega], [omega, None]], block.dtype)
+    Qc = jnp.zeros((1, 1), block.dtype)
+    return SDE(F, identity[:, 1:], Qc, identity[:1], block.variance * identity)
+
+
+class Constant(Kernel):
+    """σ²: an unknown offset. `variance` is a scalar."""
+
+    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    state_dim: ClassVar[int] = 1
+    _driven: ClassVar[bool] = False
+
+    def sde(self) -> SDE:
+        zero = jnp.zeros(1, self.variance.dtype)
+        return chain(zero, zero, self.variance.reshape(1, 1))
+
+    def _stacks(self) -> list[Stack]:
+        return [Stack.single(ConstantBlock(self.variance))]
+
+
+class Cosine(Kernel):
+    """σ²·cos(2πτ/p): a sinusoid of unknown amplitude and phase. Both arguments are scalars."""
+
+    period: Float[Array, ""] = fields.scalar(strict=True)
+    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    state_dim: ClassVar[int] = 2
+    _driven: ClassVar[bool] = False
+
+    def sde(self) -> SDE:
+        return rotation_sde(RotationBlock(1 / self.period, self.variance))
+
+    def _stacks(self) -> list[Stack]:
+        return [Stack.single(RotationBlock(1 / self.period, self.variance))]
+
+
+def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
+    """exp(−z)·Iⱼ(z) for j = 0…last, each to full relative accuracy.
+
+    The ratios Iⱼ/Iⱼ₋₁ obey a recurrence that is stable downward, and upward while j² < z.
+    """
+    crossover = last**2 + 10.0
+    low, high = jnp.minimum(z, crossover), jnp.maximum(z, crossover)
+
+    def down(ratio: Array, j: Array) -> tuple[Array, Array]:
+        ratio = low / (2 * j + low * ratio)
+        return ratio, ratio
+
+    def up(ratio: Array, j: Array) -> tuple[Array, Array]:
+        return 1 / ratio - 2 * j / high, ratio
+
+    orders = jnp.arange(1, 7 * last + 26, dtype=z.dtype)
+    _, downward = lax.scan(down, jnp.zeros_like(z), orders, reverse=True)
+    _, upward = lax.scan(up, i1e(high) / i0e(high), orders[:last])
+    ratios = jnp.where(z < crossover, downward[:last], upward)
+    _, values = lax.scan(lambda value, ratio: (value * ratio,) * 2, i0e(z), ratios)
+    return jnp.concatenate([i0e(z)[None], values])
+
+
+def _harmonics_needed(lengthscale: float) -> int:
+    """The fewest harmonics that hold 99% of the variance."""
+    if lengthscale < 1e-3:
+        return int(np.ceil(2.576 / lengthscale))  # The weights are Gaussian in j.
+    angles = np.linspace(0, np.pi, 64 + int(16 / lengthscale), endpoint=False)
+    weights = np.fft.rfft(np.exp(-2 * (np.sin(angles) / lengthscale) ** 2)).real / len(angles)
+    return int(np.argmax(2 * np.cumsum(weights) - weights[0] >= 0.99))
+
+
+class Periodic(Kernel):
+    """σ²·exp(−2sin²(πτ/p)/ℓ²), cut to its first harmonics (Solin and Särkkä, 2014).
+
+    That is σ²·Σⱼ cⱼ·exp(−1/ℓ²)·Iⱼ(1/ℓ²)·cos(2πjτ/p) for j = 0…harmonics, with c₀ = 1 and
+    cⱼ = 2. It warns if the cut leaves out over 1% of the variance.
+
+    Args:
+        period, lengthscale, variance: scalars. The lengthscale has no unit.
+        harmonics: the state has 2·(harmonics + 1) entries.
+    """
+
+    period: Float[Array, ""] = fields.scalar(strict=True)
+    lengthscale: Float[Array, ""] = fields.scalar(strict=True, default=1.0)
+    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    harmonics: int = eqx.field(static=True, default=6, kw_only=True)
+    _driven: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        fields.check_count("harmonics", self.harmonics, 0)
+        check_state_dim(self.state_dim)
+        if fields.is_traced(self.lengthscale):
+            return
+        lengthscale = float(np.asarray(self.lengthscale))
+        if (needed := _harmonics_needed(lengthscale)) > self.harmonics:
+            warnings.warn(
+                f"Periodic with lengthscale {lengthscale:.3g} leaves out over 1% of its variance "
+                f"at harmonics={self.harmonics}. It needs harmonics={needed}.",
+                stacklevel=3,
+            )
+
+    @property
+    def state_dim(self) -> int:
+        return 2 * (self.harmonics + 1)
+
+    def _rotations(self) -> RotationBlock:
+        j = jnp.arange(self.harmonics + 1, dtype=self.period.dtype)
+        weights = _scaled_bessels(self.harmonics, self.lengthscale**-2) * jnp.minimum(j + 1, 2)
+        return RotationBlock(j / self.period, self.variance * weights)
+
+    def sde(self) -> SDE:
+        return side_by_side(jax.vmap(rotation_sde)(self._rotations()))
+
+    def _stacks(self) -> list[Stack]:
+        return [Stack.in_a_row(self._rotations())]

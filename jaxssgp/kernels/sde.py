@@ -1,0 +1,168 @@
+"""A linear SDE in the textbook's form, and how one becomes a block for the solvers."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from .. import fields
+from ..statespace.blocks import Block, Scalar, Small
+from ..statespace.discretisation import GeneralBlock
+
+
+class SDE(eqx.Module):
+    """dx = Fx dt + L dβ and f = Hx, where the white noise dβ/dt has spectral density Qc.
+
+    Attributes:
+        F: (d, d). L: (d, s). Qc: (s, s). H: (1, d).
+        P0: (d, d), the covariance at the start; None means the stationary covariance.
+    """
+
+    F: Float[Array, "d d"] = fields.field("constant")
+    L: Float[Array, "d s"] = fields.field("constant")
+    Qc: Float[Array, "s s"] = fields.field("constant")
+    H: Float[Array, "1 d"] = fields.field("constant")
+    P0: Float[Array, "d d"] | None = fields.field("constant", default=None)
+
+    def __check_init__(self) -> None:
+        given = {
+            name: x
+            for name in ("F", "L", "Qc", "H", "P0")
+            if (x := getattr(self, name)) is not None
+        }
+        for name, matrix in given.items():
+            if not fields.is_float_array(matrix):
+                raise TypeError(f"{name} must be a matrix of real numbers, got {matrix!r}.")
+        d, s = ((x.shape or (1,))[0] for x in (self.F, self.Qc))
+        for name, shape in {
+            "F": (d, d),
+            "L": (d, s),
+            "Qc": (s, s),
+            "H": (1, d),
+            "P0": (d, d),
+        }.items():
+            if name in given and given[name].shape != shape:
+                raise ValueError(
+                    f"{name} must have shape {shape}, got {given[name].shape}. The shapes are "
+                    "F (d, d), L (d, s), Qc (s, s), H (1, d) and P0 (d, d)."
+                )
+
+
+def general_block(sde: SDE) -> GeneralBlock:
+    return GeneralBlock.of(sde.F, sde.L, sde.Qc, sde.H, sde.P0)
+
+
+def initial_covariance(sde: SDE) -> Float[Array, "d d"]:
+    """P0, or the stationary covariance."""
+    if sde.P0 is not None:
+        return sde.P0
+    block = general_block(sde)
+    return block.P0 * block.scales[:, None] * block.scales[None, :]
+
+
+def completed(sde: SDE) -> SDE:
+    return SDE(sde.F, sde.L, sde.Qc, sde.H, initial_covariance(sde))
+
+
+def product(left: SDE, right: SDE) -> SDE:
+    """The SDE whose covariance is the product of the two."""
+    I1, I2 = (jnp.eye(len(sde.F), dtype=sde.F.dtype) for sde in (left, right))
+    P1, P2 = initial_covariance(left), initial_covariance(right)
+    return SDE(
+        F=jnp.kron(left.F, I2) + jnp.kron(I1, right.F),
+        L=jnp.hstack([jnp.kron(left.L, I2), jnp.kron(I1, right.L)]),
+        Qc=block_diag(jnp.kron(left.Qc, P2), jnp.kron(P1, right.Qc)),
+        H=jnp.kron(left.H, right.H),
+        P0=jnp.kron(P1, P2),
+    )
+
+
+def chain(last_row: Float[Array, " d"], Qc: Any, P0: Any = None, H: Any = None) -> SDE:
+    """The SDE whose state is (f, f′, f″, …), with noise on the last derivative."""
+    identity = jnp.eye(len(last_row), dtype=last_row.dtype)
+    F = jnp.vstack([identity[1:], last_row[None]])
+    return SDE(F, identity[:, -1:], jnp.reshape(Qc, (1, 1)), identity[:1] if H is None else H, P0)
+
+
+def side_by_side(stacked: SDE) -> SDE:
+    """The sum of SDEs of one size, which are stacked along a leading axis."""
+
+    def diagonal(blocks: Array) -> Array:
+        count, rows, columns = blocks.shape
+        same = jnp.eye(count, dtype=bool)[:, None, :, None]
+        return jnp.where(same, blocks[:, :, None, :], 0).reshape(count * rows, count * columns)
+
+    F, L, Qc, P0 = map(diagonal, (stacked.F, stacked.L, stacked.Qc, initial_covariance(stacked)))
+    return SDE(F, L, Qc, stacked.H.reshape(1, -1), P0)
+
+
+def check_stable(F: Any, fix: str) -> None:
+    if fields.is_traced(F):
+        return
+    roots = np.linalg.eigvals(np.asarray(F, np.float64))
+    worst = roots[np.argmax(roots.real + 1e-14 * np.abs(roots))]
+    if worst.real >= -1e-14 * abs(worst):
+        raise ValueError(
+            f"F is not stable: it has the eigenvalue {worst:.4g}, whose real part is not "
+            f"negative, so the process has no stationary covariance. {fix}"
+        )
+
+
+def concrete_sde(kernel: Any) -> SDE:
+    """The kernel's SDE, with whatever does not depend on traced values left concrete."""
+    with jax.ensure_compile_time_eval():
+        sde = kernel.sde()
+    if not isinstance(sde, SDE):
+        raise TypeError(f"{type(kernel).__name__}.sde() must return a kernels.SDE, got {sde!r}.")
+    return sde
+
+
+def is_driven(kernel: Any) -> bool:
+    sde = concrete_sde(kernel)
+    return all(fields.is_traced(x) or np.any(np.asarray(x)) for x in (sde.L, sde.Qc))
+
+
+def check_own_sde(kernel: Any) -> None:
+    """What can be told of a user's own kernel before it is used."""
+    sde = concrete_sde(kernel)
+    if sde.P0 is None and not kernel.stationary:
+        raise ValueError(f"{type(kernel).__name__} is not stationary, so its SDE must give P0.")
+    if sde.P0 is None:
+        check_stable(sde.F, "Give P0, and in a subclass set stationary = False.")
+
+
+class ClosedFormBlock(Block):
+    """A user's kernel with its own `transition`."""
+
+    kernel: Any
+    P0: Float[Array, "d d"]
+    H: Float[Array, "1 d"]
+
+    @property
+    def size(self) -> int:
+        return self.H.shape[-1]
+
+    @property
+    def has_fixed_observation(self) -> bool:
+        return False
+
+    def transition(self, dt: Scalar) -> tuple[Small, Small]:
+        A, Q = (jnp.asarray(matrix, self.H.dtype) for matrix in self.kernel.transition(dt))
+        return A, 0.5 * (Q + Q.T)
+
+    def initial(self) -> Small:
+        return self.P0
+
+    def observation(self) -> Small:
+        return self.H
+
+
+def block_of(kernel: Any, *, closed_form: bool) -> Block:
+    sde = kernel.sde()
+    if closed_form:
+        return ClosedFormBlock(kernel, initial_covariance(sde), sde.H)
+    return general_block(sde)

@@ -1,0 +1,107 @@
+"""Trends that grow from a start: integrated Brownian motion, and a straight line."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import fields
+from ..statespace.blocks import Block, Scalar, Small, Stack, as_array
+from ..statespace.special import poisson_terms
+from .base import Kernel, check_state_dim
+from .sde import SDE, chain
+
+
+class IntegratorBlock(Block):
+    """(f, f′, …, f⁽ᵖ⁾), where f⁽ᵖ⁾ is Brownian motion."""
+
+    diffusion: Scalar
+    initial_variances: Float[Array, " size"]
+
+    @property
+    def size(self) -> int:
+        return self.initial_variances.shape[-1]
+
+    def transition(self, dt: Scalar) -> tuple[Small, Small]:
+        n, p = range(self.size), self.size - 1
+        terms = poisson_terms(self.size, dt, jnp.ones_like(dt))
+        # The diffusion goes in first, so that its units cancel those of dt before any overflow.
+        noise = poisson_terms(2 * p + 2, dt, self.diffusion)
+        A = [[terms[j - i] if j >= i else None for j in n] for i in n]
+        Q = [
+            [float(math.comb(2 * p - i - j, p - i)) * noise[2 * p + 1 - i - j] for j in n]
+            for i in n
+        ]
+        return A, Q
+
+    def initial(self) -> Small:
+        n = range(self.size)
+        return [[self.initial_variances[i] if i == j else None for j in n] for i in n]
+
+
+def _sde(block: IntegratorBlock) -> SDE:
+    P0 = as_array(block.initial(), block.dtype)
+    return chain(jnp.zeros(block.size, block.dtype), block.diffusion, P0)
+
+
+class Wiener(Kernel):
+    """Brownian motion, integrated any number of times. Its state is (f, f′, …).
+
+    With no integration it is the local level, and with one the cubic smoothing spline.
+
+    Args:
+        diffusion: the variance that the last derivative gains in a unit of time; a scalar.
+        initial_variance: P₀ = initial_variance·I; a scalar.
+        integrations: how many derivatives the process has.
+    """
+
+    diffusion: Float[Array, ""] = fields.scalar()
+    initial_variance: Float[Array, ""] = fields.scalar(default=0.0)
+    integrations: int = eqx.field(static=True, default=0, kw_only=True)
+    stationary: ClassVar[bool] = False
+    _driven: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        fields.check_count("integrations", self.integrations, 0)
+        check_state_dim(self.state_dim)
+
+    @property
+    def state_dim(self) -> int:
+        return self.integrations + 1
+
+    @property
+    def _derivatives(self) -> float:
+        return self.integrations
+
+    def _block(self) -> IntegratorBlock:
+        return IntegratorBlock(self.diffusion, jnp.full(self.state_dim, self.initial_variance))
+
+    def sde(self) -> SDE:
+        return _sde(self._block())
+
+    def _stacks(self) -> list[Stack]:
+        return [Stack.single(self._block())]
+
+
+class Linear(Kernel):
+    """σ²(t − start)(t′ − start): a line through 0 at the start, whose slope has variance σ².
+
+    Its state is (f, f′). Add `Constant` for an intercept. `variance` is a scalar.
+    """
+
+    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    stationary: ClassVar[bool] = False
+    state_dim: ClassVar[int] = 2
+    _driven: ClassVar[bool] = False
+
+    def _block(self) -> IntegratorBlock:
+        zero = jnp.zeros_like(self.variance)
+        return IntegratorBlock(zero, jnp.stack([zero, self.variance]))
+
+    def sde(self) -> SDE:
+        return _sde(self._block())
+
+    def _stacks(self) -> list[Stack]:
+        return [Stack.single(self._block())]

@@ -1,0 +1,115 @@
+"""Mean functions. A model's mean may also be None, a number, or any callable of one time."""
+
+import copy
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from . import fields
+from .series import Times, read_moment
+from .series.dates import as_calendar_array
+
+__all__ = ["Linear"]
+
+
+class Linear(eqx.Module):
+    """intercept + slope·(t − origin).
+
+    Args:
+        intercept, slope: scalars, fitted as "mean.intercept" and "mean.slope".
+        origin: a constant time, which may be a datetime. One near the data keeps the intercept
+            and the slope from being strongly correlated.
+    """
+
+    intercept: Float[Array, ""] = fields.scalar("real")
+    slope: Float[Array, ""] = fields.scalar("real")
+    origin: Float[Array, ""] = fields.scalar("constant")
+    _rounded_off: Float[Array, ""] = fields.scalar("constant", repr=False)
+    _date: Any = eqx.field(static=True, repr=False)
+
+    def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: Any = 0.0) -> None:
+        self.intercept, self.slope = intercept, slope  # pyright: ignore[reportAttributeAccessIssue]
+        self.origin, self._rounded_off = _two_parts(read_moment(origin, "D", "origin"))
+        calendar = None if fields.is_traced(origin) else as_calendar_array(origin, "origin")
+        self._date = None if calendar is None else calendar.reshape(-1)[0]
+
+    def __check_init__(self) -> None:
+        fields.check(self)
+
+    def __call__(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self.intercept + self.slope * ((jnp.asarray(t) - self.origin) - self._rounded_off)
+
+
+def _two_parts(moment: Times) -> tuple[Array, Array]:
+    first, second = moment.widened(2, moment.value.dtype).parts[:2]
+    return fields.as_parameter(first), fields.as_parameter(second)
+
+
+class Static(eqx.Module):
+    """A leaf that is not an array, hidden from JAX's transformations."""
+
+    value: Any = eqx.field(static=True)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.value(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def hide_static(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else Static(leaf), tree)
+
+
+def reveal_static(tree: Any) -> Any:
+    def is_static(node: Any) -> bool:
+        return isinstance(node, Static)
+
+    return jax.tree.map(
+        lambda node: node.value if is_static(node) else node, tree, is_leaf=is_static
+    )
+
+
+def read_mean(mean: Any, time_unit: str) -> Any:
+    """A user's mean as a pytree of arrays."""
+    if isinstance(mean, Linear) and mean._date is not None:
+        # Only the model knows the unit that a date counts in.
+        origin, rounded_off = _two_parts(read_moment(mean._date, time_unit, "origin"))
+        mean = copy.copy(mean)
+        for name, value in ("origin", origin), ("_rounded_off", rounded_off), ("_date", None):
+            object.__setattr__(mean, name, value)
+    if mean is None or callable(mean):
+        return hide_static(mean)
+    number = fields.as_parameter(mean)
+    if not fields.is_float_array(number) or number.ndim:
+        raise TypeError(
+            f"mean must be None, one number, or a function from one time to one value, got {mean!r}."
+            " Subtract a known array of values from y instead."
+        )
+    fields.check_value("mean", fields.Rule("real"), number)
+    return number
+
+
+def evaluate(mean: Any, times: Times, dtype: Any, derivative: int = 0) -> Float[Array, " #n"]:
+    """The mean, or one of its derivatives, at finite times; a scalar if it is constant."""
+    if not callable(mean):
+        return jnp.asarray(0 if mean is None or derivative else mean, dtype)
+    if isinstance(mean, Linear):
+        elapsed = (times - Times((mean.origin, mean._rounded_off))).astype(dtype)
+        intercept, slope = mean.intercept.astype(dtype), mean.slope.astype(dtype)
+        return [intercept + slope * elapsed, slope, 0 * slope][min(derivative, 2)]
+    user_function = reveal_static(mean)
+
+    def function(t: Array) -> Array:
+        value = jnp.asarray(user_function(t))
+        if value.size != 1:
+            raise ValueError(f"mean must give one value for one time, got shape {value.shape}.")
+        return value.reshape(()).astype(dtype)
+
+    differentiated = function
+    for _ in range(derivative):
+        differentiated = jax.grad(differentiated)
+    return jax.vmap(differentiated)(jnp.asarray(times.value)).astype(dtype)

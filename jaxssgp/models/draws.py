@@ -1,0 +1,65 @@
+"""Posterior draws by Matheron's rule: a prior draw, plus the smoothed error that it makes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..series import Times
+from ..solvers import paths
+from ..solvers.base import Solver
+from ..solvers.smoother import Smoother
+from ..solvers.system import Rows
+from .results import Prediction
+from .timeline import Timeline
+
+_GIBBS_SWEEPS = 12
+
+
+def posterior_sampler(
+    solver: Solver, smoother: Smoother, timeline: Timeline, queries: Times, may_widen: bool
+) -> Callable[[PRNGKeyArray], Float[Array, " m"]]:
+    """A function from a key to one draw at the queries, less the model's mean."""
+    system, rows = smoother.system, smoother.rows
+    dtype, H = rows.dt.dtype, system.dynamics.observation()
+    merged, data, asked = timeline.merged_with(queries)
+    prior = paths.prior_sampler(solver, system, merged.steps(dtype))
+    places = smoother.map(solver, lambda moment: timeline.locate(moment, dtype), queries)
+
+    def means(smoother: Smoother) -> tuple[Array, Array]:
+        at_queries = smoother.map(solver, lambda at: smoother.between(*at).moments(H)[0], places)
+        return smoother.at_each_row(solver, lambda belief: belief.moments(H)[0]), at_queries
+
+    def draw(key: PRNGKeyArray, rows: Rows) -> tuple[Array, Array]:
+        path_key, noise_key = jax.random.split(key)
+        path, scale = prior(path_key), Prediction(rows.y, system.observations(rows).noise).std
+        simulated = path[data] + scale * jax.random.normal(noise_key, rows.y.shape, dtype)
+        errors = means(Smoother.run(solver, system, rows._replace(y=rows.y - simulated))[0])
+        return path[data] + errors[0], path[asked] + errors[1]
+
+    if not may_widen:
+        return lambda key: draw(key, rows)[1]
+
+    # A row of negative noise −v multiplies the density by exp(f²/2v), which is the average of
+    # exp(bf) over b ~ N(0, 1/v). So alternate between b given f, and f given b.
+    assert rows.noise is not None
+    widens = (rows.noise < 0) & ~jnp.isnan(rows.y)
+    precision = 1 / jnp.where(widens, -rows.noise, 1)
+    faint = 1 / (precision * jnp.finfo(dtype).eps)
+    centre = means(smoother)[1]
+
+    def sweep(previous: Any, key: PRNGKeyArray) -> tuple[Any, None]:
+        tilt_key, draw_key = jax.random.split(key)
+        normal = jax.random.normal(tilt_key, rows.y.shape, dtype)
+        tilt = precision * previous[0] + jnp.sqrt(precision) * normal
+        y = jnp.where(widens, tilt * faint, 0 * rows.y)
+        return draw(draw_key, Rows(rows.dt, y, jnp.where(widens, faint, rows.noise))), None
+
+    def widened(key: PRNGKeyArray) -> Array:
+        start = jnp.zeros_like(rows.dt), jnp.zeros_like(centre)
+        return centre + lax.scan(sweep, start, jax.random.split(key, _GIBBS_SWEEPS))[0][1]
+
+    return widened

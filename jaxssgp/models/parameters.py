@@ -1,0 +1,109 @@
+"""A model's parameters by name."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .. import fields
+from ..kernels import Kernel
+from ..kernels.base import Combination
+from ..kernels.naming import names_of
+
+
+class Parameter(NamedTuple):
+    rule: fields.Rule
+    value: Array
+    position: int
+    """Its place among the model's leaves."""
+
+
+def _is_atom(node: Any) -> bool:
+    return isinstance(node, Kernel) and not isinstance(node, Combination)
+
+
+def _kernel_prefixes(kernel: Kernel) -> dict[str, str]:
+    """Each named kernel's path in the model, and its name."""
+    paths = [
+        jax.tree_util.keystr(
+            (jax.tree_util.GetAttrKey("kernel"), *path), simple=True, separator="."
+        )
+        for path, node in jax.tree.leaves_with_path(kernel, is_leaf=_is_atom)
+        if _is_atom(node)
+    ]
+    return dict(zip(paths, names_of(kernel._atoms()), strict=True))
+
+
+def table_of(model: Any) -> dict[str, Parameter]:
+    """Every parameter that can be fitted, in the order written."""
+    prefixes, table = _kernel_prefixes(model.kernel), {}
+    for position, (path, rule, value) in enumerate(fields.ruled_leaves(model)):
+        if rule.kind == "constant":
+            continue
+        prefix = next((prefix for prefix in prefixes if path.startswith(f"{prefix}.")), None)
+        name = path if prefix is None else prefixes[prefix] + path[len(prefix) :]
+        table[name] = Parameter(rule, value, position)
+    return table
+
+
+def matching(pattern: Any, names: Iterable[str], argument: str) -> list[str]:
+    """The names that a pattern matches, where `*` stands for anything."""
+    if not isinstance(pattern, str):
+        raise TypeError(f"{argument} goes by parameter name, got {pattern!r}.")
+    names = list(names)
+    expression = ".*".join(map(re.escape, pattern.split("*")))
+    found = [name for name in names if re.fullmatch(expression, name)]
+    if not found:
+        raise ValueError(f"{argument}: no parameter matches {pattern!r}. The names are {names}.")
+    return found
+
+
+def replaced(model: Any, values: Mapping[int, Array]) -> Any:
+    """The model with the leaves at some positions replaced, unchecked."""
+    leaves, structure = jax.tree.flatten(model)
+    return structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def with_values(model: Any, mapping: Mapping[str, Any]) -> Any:
+    table, values = table_of(model), {}
+    for name, raw in mapping.items():
+        if name not in table:
+            raise ValueError(f"There is no parameter {name!r}. The names are {list(table)}.")
+        (rule, old, position), value = table[name], fields.as_parameter(raw)
+        fields.check_value(name, rule._replace(ndim=None), value)
+        if value.shape != old.shape:
+            raise ValueError(f"{name} must have shape {old.shape}, got {value.shape}.")
+        values[position] = value
+    new = replaced(model, values)
+    # A kernel may have conditions on several values at once, such as stability.
+    for before, after in zip(model.kernel._atoms(), new.kernel._atoms(), strict=True):
+        if any(a is not b for a, b in zip(*map(jax.tree.leaves, (before, after)), strict=True)):
+            recheck(after)
+    return new
+
+
+def recheck(module: eqx.Module) -> None:
+    """Run the checks of a module that was built without its constructor."""
+    for cls in type(module).__mro__:
+        if dataclasses.is_dataclass(cls) and "__check_init__" in vars(cls):
+            vars(cls)["__check_init__"](module)
+
+
+def _formatted(value: Any) -> str:
+    if fields.is_traced(value) or not eqx.is_array(value):
+        return repr(value)
+    if value.size > 12:
+        return f"{jnp.dtype(value.dtype).name} array of shape {value.shape}"
+    text = np.array2string(np.asarray(value), formatter={"all": "{:.6g}".format}, separator=", ")
+    return " ".join(text.split())
+
+
+def as_table(values: Mapping[str, Any]) -> str:
+    width = max(map(len, values), default=0)
+    return "\n".join(f"  {name:<{width}}  {_formatted(value)}" for name, value in values.items())

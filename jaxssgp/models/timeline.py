@@ -1,0 +1,65 @@
+"""Ordered times turned into the steps between them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..series import Times
+
+
+def finite_or_zero(values: Array, dtype: Any) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0).astype(dtype)
+
+
+class Timeline(NamedTuple):
+    """Ordered times, with any NaN last, and the model's start if it has one."""
+
+    times: Times
+    start: Times | None
+
+    @property
+    def timed(self) -> Bool[Array, " n"]:
+        return jnp.isfinite(self.times.value)
+
+    def steps(self, dtype: Any) -> Float[Array, " n"]:
+        times = self.times
+        first = times[:1] if self.start is None else self.start.map(lambda part: part[None])
+        return finite_or_zero(times - first.followed_by(times[:-1]), dtype)
+
+    def allows(self, times: Times) -> Bool[Array, "..."]:
+        """Whether each time is finite and not before the start."""
+        finite = jnp.isfinite(times.value)
+        return finite if self.start is None else finite & ~(times - self.start < 0)
+
+    def begins_in_time(self) -> Bool[Array, ""]:
+        return self.allows(self.times[0]) | ~self.timed[0]
+
+    def filled(self, times: Times) -> Times:
+        """With a harmless time in place of any that is not allowed, to keep gradients finite."""
+        harmless = self.times[0].map(lambda part: finite_or_zero(part, part.dtype))
+        return times.where(self.allows(times), harmless)
+
+    def anchored_for(self, queries: Times) -> "Timeline":
+        """With no data and no start of its own, a model starts at the first time asked of it."""
+        if self.start is None:
+            return self
+        first = queries[jnp.nanargmin(queries.value)]
+        offsets = queries - first
+        earliest = queries[jnp.nanargmin(offsets)]
+        return self._replace(start=self.start.where(jnp.isfinite(self.start.value), earliest))
+
+    def locate(self, moment: Times, dtype: Any) -> tuple[Int[Array, ""], Array, Array]:
+        """How many rows are at or before a time, the step from the last, and that to the next."""
+        index, last = self.times.count_up_to(moment), len(self.times) - 1
+        previous = self.times[jnp.maximum(index - 1, 0)]
+        previous = previous.where(index > 0, moment if self.start is None else self.start)
+        until = jnp.where(index > last, 0, self.times[jnp.minimum(index, last)] - moment)
+        return index, finite_or_zero(moment - previous, dtype), finite_or_zero(until, dtype)
+
+    def merged_with(self, queries: Times) -> tuple["Timeline", Int[Array, " n"], Int[Array, " m"]]:
+        """One timeline of both, and the places in it of these rows and of the queries."""
+        both = self.times.followed_by(queries)
+        order = both.ordering()
+        rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+        return Timeline(both[order], self.start), rank[: len(self.times)], rank[len(self.times) :]

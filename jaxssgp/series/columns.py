@@ -1,0 +1,89 @@
+"""Columns of numbers, from whatever container holds them. No optional package is imported."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..fields import is_traced
+
+
+def stays_on_device(value: Any) -> bool:
+    """Whether `value` is traced, or spread over devices and so too costly to bring to the host."""
+    if isinstance(value, jax.Array):
+        return is_traced(value) or len(value.sharding.device_set) > 1
+    return isinstance(value, list | tuple) and any(map(is_traced, value[:1] + value[-1:]))
+
+
+def first_row(flags: np.ndarray) -> int:
+    return int(np.argmax(flags))
+
+
+def is_missing_marker(item: Any) -> bool:
+    return item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType")
+
+
+def one_dimensional(array: Any, name: str) -> Any:
+    if array.ndim == 1:
+        return array
+    if array.ndim == 0 or (array.ndim == 2 and array.shape[1] == 1):
+        return array.reshape(-1)
+    raise ValueError(
+        f"{name} must be one-dimensional, got shape {array.shape}. "
+        "For several series, map the call over them with jax.vmap."
+    )
+
+
+def on_host(value: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(f"{name} mixes traced and plain values; join them by jnp.stack.") from None
+    except ValueError as error:
+        raise ValueError(f"{name} must be a flat sequence, got a ragged one.") from error
+
+
+def read_column(value: Any, name: str) -> Any:
+    """A real array, on the host unless it must stay on the device. NaN marks what is missing."""
+    if stays_on_device(value):
+        array = jnp.asarray(value)
+    else:
+        array = on_host(value, name)
+        if array.dtype == object:
+            array = _from_objects(array, name)
+    if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
+        found = {"c": "complex values", "U": "strings", "S": "strings", "T": "strings"}
+        raise TypeError(
+            f"{name} must hold real numbers, got {found.get(array.dtype.kind, array.dtype)}. "
+            "Convert them first, for example with pandas.to_numeric or pandas.to_datetime."
+        )
+    if np.ma.is_masked(value):
+        array = np.where(value.mask, np.nan, array)
+    return one_dimensional(array, name)
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    items = [np.nan if is_missing_marker(item) else item for item in array.flat]
+    plain = np.array(items)
+    if plain.dtype != object:
+        return plain.reshape(array.shape)
+    try:
+        return np.array(items, dtype=np.float64).reshape(array.shape)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers; convert it first. ({error})") from None
+
+
+def check_indexes(columns: dict[str, Any]) -> None:
+    """Refuse pandas columns whose labels disagree, which pairing by position would hide."""
+    indexed = [
+        (name, column.index)
+        for name, column in columns.items()
+        if hasattr(getattr(column, "index", None), "equals")
+    ]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"{indexed[0][0]} and {name} have different pandas indexes. Align them first, "
+                "or pass .to_numpy() of each to pair them by position."
+            )

@@ -1,0 +1,188 @@
+"""Times, kept to float64 precision or better whatever float type the computation has."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..fields import default_float, is_traced
+from . import dates
+from .columns import first_row, one_dimensional, read_column, stays_on_device
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Times:
+    """Each time is the sum of its parts, and each part is what the ones before it rounded off.
+
+    Parts are NumPy arrays until they enter a compiled call. Times order as their parts do.
+    """
+
+    parts: tuple[Any, ...]
+    dated: bool | None = dataclasses.field(default=None, metadata={"static": True})
+    """Whether they came as datetimes; None if they might have been converted from them."""
+
+    def __len__(self) -> int:
+        return len(self.parts[0])
+
+    def __getitem__(self, index: Any) -> "Times":
+        return self.map(lambda part: part[index])
+
+    def __float__(self) -> float:
+        return float(self.to_numpy())
+
+    def map(self, function: Callable[[Any], Any]) -> "Times":
+        return Times(tuple(map(function, self.parts)), self.dated)
+
+    @property
+    def on_device(self) -> bool:
+        return any(map(stays_on_device, self.parts))
+
+    @property
+    def value(self) -> Float[Array, "..."]:
+        """The times rounded to one float."""
+        return self.parts[0]
+
+    def to_numpy(self) -> np.ndarray:
+        return sum((np.asarray(p, np.float64) for p in self.parts[::-1]), np.float64(0))
+
+    def widened(self, count: int, dtype: Any) -> "Times":
+        """The same times in at least `count` parts."""
+        zeros = np.zeros_like if isinstance(self.value, np.ndarray | np.generic) else jnp.zeros_like
+        parts = tuple(part.astype(dtype) for part in self.parts)
+        return Times(parts + (zeros(parts[0]),) * (count - len(parts)), self.dated)
+
+    def __sub__(self, other: "Times") -> Float[Array, "..."]:
+        a, b = (times.parts for times in alike(self, other))
+        difference = a[0] - b[0]
+        # In this order, each sum is exact when the two times are close.
+        for mine, theirs in zip(a[1:], b[1:], strict=True):
+            difference = (difference + mine) - theirs
+        return difference
+
+    def where(self, keep: Bool[Array, "..."], other: "Times") -> "Times":
+        a, b = alike(self, other)
+        return Times(tuple(map(functools.partial(jnp.where, keep), a.parts, b.parts)), self.dated)
+
+    def followed_by(self, other: "Times") -> "Times":
+        a, b = alike(self, other)
+        pairs = zip(a.parts, b.parts, strict=True)
+        return Times(tuple(jnp.concatenate(pair) for pair in pairs), self.dated)
+
+    def is_ordered(self) -> Any:
+        """Whether the times ascend, with any NaN at the end."""
+        later = self.value[1:]
+        return ((self[1:] - self[:-1] >= 0) | (later != later)).all()
+
+    def ordering(self) -> Int[Array, " n"]:
+        """The stable permutation that sorts the times, NaN last."""
+        if isinstance(self.value, np.ndarray):
+            return np.lexsort(self.parts[::-1]).astype(np.int32)  # pyright: ignore[reportReturnType]
+        keys = (*map(lax.stop_gradient, self.parts), jnp.arange(len(self), dtype=jnp.int32))
+        return lax.sort(keys, num_keys=len(self.parts), is_stable=True)[-1]
+
+    def count_up_to(self, moment: "Times") -> Int[Array, ""]:
+        """How many of these ordered times are at or before `moment`, by bisection."""
+        size = len(self)
+
+        def narrow(level: Array, count: Array) -> Array:
+            trial = count + (1 << (size.bit_length() - 1 - level)).astype(count.dtype)
+            probe = self.map(lambda part: lax.dynamic_index_in_dim(part, trial - 1, keepdims=False))
+            return jnp.where((trial <= size) & (moment - probe >= 0), trial, count)
+
+        self, moment = lax.stop_gradient((self, moment))
+        return lax.fori_loop(0, size.bit_length(), narrow, jnp.zeros((), jnp.int32))
+
+
+def alike(a: Times, b: Times) -> tuple[Times, Times]:
+    """Two sets of times with the same number and type of parts."""
+    if len(a.parts) == len(b.parts) and a.value.dtype == b.value.dtype:
+        return a, b
+    count, dtype = max(len(a.parts), len(b.parts)), np.result_type(a.value.dtype, b.value.dtype)
+    return a.widened(count, dtype), b.widened(count, dtype)
+
+
+def most_parts() -> int:
+    return 2 if default_float() == np.float64 else 3
+
+
+def split(coarse: np.ndarray, fine: np.ndarray | None = None, dated: bool | None = False) -> Times:
+    """The sum of two float64 arrays, in parts of the widest float type that JAX has enabled."""
+    dtype = default_float()
+    if fine is None and dtype == np.float64:
+        return Times((coarse,), dated)
+    parts, fine = [], 0.0 if fine is None else fine
+    with np.errstate(invalid="ignore", over="ignore"):
+        rest = coarse + fine
+        fine = (coarse - rest) + fine
+        for _ in range(most_parts()):
+            parts.append(np.asarray(rest).astype(dtype))
+            rest, fine = (rest - parts[-1]) + fine, 0.0
+    return Times(tuple(parts), dated)
+
+
+def check_time_unit(time_unit: str) -> None:
+    if not isinstance(time_unit, str) or time_unit not in dates.SECONDS:
+        raise ValueError(f"time_unit must be one of {list(dates.SECONDS)}, got {time_unit!r}.")
+
+
+def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
+    """One-dimensional times from numbers, datetimes or durations."""
+    if isinstance(value, Times):
+        return value
+    if not stays_on_device(value):
+        calendar = dates.as_calendar_array(value, name)
+        if calendar is not None:
+            whole, fraction = dates.in_unit(one_dimensional(calendar, name), time_unit)
+            return split(whole, fraction, dated=calendar.dtype.kind == "M")
+    column = read_column(value, name)
+    if column.dtype.kind == "b":
+        raise TypeError(f"{name} must hold numbers or datetimes, got booleans.")
+    dated = None if is_traced(column) else False
+    if column.dtype.kind in "iu":
+        # The low bits go apart, since a clock in nanoseconds has more bits than a float.
+        low = column % 128 if column.dtype.itemsize < 8 else column % 4096
+        dtype = np.float64 if isinstance(column, np.ndarray) else default_float()
+        coarse, fine = (column - low).astype(dtype), low.astype(dtype)
+        if isinstance(column, np.ndarray):
+            return split(coarse, fine)
+        rounded = coarse + fine
+        return Times((rounded, (coarse - rounded) + fine), dated)
+    if isinstance(column, np.ndarray) and column.dtype.itemsize >= 8:
+        return split(column.astype(np.float64, copy=False))
+    return Times((column.astype(default_float()),), dated)
+
+
+def read_moment(value: Any, time_unit: str, name: str) -> Times:
+    """One finite time."""
+    times = read_queries(value, time_unit, name)
+    if isinstance(value, Times) and value.value.ndim == 0:
+        return value
+    if len(times) != 1:
+        raise ValueError(f"{name} must be one time, got {len(times)}.")
+    return times[0]
+
+
+def read_queries(value: Any, time_unit: str, name: str = "t") -> Times:
+    """Times that must all be finite."""
+    times = read_times(value, time_unit, name)
+    if not times.on_device and not np.isfinite(times.value).all():
+        row = first_row(~np.isfinite(times.value))
+        raise ValueError(f"{name} must be finite, but row {row} is NaN, NaT or infinite. Drop it.")
+    return times
+
+
+def check_same_kind(known: bool | None, times: Times, source: str) -> None:
+    """Refuse to mix datetimes and numbers, whose zeros are unlikely to agree."""
+    if known is not None and times.dated is not None and known != times.dated and len(times):
+        kinds = {True: "datetimes", False: "plain numbers"}
+        raise TypeError(
+            f"t holds {kinds[times.dated]}, but {source} came as {kinds[known]}. "
+            "Use one kind of time throughout."
+        )

@@ -1,0 +1,208 @@
+"""The loops over one chunk of rows. A solver only decides how chunks are cut and joined.
+
+A forward pass maps (system, state, rows) to (state, totals, outputs), and a backward pass maps
+(system, state, message, rows) to (message, totals, outputs). The state is the one before the
+chunk. Totals are summed over the chunks, and outputs have one entry for each row.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..statespace import steps, summaries, two_filter
+from ..statespace.dynamics import Dynamics
+from ..statespace.steps import Gaussian, Innovation, Message, Observation, Scalar
+from ..statespace.summaries import Summary
+from .fusion import fused
+from .system import Rows, System
+
+
+class Step(NamedTuple):
+    """What one step of the filter saw, for a pass to choose from."""
+
+    before: Gaussian
+    after: Gaussian
+    innovation: Innovation
+
+
+def _scan(
+    step: Callable[..., Any],
+    constants: tuple[Dynamics, ...] | tuple[Dynamics, Any],
+    carry: Any,
+    inputs: Any,
+    *,
+    reverse: bool = False,
+    solves: bool = False,
+) -> Any:
+    """`lax.scan` of step(*constants, carry, row), as one native loop where that is possible."""
+    dynamics = constants[0]
+    longest = max(math.prod(shape) for shape in dynamics.cut)
+    reduction = longest**2 if any(dynamics.cut) else 0
+    if dynamics.needs_library_products or (solves and reduction):
+        reduction = math.inf
+
+    def loop(constants: Any, carry: Any, inputs: Any) -> Any:
+        return lax.scan(lambda *args: step(*constants, *args), carry, inputs, reverse=reverse)
+
+    return fused(loop, constants, carry, inputs, reduction=reduction)
+
+
+def _inputs(system: System, rows: Rows) -> Any:
+    """Transitions are built for a whole chunk at once, where they vectorise."""
+    return jax.vmap(system.dynamics.transition)(rows.dt), system.observations(rows), rows.drift
+
+
+def _advance(dynamics: Dynamics, state: Gaussian, row: Any, refine: bool) -> Step:
+    (A, Q), observation, drift = row
+    ahead = steps.predict(state, A, Q)
+    if drift is not None:
+        ahead = ahead._replace(mean=ahead.mean + drift)
+    return Step(state, *steps.update(ahead, dynamics.observation(), observation, refine=refine))
+
+
+def _filter(
+    system: System, state: Gaussian, inputs: Any, keep: Callable[[Step], Any], *, refine: bool
+) -> tuple[Gaussian, Any]:
+    def step(dynamics: Dynamics, state: Gaussian, row: Any) -> Any:
+        taken = _advance(dynamics, state, row, refine)
+        return taken.after, keep(taken)
+
+    return _scan(step, (system.dynamics,), state, inputs)
+
+
+def log_densities(
+    observation: Observation, mean: Float[Array, "..."], variance: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """log N(y; mean, variance + noise). A row that is missing or known already adds nothing."""
+    y, noise, floor = observation
+    residual, S = y - mean, variance + noise
+    ignored = jnp.abs(S) <= floor
+    silent = ignored & (noise == 0)
+    S = jnp.where(silent, 1, jnp.where(ignored, noise, S))
+    density = -0.5 * (residual * residual / S + jnp.log((2 * math.pi) * jnp.abs(S)))
+    slack = 1e3 * floor + (100 * float(jnp.finfo(y.dtype).eps) * y) ** 2
+    contradicts = residual * residual > slack
+    return jnp.where(silent, jnp.where(contradicts, jnp.nan, 0), density)
+
+
+def _moments(step: Step) -> tuple[Scalar, Scalar]:
+    return step.innovation.mean, step.innovation.variance
+
+
+def propagate(system: System, state: Gaussian, rows: Rows) -> Gaussian:
+    """The state after a chunk."""
+    return _filter(system, state, _inputs(system, rows), lambda _: None, refine=system.refine)[0]
+
+
+def score(system: System, state: Gaussian, rows: Rows) -> tuple[Gaussian, Scalar, Any]:
+    """Forward: the log likelihood, and each row's predicted mean and variance."""
+    inputs = _inputs(system, rows)
+    state, moments = _filter(system, state, inputs, _moments, refine=system.refine)
+    return state, log_densities(inputs[1], *moments).sum(), moments
+
+
+def record(system: System, state: Gaussian, rows: Rows) -> tuple[Gaussian, Scalar, Any]:
+    """Forward: the log likelihood, and each row's filtered state and innovation."""
+    inputs = _inputs(system, rows)
+    state, kept = _filter(system, state, inputs, lambda step: step[1:], refine=True)
+    return state, log_densities(inputs[1], kept[1].mean, kept[1].variance).sum(), kept
+
+
+def summarise(system: System, summary: Summary, rows: Rows) -> Summary:
+    """Extend a summary by a chunk."""
+
+    def step(dynamics: Dynamics, summary: Summary, row: Any) -> tuple[Summary, None]:
+        (A, _), observation, _ = row
+        _, end, innovation = _advance(dynamics, summary.end, row, refine)
+        H = dynamics.observation()
+        return summaries.extend(summary, end, A, H, observation.y, innovation), None
+
+    refine = system.refine
+    return _scan(step, (system.dynamics,), summary, _inputs(system, rows))[0]
+
+
+class Sensitivities(NamedTuple):
+    """For each row: the gradient in dt, and u and D as `steps.absorb` defines them."""
+
+    dt: Float[Array, " n"]
+    u: Float[Array, " n"]
+    D: Float[Array, " n"]
+
+
+def adjoint(
+    system: System, state: Gaussian, message: Message, rows: Rows
+) -> tuple[Message, tuple[Scalar, Dynamics, Scalar], Sensitivities]:
+    """Backward: the log likelihood, and its gradient in the dynamics and the noise.
+
+    With (r, N) just after a prediction from (m, P), the gradient in Q is (rrᵀ − N)/2, and in A
+    it is r(m + PAᵀr)ᵀ − NAP. In the noise it is (u² − D)/2, and in y it is −u.
+    """
+    dynamics, observations = system.dynamics, system.observations(rows)
+
+    def parts(dynamics: Dynamics, dt: Array) -> Any:
+        H = None if dynamics.has_fixed_observation else dynamics.observation()
+        return jax.vmap(dynamics.transition)(dt), H
+
+    def keep(step: Step) -> Step:
+        return step._replace(after=None) if fixed else step
+
+    def step(dynamics: Dynamics, message: Message, row: Any) -> Any:
+        (A, Q), y, ((m, P), after, innovation) = row
+        absorbed, u, D = steps.absorb(message, dynamics.observation(), y, innovation)
+        earlier, NA = steps.retreat(absorbed, A)
+        dA = A.entries_of_product(absorbed.r, m + P.apply(earlier.r), NA, P)
+        dQ, dH = Q.entries_of_symmetric(*absorbed), None
+        if not fixed:
+            pull = message.r * u + message.N.apply(innovation.gain)
+            dH = after.mean * u + after.covariance.apply(pull) - innovation.gain
+        return earlier, ((dA, dQ), dH, u, D)
+
+    fixed = dynamics.has_fixed_observation
+    (transitions, H), pull_back = jax.vjp(parts, dynamics, rows.dt)
+    _, kept = _filter(system, state, (transitions, observations, None), keep, refine=system.refine)
+    inputs = transitions, observations.y, kept
+    message, (d_transitions, dH, u, D) = _scan(step, (dynamics,), message, inputs, reverse=True)
+    dH = jax.tree.map(lambda _, each: each.sum(0), H, _like(H, dH))
+    d_dynamics, d_dt = pull_back((d_transitions, dH))
+    value = log_densities(observations, *_moments(kept)).sum()
+    return message, (value, d_dynamics, 0.5 * (u * u - D).sum()), Sensitivities(d_dt, u, D)
+
+
+def _like(H: Any, dH: Any) -> Any:
+    """dH, without the parts where H has a structural zero."""
+    if H is None:
+        return None
+    return type(H)(tuple(None if h is None else d for h, d in zip(H.parts, dH.parts, strict=True)))
+
+
+def smooth(
+    system: System, state: Gaussian, message: Message, rows: Rows
+) -> tuple[Message, Scalar, tuple[Gaussian, Message, Float[Array, " n"]]]:
+    """Backward: the log likelihood, and each row's filtered state, message and floor.
+
+    Messages are referred to the filtered states narrowed by the system's softness.
+    """
+
+    def step(dynamics: Dynamics, softness: Scalar, message: Message, row: Any) -> Any:
+        transition, observation, *states = row
+        before, after = (state.narrowed(softness) for state in states)
+        H = dynamics.observation()
+        return two_filter.step_back(message, after, before, transition, H, observation), message
+
+    transitions, observations, _ = inputs = _inputs(system, rows)
+    _, (after, innovation) = _filter(system, state, inputs, lambda step: step[1:], refine=True)
+    before = jax.tree.map(
+        lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), state, after
+    )
+    # The narrower filter must ignore the rows that the true filter did, and no others.
+    floor = jnp.where(innovation.precision == 0, jnp.inf, 0).astype(rows.dt.dtype)
+    inputs = transitions, observations._replace(floor=floor), before, after
+    constants = system.dynamics, system.softness
+    message, messages = _scan(step, constants, message, inputs, reverse=True, solves=True)
+    value = log_densities(observations, innovation.mean, innovation.variance).sum()
+    return message, value, (after, messages, floor)

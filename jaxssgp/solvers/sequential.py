@@ -1,0 +1,32 @@
+"""One row after another."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..statespace.steps import Message, Scalar
+from .base import Pass, Solver, map_in_batches, scan_backward, scan_forward
+from .system import Rows, System
+
+_NUMBERS_IN_CACHE = 2**16
+
+
+def _chunk_length(system: System) -> int:
+    return min(max(_NUMBERS_IN_CACHE // system.dynamics.dim**2, 32), 1024)
+
+
+class Sequential(Solver):
+    """The Kalman filter as a `lax.scan`, in chunks that fit the cache: the least work in all."""
+
+    def _forward(self, visit: Pass, system: System, rows: Rows) -> tuple[Any, Any]:
+        return scan_forward(visit, system, system.initial, rows, _chunk_length(system))
+
+    def _backward(
+        self, visit: Pass, system: System, rows: Rows, narrowing: Scalar
+    ) -> tuple[Message, Any, Any]:
+        state = system.initial
+        return scan_backward(
+            visit, system, state, Message.empty(state), rows, _chunk_length(system)
+        )
+
+    def _map(self, function: Callable[[Any], Any], items: Any, numbers: int) -> Any:
+        return map_in_batches(function, items, min(max(_NUMBERS_IN_CACHE // numbers, 1), 2048))

@@ -1,0 +1,52 @@
+"""Splitting the time axis over a mesh of devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from .system import Rows
+
+
+def check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}.")
+    if len(mesh.axis_names) != 1:
+        raise ValueError(f"mesh must have one axis, for time; got the axes {mesh.axis_names}.")
+
+
+def automatic(mesh: Mesh) -> Mesh:
+    """The same devices, with the layout of intermediate arrays left to the compiler."""
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+
+
+def over_time(run: Callable[..., Any], mesh: Mesh | None, shared: Any, rows: Rows) -> Any:
+    """Call run(axis, shared, rows) on each device's rows, sum its totals, and join its outputs."""
+    if mesh is None:
+        return run(None, shared, rows)
+    mesh, (axis,), length = automatic(mesh), mesh.axis_names, len(rows.dt)
+    whole, split = PartitionSpec(), PartitionSpec(axis)
+
+    @functools.partial(
+        jax.shard_map, mesh=mesh, in_specs=(whole, split), out_specs=(whole, split), check_vma=False
+    )
+    def on_each(shared: Any, rows: Rows) -> Any:
+        totals, outputs = run(axis, shared, rows)
+        return lax.psum(totals, axis), outputs
+
+    rows = rows.padded(-(-length // mesh.size) * mesh.size)
+    totals, outputs = on_each(
+        shared, lax.with_sharding_constraint(rows, NamedSharding(mesh, split))
+    )
+    return totals, jax.tree.map(lambda leaf: leaf[:length], outputs)
+
+
+def on_first_device(tree: Any, axis: str | None) -> Any:
+    """Zero on every other device, so that the sum over devices is the first one's value."""
+    if axis is None:
+        return tree
+    return jax.tree.map(lambda leaf: jnp.where(lax.axis_index(axis) == 0, leaf, 0), tree)

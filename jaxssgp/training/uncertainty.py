@@ -1,0 +1,42 @@
+"""Standard errors from the exact Hessian at the optimum."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from ..statespace.tiles import matmul
+from .objective import Objective
+from .transforms import Free
+
+# A standard error this large in a logarithm says that the data leave the value open.
+_WIDEST_IN_LOGS = 10.0
+
+
+@eqx.filter_jit
+def standard_errors(objective: Objective, displacement: Free) -> Free:
+    """On the natural scale, by the delta method; infinite where the objective is flat."""
+    position, unravel = ravel_pytree(displacement)
+    gradient = jax.grad(lambda x: objective(unravel(x)))
+    identity = jnp.eye(len(position), dtype=position.dtype)
+    hessian = lax.map(lambda direction: jax.jvp(gradient, (position,), (direction,))[1], identity)
+
+    curvature = jnp.diagonal(hessian)
+    curved = curvature > 0
+    scale = jnp.where(curved, lax.rsqrt(jnp.where(curved, curvature, 1)), 0)
+    correlation = 0.5 * (hessian + hessian.T) * scale[:, None] * scale[None, :]
+    values, vectors = jnp.linalg.eigh(correlation)
+    flat = values < 100 * float(jnp.finfo(objective.series.y.dtype).eps) ** 0.75
+    variance = matmul(vectors**2, jnp.where(flat, 0, 1 / jnp.where(flat, 1, values)))
+    open_ended = matmul(vectors**2, flat.astype(values.dtype)) > 1e-4
+    errors = unravel(jnp.where(open_ended, jnp.inf, jnp.sqrt(variance) * scale))
+
+    rebuild, result = objective.rebuild, {}
+    leaves = jax.tree.leaves(rebuild._model)
+    for name, (_, log_slope) in rebuild._map(objective.free(displacement)).items():
+        transform, error = rebuild._transforms[name], errors[name] * objective.units[name]
+        if transform.low is not None or transform.high is not None:
+            error = jnp.where(error > _WIDEST_IN_LOGS, jnp.inf, error * jnp.exp(log_slope))
+        result[name] = jnp.where(transform.held(leaves[transform.position]), 0, error)
+    return result
