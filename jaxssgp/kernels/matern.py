@@ -21,7 +21,7 @@ from ..statespace.blocks import (
     Stack,
     as_array,
 )
-from ..statespace.special import incomplete_gammas, poisson_terms
+from ..statespace.special import incomplete_gammas, poisson_terms, shared
 from .base import Kernel, check_state_dim
 from .periodic import RotationBlock, rotation_sde
 from .sde import SDE, chain, product, side_by_side
@@ -63,7 +63,7 @@ class MaternBlock(Block):
 
     def transition(self, dt: Scalar) -> tuple[Small, Small]:
         x = self.rate * dt
-        decay = jnp.exp(-x)
+        decay = shared(jnp.exp(-x))
         terms = poisson_terms(self.size, x, decay)
         gammas = incomplete_gammas(2 * self.order + 1, 2 * x, decay * decay)
         noise = [self.variance * gamma for gamma in gammas[::-1]]

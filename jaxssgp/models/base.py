@@ -182,7 +182,7 @@ def _sample(
     system = model._system(1.0, rows)
     centred, mean = paths.prior_sampler(solver, system, frame.dt), frame.mean
     if model._initial(system.dynamics) is not None:
-        mean = mean + solver._forward(passes.score, system, rows)[1][0]
+        mean = mean + solver._forward(passes.forecast, system, rows)[1]
 
     def draw(key: PRNGKeyArray) -> Array:
         path_key, noise_key = jax.random.split(key)

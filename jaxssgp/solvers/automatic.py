@@ -1,31 +1,39 @@
 """The default: the solver that suits the device that the computation is compiled for."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import lax
 
 from ..statespace.steps import Message, Scalar
 from .base import Pass, Solver
+from .dispatch import by_platform
 from .parallel import Parallel
 from .sequential import Sequential
 from .system import Rows, System
 
 
-def _by_device(call: Callable[[Solver], Any]) -> Any:
-    return lax.platform_dependent(cpu=lambda: call(Sequential()), default=lambda: call(Parallel()))
+def _by_device(call: Callable[..., Any], *operands: Any) -> Any:
+    return by_platform(*(functools.partial(call, s) for s in (Sequential(), Parallel())), *operands)
 
 
 class Automatic(Solver):
     """Sequential on a CPU, and parallel on anything else."""
 
     def _forward(self, visit: Pass, system: System, rows: Rows) -> tuple[Any, Any]:
-        return _by_device(lambda solver: solver._forward(visit, system, rows))
+        return _by_device(lambda solver, *args: solver._forward(visit, *args), system, rows)
 
     def _backward(
         self, visit: Pass, system: System, rows: Rows, narrowing: Scalar
     ) -> tuple[Message, Any, Any]:
-        return _by_device(lambda solver: solver._backward(visit, system, rows, narrowing))
+        operands = system, rows, narrowing
+        return _by_device(lambda solver, *args: solver._backward(visit, *args), *operands)
 
     def _map(self, function: Callable[[Any], Any], items: Any, numbers: int) -> Any:
-        return _by_device(lambda solver: solver._map(function, items, numbers))
+        traced_once = jax.jit(function)
+        return lax.platform_dependent(
+            cpu=lambda: Sequential()._map(traced_once, items, numbers),
+            default=lambda: Parallel()._map(traced_once, items, numbers),
+        )

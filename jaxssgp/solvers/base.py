@@ -11,7 +11,8 @@ from jax import lax
 
 from ..statespace.steps import Gaussian, Message, Scalar
 from . import passes
-from .system import Rows, System, stacked, unstacked
+from .fusion import fused
+from .system import Rows, System, at, stacked, unstacked
 
 Pass = Callable[..., Any]
 
@@ -43,9 +44,14 @@ class Solver(eqx.Module):
 
 
 def even_split(length: int, longest: int) -> tuple[int, int]:
-    """The number and the size of the fewest equal pieces, none above `longest`, that cover."""
-    count = -(-length // longest)
-    return count, -(-length // count)
+    """The number and the size of the fewest equal pieces, of about `longest` at most, that cover.
+
+    The size is an odd multiple of 8. XLA vectorises a round length, but arrays of a rounder one
+    compete for the same few cache lines, which can make a loop over many of them 3 times slower.
+    """
+    size = -(-length // -(-length // longest))
+    size = size if size < 8 else (size + 7) // 16 * 16 + 8
+    return -(-length // size), size
 
 
 def summed(totals: Any) -> Any:
@@ -61,7 +67,7 @@ def scan_forward(
     visit: Pass, system: System, state: Gaussian, rows: Rows, longest: int
 ) -> tuple[Any, Any]:
     def chunk(state: Gaussian, rows: Rows) -> Any:
-        state, *results = visit(system, state, rows)
+        state, *results = fused(visit, system, state, rows)
         return state, results
 
     _, (totals, outputs) = lax.scan(chunk, state, in_chunks(rows, longest))
@@ -72,18 +78,16 @@ def scan_backward(
     visit: Pass, system: System, state: Gaussian, message: Message, rows: Rows, longest: int
 ) -> tuple[Message, Any, Any]:
     """Only the state before each chunk is kept; the pass filters the chunk again."""
-    if len(rows.dt) <= longest:
-        return visit(system, state, message, rows)
 
     def skip(state: Gaussian, rows: Rows) -> tuple[Gaussian, Gaussian]:
-        return passes.propagate(system, state, rows), state
+        return fused(passes.propagate, system, state, rows), state
 
     def chunk(message: Message, inputs: tuple[Gaussian, Rows]) -> Any:
-        message, *results = visit(system, inputs[0], message, inputs[1])
+        message, *results = fused(visit, system, inputs[0], message, inputs[1])
         return message, results
 
     chunks = in_chunks(rows, longest)
-    _, starts = lax.scan(skip, state, chunks)
+    starts = lax.scan(skip, state, chunks)[1] if len(chunks.dt) > 1 else at(state, None)
     message, (totals, outputs) = lax.scan(chunk, message, (starts, chunks), reverse=True)
     return message, summed(totals), unstacked(outputs, len(rows.dt))
 

@@ -7,6 +7,7 @@ it everything still runs.
 
 import functools
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +16,14 @@ from jax import lax
 
 from ..statespace.batching import batch_is_below
 
-# XLA hands larger reductions to a library, which a fused function cannot call.
+# A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
+_INLINE = frozenset(
+    """abs add add_any and broadcast_in_dim concatenate convert_element_type copy div eq exp ge gt
+    integer_pow iota is_finite le log lt max min mul ne neg not or pad platform_index reshape round
+    rsqrt select_n slice split sqrt square squeeze stack stop_gradient sub transpose
+    unstack""".split()
+)
 
 
 @functools.cache
@@ -29,17 +36,37 @@ def _metadata_call() -> Callable[..., Any] | None:
     return None
 
 
-def fused(loop: Callable[..., Any], *operands: Any, reduction: float) -> Any:
-    """`loop(*operands)`, where `loop` closes over no array.
+def _largest_reduction(jaxpr: Any) -> float:
+    """How many numbers the program sums at once; infinity if it might call a library."""
+    largest = 0.0
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        inner = [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
+        if inner:
+            largest = max(largest, *map(_largest_reduction, inner))
+        elif name == "reduce_sum":
+            largest = max(largest, equation.invars[0].aval.size)
+        elif name not in _INLINE:
+            return math.inf
+    return largest
 
-    `reduction` is the most numbers that one step sums at once: 0 if it has only scalars, and
-    infinity if it calls a library.
-    """
-    metadata_call = _metadata_call()
+
+def fused(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)`, as one native call if it can be. It must close over no array."""
+    metadata_call, plain = _metadata_call(), jax.jit(function)
+    reduction = _largest_reduction(plain.trace(*operands).jaxpr)
     if metadata_call is None or reduction >= _LARGEST_REDUCTION:
-        return loop(*operands)
-    plain = jax.jit(loop)
-    native = metadata_call(plain, xla_cpu_small_call="true", inlineable="false")
+        return plain(*operands)
+
+    def touching_all(*operands: Any) -> Any:
+        firsts = (lax.slice(x, [0] * x.ndim, [1] * x.ndim) for x in jax.tree.leaves(operands))
+        return plain(*operands), sum(x.reshape(()).astype("float32") for x in firsts)
+
+    def native(*operands: Any) -> Any:
+        # jaxlib 0.10 aborts if the optimised function ignores an operand, so one more result
+        # reads them all, and the barrier keeps JAX from dropping that result.
+        call = metadata_call(touching_all, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(call(*operands))[0]
 
     def on_cpu(*operands: Any) -> Any:
         if not reduction:
@@ -51,6 +78,6 @@ def fused(loop: Callable[..., Any], *operands: Any, reduction: float) -> Any:
     def run(*operands: Any) -> Any:
         return lax.platform_dependent(*operands, cpu=on_cpu, default=plain)
 
-    # Derivatives of the loop have reductions of their own, of sizes that cannot be known here.
+    # Derivatives have reductions of their own, of sizes that cannot be known here.
     run.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
     return run(*operands)

@@ -3,8 +3,12 @@
 A forward pass maps (system, state, rows) to (state, totals, outputs), and a backward pass maps
 (system, state, message, rows) to (message, totals, outputs). The state is the one before the
 chunk. Totals are summed over the chunks, and outputs have one entry for each row.
+
+Rows have shape (n,), or (n, lanes) for several stretches of the series side by side; the state
+and the message then have a leading axis of lanes.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +23,7 @@ from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Gaussian, Innovation, Message, Observation, Scalar
 from ..statespace.summaries import Summary
 from .fusion import fused
-from .system import Rows, System
+from .system import Rows, System, stacked
 
 
 class Step(NamedTuple):
@@ -37,24 +41,24 @@ def _scan(
     inputs: Any,
     *,
     reverse: bool = False,
-    solves: bool = False,
 ) -> Any:
     """`lax.scan` of step(*constants, carry, row), as one native loop where that is possible."""
-    dynamics = constants[0]
-    longest = max(math.prod(shape) for shape in dynamics.cut)
-    reduction = longest**2 if any(dynamics.cut) else 0
-    if dynamics.needs_library_products or (solves and reduction):
-        reduction = math.inf
+    lanes = jax.tree.leaves(carry)[0].ndim > len(constants[0].cut[0])
 
     def loop(constants: Any, carry: Any, inputs: Any) -> Any:
-        return lax.scan(lambda *args: step(*constants, *args), carry, inputs, reverse=reverse)
+        bound = functools.partial(step, *constants)
+        return lax.scan(jax.vmap(bound) if lanes else bound, carry, inputs, reverse=reverse)
 
-    return fused(loop, constants, carry, inputs, reduction=reduction)
+    return fused(loop, constants, carry, inputs)
+
+
+def _transitions(dynamics: Dynamics, dt: Float[Array, "n *lanes"]) -> Any:
+    """Built for a whole chunk at once, where they vectorise."""
+    return stacked(jax.vmap(dynamics.transition)(dt.reshape(-1)), *dt.shape)
 
 
 def _inputs(system: System, rows: Rows) -> Any:
-    """Transitions are built for a whole chunk at once, where they vectorise."""
-    return jax.vmap(system.dynamics.transition)(rows.dt), system.observations(rows), rows.drift
+    return _transitions(system.dynamics, rows.dt), system.observations(rows), rows.drift
 
 
 def _advance(dynamics: Dynamics, state: Gaussian, row: Any, refine: bool) -> Step:
@@ -99,11 +103,18 @@ def propagate(system: System, state: Gaussian, rows: Rows) -> Gaussian:
     return _filter(system, state, _inputs(system, rows), lambda _: None, refine=system.refine)[0]
 
 
-def score(system: System, state: Gaussian, rows: Rows) -> tuple[Gaussian, Scalar, Any]:
-    """Forward: the log likelihood, and each row's predicted mean and variance."""
+def score(system: System, state: Gaussian, rows: Rows) -> tuple[Gaussian, Scalar, None]:
+    """Forward: the log likelihood."""
     inputs = _inputs(system, rows)
     state, moments = _filter(system, state, inputs, _moments, refine=system.refine)
-    return state, log_densities(inputs[1], *moments).sum(), moments
+    return state, log_densities(inputs[1], *moments).sum(), None
+
+
+def forecast(system: System, state: Gaussian, rows: Rows) -> tuple[Gaussian, None, Array]:
+    """Forward: each row's predicted mean."""
+    inputs = _inputs(system, rows)
+    state, means = _filter(system, state, inputs, lambda step: step.innovation.mean, refine=False)
+    return state, None, means
 
 
 def record(system: System, state: Gaussian, rows: Rows) -> tuple[Gaussian, Scalar, Any]:
@@ -146,7 +157,7 @@ def adjoint(
 
     def parts(dynamics: Dynamics, dt: Array) -> Any:
         H = None if dynamics.has_fixed_observation else dynamics.observation()
-        return jax.vmap(dynamics.transition)(dt), H
+        return _transitions(dynamics, dt), H
 
     def keep(step: Step) -> Step:
         return step._replace(after=None) if fixed else step
@@ -167,7 +178,7 @@ def adjoint(
     _, kept = _filter(system, state, (transitions, observations, None), keep, refine=system.refine)
     inputs = transitions, observations.y, kept
     message, (d_transitions, dH, u, D) = _scan(step, (dynamics,), message, inputs, reverse=True)
-    dH = jax.tree.map(lambda _, each: each.sum(0), H, _like(H, dH))
+    dH = jax.tree.map(lambda _, each: each.sum(tuple(range(rows.dt.ndim))), H, _like(H, dH))
     d_dynamics, d_dt = pull_back((d_transitions, dH))
     value = log_densities(observations, *_moments(kept)).sum()
     return message, (value, d_dynamics, 0.5 * (u * u - D).sum()), Sensitivities(d_dt, u, D)
@@ -203,6 +214,6 @@ def smooth(
     floor = jnp.where(innovation.precision == 0, jnp.inf, 0).astype(rows.dt.dtype)
     inputs = transitions, observations._replace(floor=floor), before, after
     constants = system.dynamics, system.softness
-    message, messages = _scan(step, constants, message, inputs, reverse=True, solves=True)
+    message, messages = _scan(step, constants, message, inputs, reverse=True)
     value = log_densities(observations, innovation.mean, innovation.variance).sum()
     return message, value, (after, messages, floor)

@@ -27,9 +27,9 @@ def prior_sampler(solver: Solver, system: System, dt: Float[Array, " n"]) -> Any
         normal = jax.random.normal(key, (len(dt) + 1, size), dt.dtype)
         drift = jax.vmap(lambda root, x: root.apply(Vector.split(x, cut)))(roots, normal[1:])
         start = Gaussian.split(matmul(first_root, normal[0]), P0, cut)
-        return solver._forward(passes.score, system.starting(start), blank._replace(drift=drift))[
-            1
-        ][0]
+        return solver._forward(
+            passes.forecast, system.starting(start), blank._replace(drift=drift)
+        )[1]
 
     return draw
 

@@ -11,7 +11,7 @@ _NUMBERS_IN_CACHE = 2**16
 
 
 def _chunk_length(system: System) -> int:
-    return min(max(_NUMBERS_IN_CACHE // system.dynamics.dim**2, 32), 1024)
+    return min(max(_NUMBERS_IN_CACHE // system.dynamics.dim**2, 32), 480)
 
 
 class Sequential(Solver):

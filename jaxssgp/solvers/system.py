@@ -100,6 +100,11 @@ def at(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def joined(*trees: Any) -> Any:
+    """Concatenate along the leading axis of every leaf."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
 def stacked(tree: Any, *shape: int) -> Any:
     """Cut the leading axis of every leaf into `shape`."""
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), tree)

@@ -13,12 +13,28 @@ from jaxtyping import Array, Float
 Scalar = Float[Array, ""]
 
 
+@jax.custom_jvp
+def shared(x: Scalar) -> Scalar:
+    """x, computed once however many formulas use it.
+
+    XLA copies cheap arithmetic into each of its users, a whole polynomial included, but never
+    a division. So this divides by a 1 that it cannot foresee.
+    """
+    one = x.dtype.type(1)
+    return lax.div(x, lax.min(lax.max(x, one), one))
+
+
+shared.defjvp(lambda primals, tangents: (shared(*primals), tangents[0]))
+
+
 def polynomial(coefficients: Sequence[float], x: Scalar) -> Scalar:
-    """Σ cᵢxⁱ, by Horner's rule."""
-    result = lax.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        result = lax.add(lax.mul(result, x), x.dtype.type(coefficient))
-    return result
+    """Σ cᵢxⁱ, by Estrin's scheme, whose products do not wait for one another as Horner's do."""
+    terms: list[Any] = [x.dtype.type(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [lax.add(a, lax.mul(b, x)) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
+        x = lax.mul(x, x)
+    return terms[0]
 
 
 def factorial_series(first: int, stride: int, bound: float, x: Scalar) -> Scalar:
@@ -47,7 +63,7 @@ def incomplete_gammas(count: int, z: Scalar, decay: Scalar) -> list[Scalar]:
     terms = poisson_terms(count + 1, z, decay)
     bound = max(0.5, count / 4)
     series = terms[count] * factorial_series(count, 1, bound, jnp.minimum(z, bound))
-    values = [jnp.where(z < bound, series, 1 - sum(terms[1:count], start=decay))]
+    values = [shared(jnp.where(z < bound, series, 1 - sum(terms[1:count], start=decay)))]
     for term in terms[count - 1 : 0 : -1]:
         values.append(values[-1] + term)
     return values[::-1]
@@ -68,7 +84,11 @@ def cos_sin(cycles: Scalar) -> tuple[Scalar, Scalar]:
     bound, square = (math.pi / 4) ** 2, -angle * angle
     cos, sin = factorial_series(0, 2, bound, square), angle * factorial_series(1, 2, bound, square)
     odd, sign = jnp.abs(quarters) == 1, 1 - jnp.abs(quarters)
-    return jnp.where(odd, -quarters * sin, sign * cos), jnp.where(odd, quarters * cos, sign * sin)
+    cos, sin = (
+        jnp.where(odd, -quarters * sin, sign * cos),
+        jnp.where(odd, quarters * cos, sign * sin),
+    )
+    return shared(cos), shared(sin)
 
 
 @cos_sin.defjvp

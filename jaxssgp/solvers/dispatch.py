@@ -1,0 +1,68 @@
+"""`lax.platform_dependent`, but tracing only the branch that is compiled.
+
+Tracing the accelerator's solver too would double the time of a first call on a CPU. So the
+choice is a primitive, whose branches are traced when it is lowered. Differentiation needs both
+branches at once, and gets the ordinary `platform_dependent`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Branch = Callable[..., list[Any]]
+
+_choice = Primitive("by_platform")
+_choice.multiple_results = True
+
+
+def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], *operands: Any) -> Any:
+    """Call one of two functions, which close over no array and return like results."""
+    leaves, structure = jax.tree.flatten(operands)
+    results: list[Any] = []
+
+    def flat(function: Callable[..., Any]) -> Any:
+        @jax.jit
+        def branch(*leaves: Any) -> list[Any]:
+            flattened, shape = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            results.append(shape)
+            return flattened
+
+        return branch
+
+    outputs = _bind(*leaves, cpu=flat(cpu), default=flat(default))
+    return results[0].unflatten(outputs)
+
+
+def _bind(*leaves: Any, cpu: Branch, default: Branch) -> list[Any]:
+    shapes = tuple(jax.make_jaxpr(cpu)(*leaves).out_avals)
+    return _choice.bind(*leaves, cpu=cpu, default=default, shapes=shapes)
+
+
+def _both(*leaves: Any, cpu: Branch, default: Branch, shapes: Any) -> list[Any]:
+    return lax.platform_dependent(*leaves, cpu=cpu, default=default)
+
+
+def _jvp(primals: Any, tangents: Any, **branches: Any) -> Any:
+    tangents = [ad.instantiate_zeros(tangent) for tangent in tangents]
+    return jax.jvp(lambda *leaves: _both(*leaves, **branches), list(primals), tangents)
+
+
+def _batch(leaves: Any, axes: Any, *, cpu: Branch, default: Branch, shapes: Any) -> Any:
+    cpu, default = (jax.jit(jax.vmap(branch, tuple(axes))) for branch in (cpu, default))
+    return _bind(*leaves, cpu=cpu, default=default), [0] * len(shapes)
+
+
+def _lowering(name: str) -> Any:
+    return lambda context, *leaves, **branches: mlir.lower_fun(branches[name])(context, *leaves)
+
+
+_choice.def_impl(_both)
+_choice.def_abstract_eval(lambda *leaves, shapes, **branches: shapes)
+ad.primitive_jvps[_choice] = _jvp
+batching.primitive_batchers[_choice] = _batch
+mlir.register_lowering(_choice, _lowering("default"))
+mlir.register_lowering(_choice, _lowering("cpu"), platform="cpu")
