@@ -95,7 +95,9 @@ def as_parameter(value: Any) -> Any:
     if host.dtype.kind not in "fiu":
         return value
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jnp.asarray(host.astype(np.float32 if host.dtype == np.float32 else default_float()))
+        return jax.device_put(
+            host.astype(np.float32 if host.dtype == np.float32 else default_float())
+        )
 
 
 def cast(tree: Any, dtype: Any) -> Any:

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,6 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "Agg"
+# The suite is nearly all compilation, which this halves. Tests in subprocesses run without it.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_check_tracer_leaks", True)
@@ -45,3 +48,11 @@ def release_compiled_programs():
     # Each compiled program holds memory maps, of which a process may have only so many.
     yield
     jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def only_new_objects_can_leak():
+    # The leak checker walks the heap after most traces; this hides what is older than the test.
+    gc.freeze()

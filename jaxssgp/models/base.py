@@ -18,17 +18,16 @@ from ..kernels import Kernel
 from ..kernels.evaluation import check_not_before
 from ..series import Series, Times, check_time_unit, read_moment, read_queries, read_series
 from ..series.times import check_same_kind
-from ..solvers import passes, paths
+from ..solvers import passes
 from ..solvers.automatic import Automatic
-from ..solvers.base import Solver, map_in_batches
+from ..solvers.base import Solver
 from ..solvers.system import Rows, System
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Gaussian
 from . import parameters
+from .draws import prior_draws
 from .results import Prediction
 from .timeline import Timeline
-
-_DRAWN_AT_ONCE = 2**22
 
 
 class Frame(NamedTuple):
@@ -166,13 +165,6 @@ def read_shape(shape: Any) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
-def many_draws(draw: Any, key: PRNGKeyArray, shape: tuple[int, ...], numbers: int) -> Array:
-    """Independent draws, as many at a time as fit in memory if each takes `numbers` numbers."""
-    keys = jax.random.split(key, math.prod(shape))
-    draws = map_in_batches(draw, keys, max(1, _DRAWN_AT_ONCE // numbers))
-    return draws.reshape(shape + draws.shape[1:])
-
-
 @functools.partial(jax.jit, static_argnames=("shape", "noise"))
 def _sample(
     model: Model, key: PRNGKeyArray, series: Series, shape: tuple[int, ...], noise: bool
@@ -180,15 +172,15 @@ def _sample(
     frame = model._frame(series)
     rows, solver = Rows(frame.dt, frame.series.y), model._solver
     system = model._system(1.0, rows)
-    centred, mean = paths.prior_sampler(solver, system, frame.dt), frame.mean
+    mean = frame.mean
     if model._initial(system.dynamics) is not None:
         mean = mean + solver._forward(passes.forecast, system, rows)[1]
 
-    def draw(key: PRNGKeyArray) -> Array:
-        path_key, noise_key = jax.random.split(key)
-        process = jnp.where(frame.timeline.timed, mean + centred(path_key), jnp.nan)
-        process = frame.series.restore(process)
-        return model._noisy(noise_key, process) if noise else process
+    def finished(centred: Array, key: PRNGKeyArray) -> Array:
+        process = frame.series.restore(jnp.where(frame.timeline.timed, mean + centred, jnp.nan))
+        return model._noisy(key, process) if noise else process
 
-    draws = many_draws(draw, key, shape, len(rows.dt) * system.dynamics.dim)
-    return fields.poisoned(draws, frame.valid)
+    count, (path_key, noise_key) = math.prod(shape), jax.random.split(key)
+    centred = solver._resolved(functools.partial(prior_draws, count=count), path_key, system, rows)
+    draws = jax.vmap(finished)(centred, jax.random.split(noise_key, count))
+    return fields.poisoned(draws.reshape(shape + draws.shape[1:]), frame.valid)

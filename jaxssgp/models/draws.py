@@ -1,4 +1,4 @@
-"""Posterior draws by Matheron's rule: a prior draw, plus the smoothed error that it makes."""
+"""Random paths. A posterior draw is a prior one plus its smoothed error (Matheron's rule)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,19 +10,42 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..series import Times
 from ..solvers import paths
-from ..solvers.base import Solver
+from ..solvers.base import Solver, map_in_batches
 from ..solvers.smoother import Smoother
-from ..solvers.system import Rows
+from ..solvers.system import Rows, System
 from .results import Prediction
 from .timeline import Timeline
 
 _GIBBS_SWEEPS = 12
+_NUMBERS_AT_ONCE = 2**22
 
 
-def posterior_sampler(
-    solver: Solver, smoother: Smoother, timeline: Timeline, queries: Times, may_widen: bool
-) -> Callable[[PRNGKeyArray], Float[Array, " m"]]:
-    """A function from a key to one draw at the queries, less the model's mean."""
+def _many(
+    draw: Callable[[PRNGKeyArray], Array], key: PRNGKeyArray, count: int, numbers: int
+) -> Array:
+    """Independent draws, as many at a time as fit in memory if each takes `numbers` numbers."""
+    return map_in_batches(draw, jax.random.split(key, count), max(1, _NUMBERS_AT_ONCE // numbers))
+
+
+def prior_draws(
+    solver: Solver, key: PRNGKeyArray, system: System, rows: Rows, *, count: int
+) -> Float[Array, "count n"]:
+    """Draws at the rows' times, less the prior mean."""
+    draw = paths.prior_sampler(solver, system, rows.dt)
+    return _many(draw, key, count, len(rows.dt) * system.dynamics.dim)
+
+
+def posterior_draws(
+    solver: Solver,
+    key: PRNGKeyArray,
+    smoother: Smoother,
+    timeline: Timeline,
+    queries: Times,
+    *,
+    count: int,
+    may_widen: bool,
+) -> Float[Array, "count m"]:
+    """Draws at the queries, less the model's mean."""
     system, rows = smoother.system, smoother.rows
     dtype, H = rows.dt.dtype, system.dynamics.observation()
     merged, data, asked = timeline.merged_with(queries)
@@ -40,8 +63,9 @@ def posterior_sampler(
         errors = means(Smoother.run(solver, system, rows._replace(y=rows.y - simulated))[0])
         return path[data] + errors[0], path[asked] + errors[1]
 
+    numbers = 4 * len(merged.times) * system.dynamics.dim
     if not may_widen:
-        return lambda key: draw(key, rows)[1]
+        return _many(lambda key: draw(key, rows)[1], key, count, numbers)
 
     # A row of negative noise −v multiplies the density by exp(f²/2v), which is the average of
     # exp(bf) over b ~ N(0, 1/v). So alternate between b given f, and f given b.
@@ -62,4 +86,4 @@ def posterior_sampler(
         start = jnp.zeros_like(rows.dt), jnp.zeros_like(centre)
         return centre + lax.scan(sweep, start, jax.random.split(key, _GIBBS_SWEEPS))[0][1]
 
-    return widened
+    return _many(widened, key, count, numbers)

@@ -1,6 +1,7 @@
 """The process given the data, for either model."""
 
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -16,8 +17,8 @@ from ..solvers import paths
 from ..solvers.smoother import Smoother
 from ..solvers.system import Rows
 from . import readout
-from .base import Frame, Model, many_draws, read_shape
-from .draws import posterior_sampler
+from .base import Frame, Model, read_shape
+from .draws import posterior_draws
 from .parameters import as_table
 from .results import Prediction, State
 from .timeline import Timeline
@@ -200,14 +201,12 @@ def _covariance(posterior: Posterior, queries: Times | None) -> Array:
 def _sample(
     posterior: Posterior, key: PRNGKeyArray, queries: Times | None, shape: tuple[int, ...]
 ) -> Array:
-    smoother, model = posterior._smoother, posterior._model
     timeline, queries, allowed = posterior._placed(queries)
     if not len(queries):
-        return jnp.zeros((*shape, 0), smoother.rows.dt.dtype)
-    draw = posterior_sampler(model._solver, smoother, timeline, queries, model._may_widen)
-    mean = posterior._mean(queries)
-    numbers = 4 * (len(smoother.floors) + len(queries)) * smoother.system.dynamics.dim
-    draws = many_draws(
-        lambda key: jnp.where(allowed, mean + draw(key), jnp.nan), key, shape, numbers
+        return jnp.zeros((*shape, 0), posterior._series.y.dtype)
+    sampler = functools.partial(
+        posterior_draws, count=math.prod(shape), may_widen=posterior._model._may_widen
     )
-    return posterior._checked(draws)
+    draws = posterior._model._solver._resolved(sampler, key, posterior._smoother, timeline, queries)
+    process = jax.vmap(lambda draw: jnp.where(allowed, posterior._mean(queries) + draw, jnp.nan))
+    return posterior._checked(process(draws).reshape(*shape, len(queries)))

@@ -15,21 +15,21 @@ from .sequential import Sequential
 from .system import Rows, System
 
 
-def _by_device(call: Callable[..., Any], *operands: Any) -> Any:
-    return by_platform(*(functools.partial(call, s) for s in (Sequential(), Parallel())), *operands)
-
-
 class Automatic(Solver):
     """Sequential on a CPU, and parallel on anything else."""
 
+    def _resolved(self, call: Callable[..., Any], *operands: Any) -> Any:
+        branches = (functools.partial(call, solver) for solver in (Sequential(), Parallel()))
+        return by_platform(*branches, *operands)
+
     def _forward(self, visit: Pass, system: System, rows: Rows) -> tuple[Any, Any]:
-        return _by_device(lambda solver, *args: solver._forward(visit, *args), system, rows)
+        return self._resolved(lambda solver, *args: solver._forward(visit, *args), system, rows)
 
     def _backward(
         self, visit: Pass, system: System, rows: Rows, narrowing: Scalar
     ) -> tuple[Message, Any, Any]:
         operands = system, rows, narrowing
-        return _by_device(lambda solver, *args: solver._backward(visit, *args), *operands)
+        return self._resolved(lambda solver, *args: solver._backward(visit, *args), *operands)
 
     def _map(self, function: Callable[[Any], Any], items: Any, numbers: int) -> Any:
         traced_once = jax.jit(function)

@@ -38,6 +38,10 @@ class Solver(eqx.Module):
     def _map(self, function: Callable[[Any], Any], items: Any, numbers: int) -> Any:
         """`vmap`, in bounded memory, of a function that works on about `numbers` numbers."""
 
+    def _resolved(self, call: Callable[..., Any], *operands: Any) -> Any:
+        """call(solver, *operands), with any choice of solver made. `call` closes over no array."""
+        return call(self, *operands)
+
     @property
     def _may_sort(self) -> bool:
         return True

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 Branch = Callable[..., list[Any]]
@@ -38,8 +38,9 @@ def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], *operands:
 
 
 def _bind(*leaves: Any, cpu: Branch, default: Branch) -> list[Any]:
-    shapes = tuple(jax.make_jaxpr(cpu)(*leaves).out_avals)
-    return _choice.bind(*leaves, cpu=cpu, default=default, shapes=shapes)
+    traced = jax.make_jaxpr(cpu)(*leaves)
+    shapes = tuple(traced.out_avals)
+    return _choice.bind(*leaves, cpu=jaxpr_as_fun(traced), default=default, shapes=shapes)
 
 
 def _both(*leaves: Any, cpu: Branch, default: Branch, shapes: Any) -> list[Any]:

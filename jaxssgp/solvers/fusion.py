@@ -12,14 +12,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Var, jaxpr_as_fun
 
 from ..statespace.batching import batch_is_below
 
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
 _INLINE = frozenset(
-    """abs add add_any and broadcast_in_dim concatenate convert_element_type copy div eq exp ge gt
+    """abs add add_any and argmax broadcast_in_dim concatenate convert_element_type copy div
+    dynamic_slice eq exp gather ge gt
     integer_pow iota is_finite le log lt max min mul ne neg not or pad platform_index reshape round
     rsqrt select_n slice split sqrt square squeeze stack stop_gradient sub transpose
     unstack""".split()
@@ -51,33 +54,50 @@ def _largest_reduction(jaxpr: Any) -> float:
     return largest
 
 
+def _without_unread(program: Any, leaves: list[Any]) -> tuple[Callable[..., Any], list[Any]]:
+    """A traced program as a function of only the operands that it reads, and those operands."""
+    jaxpr = program.jaxpr
+    uses = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]
+    read = {variable for variable in uses if isinstance(variable, Var)}
+
+    @jax.jit
+    def loop(*arrays: Any) -> Any:
+        given = iter(arrays)
+        blanks = (jnp.zeros(x.aval.shape, x.aval.dtype) for x in jaxpr.invars if x not in read)
+        return jaxpr_as_fun(program)(*(next(given if x in read else blanks) for x in jaxpr.invars))
+
+    return loop, [leaf for leaf, x in zip(leaves, jaxpr.invars, strict=True) if x in read]
+
+
 def fused(function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)`, as one native call if it can be. It must close over no array."""
-    metadata_call, plain = _metadata_call(), jax.jit(function)
-    reduction = _largest_reduction(plain.trace(*operands).jaxpr)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+    plain, arrays = _without_unread(program, jax.tree.leaves(operands))
+    results, metadata_call = jax.tree.structure(shapes), _metadata_call()
+    reduction = _largest_reduction(program.jaxpr)
     if metadata_call is None or reduction >= _LARGEST_REDUCTION:
-        return plain(*operands)
+        return results.unflatten(plain(*arrays))
 
-    def touching_all(*operands: Any) -> Any:
-        firsts = (lax.slice(x, [0] * x.ndim, [1] * x.ndim) for x in jax.tree.leaves(operands))
-        return plain(*operands), sum(x.reshape(()).astype("float32") for x in firsts)
+    def touching_all(*arrays: Any) -> Any:
+        firsts = (lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()) for x in arrays)
+        return plain(*arrays), functools.reduce(lax.add, (x.astype("float32") for x in firsts))
 
-    def native(*operands: Any) -> Any:
+    def native(*arrays: Any) -> Any:
         # jaxlib 0.10 aborts if the optimised function ignores an operand, so one more result
         # reads them all, and the barrier keeps JAX from dropping that result.
         call = metadata_call(touching_all, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(call(*operands))[0]
+        return lax.optimization_barrier(call(*arrays))[0]
 
-    def on_cpu(*operands: Any) -> Any:
+    def on_cpu(*arrays: Any) -> Any:
         if not reduction:
-            return native(*operands)
-        small = batch_is_below(_LARGEST_REDUCTION / reduction, operands)
-        return lax.cond(small, native, plain, *operands)
+            return native(*arrays)
+        small = batch_is_below(_LARGEST_REDUCTION / reduction, arrays)
+        return lax.cond(small, native, plain, *arrays)
 
     @jax.custom_jvp
-    def run(*operands: Any) -> Any:
-        return lax.platform_dependent(*operands, cpu=on_cpu, default=plain)
+    def run(*arrays: Any) -> Any:
+        return lax.platform_dependent(*arrays, cpu=on_cpu, default=plain)
 
     # Derivatives have reductions of their own, of sizes that cannot be known here.
     run.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
-    return run(*operands)
+    return results.unflatten(run(*arrays))

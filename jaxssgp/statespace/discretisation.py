@@ -14,13 +14,12 @@ from jaxtyping import Array, Float
 
 from .batching import any_in_batch
 from .blocks import Block, Scalar, Small
-from .tiles import matmul
+from .tiles import matmul, product
 
 Square = Float[Array, "d d"]
 
 # Doublings come in stages, and a stage is skipped unless some step needs it.
-_STAGES = (2, 4, 74)
-_DOUBLINGS = sum(_STAGES)
+_STAGES, _STAGE_LENGTH = 16, 4
 _BALANCING_SWEEPS = 12
 
 
@@ -43,16 +42,19 @@ def balancing_scales(F: Square) -> Float[Array, " d"]:
     return jnp.ldexp(jnp.ones(size, F.dtype), jnp.round(logs - logs[0]).astype(jnp.int32))
 
 
-def _product(a: Square, b: Square) -> Square:
-    if len(a) > 3:
-        return matmul(a, b)
-    return sum((a[:, i, None] * b[None, i] for i in range(1, len(a))), a[:, :1] * b[:1])
-
-
 def _doubled(E: Square, Q: Square) -> tuple[Square, Square]:
     """Carrying E = A − I keeps slow decays that 1 + E would round away."""
-    AQ = Q + _product(E, Q)
-    return 2 * E + _product(E, E), Q + AQ + _product(AQ, E.T)
+    AQ = Q + product(E, Q)
+    return 2 * E + product(E, E), Q + AQ + product(AQ, E.T)
+
+
+def _stage(pair: tuple[Square, Square], left: Array) -> tuple[Square, Square]:
+    def double(i: int, old: Any) -> Any:
+        # Zeros stand in for a finished step, whose double might overflow.
+        new = _doubled(*(jnp.where(i < left, matrix, 0) for matrix in old))
+        return tuple(jnp.where(i < left, a, b) for a, b in zip(new, old, strict=True))
+
+    return lax.fori_loop(0, _STAGE_LENGTH, double, pair)
 
 
 class Series(eqx.Module):
@@ -81,7 +83,7 @@ class Series(eqx.Module):
 
     def __call__(self, dt: Scalar) -> tuple[Square, Square]:
         terms, size, _ = self.drift.shape
-        steps = jnp.minimum(dt / self.step, 2.0**_DOUBLINGS)
+        steps = jnp.minimum(dt / self.step, 2.0 ** (_STAGES * _STAGE_LENGTH - 1))
         halvings = jnp.maximum(jnp.frexp(lax.stop_gradient(steps))[1], 0)
         x = steps * jnp.ldexp(jnp.ones_like(steps), -halvings)
         powers = x[None]
@@ -91,21 +93,13 @@ class Series(eqx.Module):
             matmul(powers[:terms], coefficients.reshape(terms, -1)).reshape(size, size)
             for coefficients in (self.drift, self.noise)
         )
-        done = 0
-        for count in _STAGES:
 
-            @jax.checkpoint
-            def stage(E: Array, Q: Array, left: Array, count: int = count) -> tuple[Array, Array]:
-                def double(i: int, old: Any) -> Any:
-                    # Zeros stand in for a finished step, whose double might overflow.
-                    new = _doubled(*(jnp.where(i < left, matrix, 0) for matrix in old))
-                    return tuple(jnp.where(i < left, a, b) for a, b in zip(new, old, strict=True))
-
-                return lax.fori_loop(0, count, double, (E, Q))
-
+        def stage(pair: Any, done: Array) -> tuple[Any, None]:
             left = halvings - done
-            E, Q = lax.cond(any_in_batch(left > 0), stage, lambda E, Q, _: (E, Q), E, Q, left)
-            done += count
+            return lax.cond(any_in_batch(left > 0), _stage, lambda pair, _: pair, pair, left), None
+
+        done = jnp.arange(_STAGES, dtype=halvings.dtype) * _STAGE_LENGTH
+        (E, Q), _ = lax.scan(jax.checkpoint(stage, prevent_cse=False), (E, Q), done)
         return jnp.eye(size, dtype=E.dtype) + E, 0.5 * (Q + Q.T)
 
     def stationary_covariance(self) -> Square:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .tiles import Matrix, Vector, matmul
+from .tiles import Matrix, Vector, matmul, product
+
+_LARGEST_UNROLLED = 3
 
 
 def solve_shifted(
@@ -20,11 +22,11 @@ def solve_shifted(
     twice over; the solution is 0 along it.
     """
     cut = X.cut
-    product = X @ Y
-    M = product + Matrix.identity(cut, product[0, 0].dtype)
-    if any(cut):
-        units = _units(jnp.diagonal(X.dense()))
-        solved = _solve_dense(M.dense(), [side.dense() for side in sides], units, tolerance)
+    if any(cut) or len(cut) > _LARGEST_UNROLLED:
+        left = X.dense()
+        M = product(left, Y.dense()) + jnp.eye(len(left), dtype=left.dtype)
+        units = _units(jnp.where(jnp.eye(len(left), dtype=bool), left, 0).sum(0))
+        solved = _solve_dense(M, [side.dense() for side in sides], units, tolerance)
         return [
             Vector.split(Z, cut) if Z.ndim == 1 else Matrix.split(Z, cut, symmetric=False)
             for Z in solved
@@ -33,7 +35,7 @@ def solve_shifted(
     def entries(side: Vector | Matrix, i: int) -> list[Array]:
         return [side.parts[i]] if isinstance(side, Vector) else [side[i, j] for j in indices]
 
-    indices = range(len(cut))
+    indices, M = range(len(cut)), X @ Y + Matrix.identity(cut, X[0, 0].dtype)
     rows = [[entry for side in (M, *sides) for entry in entries(side, i)] for i in indices]
     solved = _solve_unrolled(rows, [_units(X[i, i]) for i in indices], tolerance)
     columns = iter(zip(*solved, strict=True))

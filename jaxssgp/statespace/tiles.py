@@ -67,14 +67,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def _tile_product(a: Array, b: Array, inner: tuple[int, ...]) -> Array:
-    if not inner:
-        return _outer(a, b)
-    if a.ndim == 1 or b.ndim == 1:
-        return _contract(b, a, last=False) if a.ndim == 1 else _contract(a, b, last=True)
-    if inner[0] > _LONGEST_SUMMED:
+def product(a: Float[Array, "d d"], b: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """`matmul` for loops, which a library call would keep from being fused."""
+    if len(b) > _LONGEST_SUMMED:
         return matmul(a, b)
-    return total(_outer(a[:, i], b[i]) for i in range(inner[0]))
+    return total(a[:, i, None] * b[None, i] for i in range(len(b)))
 
 
 def _spans(cut: Cut) -> list[slice]:
@@ -214,11 +211,12 @@ class Matrix:
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         cut = self.cut
-
-        def tile(i: int, j: int) -> Array:
-            return total(_tile_product(self[i, s], other[s, j], n) for s, n in enumerate(cut))
-
-        return Matrix.build(len(cut), tile, False)
+        if any(cut):
+            return Matrix.split(product(self.dense(), other.dense()), cut, symmetric=False)
+        inner = range(len(cut))
+        return Matrix.build(
+            len(cut), lambda i, j: total(lax.mul(self[i, s], other[s, j]) for s in inner), False
+        )
 
 
 def _transposed(tile: Tile) -> Tile:

@@ -3,13 +3,12 @@
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 
 import jaxssgp as ssgp
 from jaxssgp import kernels
 
 from ..cases import KERNELS, awkward_series
-from ..dense import Dense, assert_close, assert_predicts, covariance, on_host
+from ..dense import Dense, assert_close, assert_predicts, covariance, discretise, on_host
 
 every_kernel = pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 
@@ -23,10 +22,9 @@ def test_forms_agree(kernel):
 
     d, diffusion = kernel.state_dim, sde.L @ sde.Qc @ sde.L.T
     assert sde.F.shape == (d, d)
-    for step, A_step, Q_step in zip(dt, A, Q, strict=True):
-        van_loan = scipy.linalg.expm(np.block([[sde.F, diffusion], [0 * sde.F, -sde.F.T]]) * step)
-        assert_close(A_step, van_loan[:d, :d], 1e-10)
-        assert_close(Q_step, van_loan[:d, d:] @ van_loan[:d, :d].T, 1e-9)
+    A_expected, Q_expected = discretise(sde.F, diffusion, dt)
+    assert_close(A, A_expected, 1e-10)
+    assert_close(Q, Q_expected, 1e-9)
     from_start = sde.H @ A @ sde.P0 @ sde.H.T
     assert_close(from_start[:, 0, 0], covariance(kernel, dt, [0.0])[:, 0], 1e-11)
 
