@@ -1,8 +1,9 @@
 """Gaussian processes on time series in linear time, by Kalman filtering in JAX."""
 
-from . import datasets, kernels, means, solvers
+from . import approximations, datasets, interop, kernels, likelihoods, means, particles, solvers
 from .fields import field
 from .models.exact import GaussianProcess
+from .models.latent import LatentGaussianProcess
 from .models.posterior import Posterior
 from .models.results import Prediction, State
 from .training.fitting import fit
@@ -10,14 +11,19 @@ from .training.transforms import unconstrain
 
 __all__ = [
     "GaussianProcess",
+    "LatentGaussianProcess",
     "Posterior",
     "Prediction",
     "State",
+    "approximations",
     "datasets",
     "field",
     "fit",
+    "interop",
     "kernels",
+    "likelihoods",
     "means",
+    "particles",
     "solvers",
     "unconstrain",
 ]

@@ -192,3 +192,28 @@ def all_allowed(tree: Any) -> Bool[Array, ""]:
 def poisoned(tree: Any, valid: Bool[Array, "..."]) -> Float[Array, "..."]:
     """Multiply by NaN unless `valid`, so that the gradient is NaN too."""
     return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), tree)
+
+
+class Static(eqx.Module):
+    """A leaf that is not an array, hidden from JAX's transformations."""
+
+    value: Any = eqx.field(static=True)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.value(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def hide_static(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else Static(leaf), tree)
+
+
+def reveal_static(tree: Any) -> Any:
+    def is_static(node: Any) -> bool:
+        return isinstance(node, Static)
+
+    return jax.tree.map(
+        lambda node: node.value if is_static(node) else node, tree, is_leaf=is_static
+    )

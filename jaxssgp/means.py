@@ -48,31 +48,6 @@ def _two_parts(moment: Times) -> tuple[Array, Array]:
     return fields.as_parameter(first), fields.as_parameter(second)
 
 
-class Static(eqx.Module):
-    """A leaf that is not an array, hidden from JAX's transformations."""
-
-    value: Any = eqx.field(static=True)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.value(*args, **kwargs)
-
-    def __repr__(self) -> str:
-        return repr(self.value)
-
-
-def hide_static(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else Static(leaf), tree)
-
-
-def reveal_static(tree: Any) -> Any:
-    def is_static(node: Any) -> bool:
-        return isinstance(node, Static)
-
-    return jax.tree.map(
-        lambda node: node.value if is_static(node) else node, tree, is_leaf=is_static
-    )
-
-
 def read_mean(mean: Any, time_unit: str) -> Any:
     """A user's mean as a pytree of arrays."""
     if isinstance(mean, Linear) and mean._date is not None:
@@ -82,7 +57,7 @@ def read_mean(mean: Any, time_unit: str) -> Any:
         for name, value in ("origin", origin), ("_rounded_off", rounded_off), ("_date", None):
             object.__setattr__(mean, name, value)
     if mean is None or callable(mean):
-        return hide_static(mean)
+        return fields.hide_static(mean)
     number = fields.as_parameter(mean)
     if not fields.is_float_array(number) or number.ndim:
         raise TypeError(
@@ -101,7 +76,7 @@ def evaluate(mean: Any, times: Times, dtype: Any, derivative: int = 0) -> Float[
         elapsed = (times - Times((mean.origin, mean._rounded_off))).astype(dtype)
         intercept, slope = mean.intercept.astype(dtype), mean.slope.astype(dtype)
         return [intercept + slope * elapsed, slope, 0 * slope][min(derivative, 2)]
-    user_function = reveal_static(mean)
+    user_function = fields.reveal_static(mean)
 
     def function(t: Array) -> Array:
         value = jnp.asarray(user_function(t))

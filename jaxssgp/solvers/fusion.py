@@ -21,11 +21,7 @@ from ..statespace.batching import batch_is_below
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
 _INLINE = frozenset(
-    """abs add add_any and argmax broadcast_in_dim concatenate convert_element_type copy div
-    dynamic_slice eq exp gather ge gt
-    integer_pow iota is_finite le log lt max min mul ne neg not or pad platform_index reshape round
-    rsqrt select_n slice split sqrt square squeeze stack stop_gradient sub transpose
-    unstack""".split()
+    ["abs", "add", "add_any", "and", "argmax", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "div", "dynamic_slice", "eq", "exp", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "platform_index", "reshape", "round", "rsqrt", "select_n", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "transpose", "unstack"]
 )
 
 

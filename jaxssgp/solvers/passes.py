@@ -191,6 +191,37 @@ def _like(H: Any, dH: Any) -> Any:
     return type(H)(tuple(None if h is None else d for h, d in zip(H.parts, dH.parts, strict=True)))
 
 
+class Marginals(NamedTuple):
+    """For each observed row: the smoothed process, its predicted variance, and u."""
+
+    mean: Float[Array, " n"]
+    variance: Float[Array, " n"]
+    predicted_variance: Float[Array, " n"]
+    u: Float[Array, " n"]
+
+
+def marginals(
+    system: System, state: Gaussian, message: Message, rows: Rows
+) -> tuple[Message, None, Marginals]:
+    """Backward: the smoothed process at the observed rows alone, for O(d²) a row.
+
+    The filtered covariance of the state with the process is k·noise, so nothing vague enters.
+    """
+
+    def step(dynamics: Dynamics, message: Message, row: Any) -> Any:
+        A, (y, noise, _), innovation = row
+        cross, share = innovation.gain * noise, innovation.variance * innovation.precision
+        mean = innovation.mean + share * (y - innovation.mean) + cross.dot(message.r)
+        variance = jnp.maximum(share * noise - cross.dot(message.N.apply(cross)), 0)
+        absorbed, u, _ = steps.absorb(message, dynamics.observation(), y, innovation)
+        return steps.retreat(absorbed, A)[0], Marginals(mean, variance, innovation.variance, u)
+
+    (A, _), observations, _ = inputs = _inputs(system, rows)
+    _, kept = _filter(system, state, inputs, lambda step: step.innovation, refine=system.refine)
+    message, each = _scan(step, (system.dynamics,), message, (A, observations, kept), reverse=True)
+    return message, None, each
+
+
 def smooth(
     system: System, state: Gaussian, message: Message, rows: Rows
 ) -> tuple[Message, Scalar, tuple[Gaussian, Message, Float[Array, " n"]]]:

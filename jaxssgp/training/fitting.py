@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import fields
-from ..means import hide_static
 from ..models.base import Model
 from ..models.parameters import as_table
 from ..progress import run_with_progress
@@ -114,9 +113,11 @@ def fit(
             )
     series = model._read(t, y, yerr)
     if not rebuild._transforms:
-        return _unfitted(rebuild, hide_static(named_priors), series, max_steps)
+        return _unfitted(rebuild, fields.hide_static(named_priors), series, max_steps)
 
-    objective, state = _begin(rebuild, hide_static(named_priors), series, optimizer, max_steps)
+    objective, state = _begin(
+        rebuild, fields.hide_static(named_priors), series, optimizer, max_steps
+    )
     state = run_with_progress(
         lambda state, until: descent.advance(objective, optimizer, state, np.int32(until)),
         state,

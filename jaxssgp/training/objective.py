@@ -49,7 +49,7 @@ class Objective(eqx.Module):
 
     def log_prior(self, model: Any) -> Float[Array, ""]:
         values, total = model.parameters(), jnp.zeros((), self.series.y.dtype)
-        for name, prior in means.reveal_static(self.priors).items():
+        for name, prior in fields.reveal_static(self.priors).items():
             total += jnp.sum(getattr(prior, "log_prob", prior)(values[name])).astype(total.dtype)
         return total
 

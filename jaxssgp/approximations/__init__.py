@@ -1,0 +1,6 @@
+"""Ways to turn a likelihood into Gaussian pseudo-observations."""
+
+from .laplace import Laplace
+from .variational import Variational
+
+__all__ = ["Laplace", "Variational"]

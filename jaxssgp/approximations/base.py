@@ -1,0 +1,106 @@
+"""What the approximations share: a fixed point, differentiated without its iterations."""
+
+import abc
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import fields
+from ..solvers import likelihood
+from ..solvers.base import Solver
+from ..solvers.system import Rows
+from .sites import Column, Fitted, Problem, Sites
+
+Scalar = Float[Array, ""]
+Point = tuple[Column, ...]
+"""The moments of the posterior that the sites depend on."""
+
+
+class Approximation(eqx.Module):
+    """Sites that depend on the posterior, which depends on the sites."""
+
+    max_steps: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        fields.check_count("max_steps", self.max_steps, 1)
+
+    @abc.abstractmethod
+    def _search(self, solver: Solver, problem: Problem) -> tuple[Point, Bool[Array, ""]]:
+        """The fixed point, and whether it was reached."""
+
+    @abc.abstractmethod
+    def _sites(self, problem: Problem, point: Point) -> Sites: ...
+
+    @abc.abstractmethod
+    def _evidence(self, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar: ...
+
+    @abc.abstractmethod
+    def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
+        """A function of the problem whose gradient, here, is that of the evidence."""
+
+    @abc.abstractmethod
+    def _follow(self, feedback: Any, push: Point) -> Point:
+        """Solve x = feedback(x) + push, where feedback is the linearised iteration."""
+
+
+def gaussian_evidence(solver: Solver, problem: Problem, rows: Rows) -> Scalar:
+    """The likelihood of fixed pseudo-observations, as a function of the kernel and the times."""
+    rows = rows._replace(dt=problem.dt)
+    return likelihood.log_likelihood(solver, problem.system(rows), rows)
+
+
+def _no_tangent(flag: Array) -> np.ndarray:
+    return np.zeros(flag.shape, jax.dtypes.float0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _fixed_point(method: Approximation, solver: Solver, problem: Problem) -> tuple[Point, Array]:
+    return method._search(solver, problem)
+
+
+@_fixed_point.defjvp
+def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> Any:
+    (problem,), (point, converged) = primals, _fixed_point(method, solver, *primals)
+
+    def iterate(problem: Problem, point: Point) -> Point:
+        return tuple(problem.fit(solver, method._sites(problem, point))[: len(point)])
+
+    _, push = jax.jvp(lambda problem: iterate(problem, point), primals, tangents)
+    change = method._follow(
+        lambda x: jax.jvp(lambda p: iterate(problem, p), (point,), (x,))[1], push
+    )
+    return (point, converged), (change, _no_tangent(converged))
+
+
+def final_sites(method: Approximation, solver: Solver, problem: Problem) -> tuple[Sites, Array]:
+    """The sites, and whether they converged. If not, they are at least those of a true Gaussian."""
+    point, converged = _fixed_point(method, solver, problem)
+    sites = method._sites(problem, point)
+    return jax.tree.map(lambda a, b: jnp.where(converged, a, b), sites, sites.cautious()), converged
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def log_evidence(method: Approximation, solver: Solver, problem: Problem) -> Scalar:
+    """NaN unless the approximation converged, so that an optimizer backs away."""
+    return _solved(method, solver, problem)[0]
+
+
+def _solved(
+    method: Approximation, solver: Solver, problem: Problem
+) -> tuple[Scalar, Sites, Fitted]:
+    sites, converged = final_sites(method, solver, problem)
+    fitted = problem.fit(solver, sites)
+    return fields.poisoned(method._evidence(problem, sites, fitted), converged), sites, fitted
+
+
+@log_evidence.defjvp
+def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    # The surrogate closes over the solution, so a second derivative still sees it move.
+    value, sites, fitted = _solved(method, solver, *primals)
+    _, tangent = jax.jvp(method._surrogate(solver, *primals, sites, fitted), primals, tangents)
+    return value, fields.poisoned(tangent, ~jnp.isnan(value))

@@ -1,0 +1,134 @@
+"""The Gaussian at the posterior's mode (Rasmussen and Williams, 2006, chapters 3 and 5)."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..likelihoods.base import Likelihood
+from ..likelihoods.rowwise import log_prob
+from ..solvers.base import Solver
+from .base import Approximation, Point, Scalar, gaussian_evidence
+from .sites import Column, Fitted, Problem, Sites
+
+_slope = jax.grad(log_prob, 2)
+_curvature = jax.grad(_slope, 2)
+_SMALLEST_STEP = 2.0**-60
+
+
+class _Newton(NamedTuple):
+    mode: Column
+    weights: Column
+    anchor: Column
+    """Where the likelihood is expanded: the mode so far, except on the first step."""
+    bold: Bool[Array, ""]
+    """Whether negative curvatures are taken as they are, which is safe only near the mode."""
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def _step_length(problem: Problem, now: _Newton, target: Fitted, slope: Column) -> Scalar:
+    """The longest of 1, ½, ¼, … that does not lower the log posterior."""
+
+    def terms(length: Any) -> tuple[Column, Column]:
+        mode = now.mode + length * (target.mean - now.mode)
+        weights = now.weights + length * (target.weights - now.weights)
+        return problem.observed.map(log_prob, mode), problem.misfit(mode, weights)
+
+    data, prior = terms(0.0)
+    slack = problem.slack(data, prior, slope * now.mode)
+
+    def too_far(length: Scalar) -> Array:
+        new_data, new_prior = terms(length)
+        gain = jnp.sum((new_data - data) - (new_prior - prior))
+        return ~(gain >= -slack) & (length > _SMALLEST_STEP)
+
+    return lax.while_loop(too_far, lambda length: length / 2, jnp.ones_like(slack))
+
+
+class Laplace(Approximation):
+    """Expand the log likelihood about the mode, which damped Newton steps find.
+
+    Args:
+        max_steps: the most Newton steps, each one pass of the smoother.
+    """
+
+    max_steps: int = eqx.field(static=True, default=200, kw_only=True)
+
+    def _sites(self, problem: Problem, point: Point) -> Sites:
+        (mode,), observed = point, problem.observed
+        return Sites(mode, observed.map(_slope, mode), -observed.map(_curvature, mode))
+
+    def _search(self, solver: Solver, problem: Problem) -> tuple[Point, Bool[Array, ""]]:
+        def step(now: _Newton) -> _Newton:
+            sites = self._sites(problem, (now.anchor,))
+            exact = now.bold | (sites.precision >= 0).all()
+            precision = jnp.where(exact, sites.precision, jnp.abs(sites.precision))
+            target = problem.fit(solver, sites._replace(precision=precision))
+            change = problem.relative_change(target.mean - now.anchor, target)
+            converged = target.proper & exact & (change <= problem.tolerance)
+            length = jnp.where(converged, 1, _step_length(problem, now, target, sites.slope))
+            moves = target.proper & (length > _SMALLEST_STEP)
+            mode, weights = (
+                jnp.where(moves, old + length * (new - old), old)
+                for old, new in ((now.mode, target.mean), (now.weights, target.weights))
+            )
+            # With nothing left to try, there is no use in going on.
+            stuck = ~moves & ~now.bold & (now.steps > 0)
+            steps = jnp.where(stuck, self.max_steps, now.steps + 1)
+            return _Newton(mode, weights, mode, moves & (change < 1), steps, converged)
+
+        def first_anchor(likelihood: Any, y: Scalar, mean: Scalar) -> Scalar:
+            counts = isinstance(likelihood, Likelihood) and likelihood._counts
+            return likelihood._peak(y)[0] if counts else mean
+
+        no, mean = jnp.asarray(False), problem.mean
+        anchor = problem.observed.map(first_anchor, mean)
+        start = _Newton(mean, jnp.zeros_like(mean), anchor, no, jnp.zeros((), jnp.int32), no)
+        end = lax.while_loop(lambda now: ~now.converged & (now.steps < self.max_steps), step, start)
+        return (end.mode,), end.converged
+
+    def _evidence(self, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar:
+        terms = problem.observed.map(log_prob, fitted.mean) - problem.misfit(
+            fitted.mean, fitted.weights
+        )
+        return terms.sum() - 0.5 * fitted.log_determinant
+
+    def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
+        """The mode moves, and the log determinant with it, at the rate s = variance·l‴/2.
+
+        With a = K⁻¹(f − m) and b = (I + WK)⁻¹s, the gradient in K is (a + b)(a + b)ᵀ/2 − bbᵀ/2 −
+        (K + W⁻¹)⁻¹/2: that of three Gaussian likelihoods, which have a closed form.
+        """
+        mode, variance = sites.anchor, fitted.variance
+        pull = 0.5 * variance * problem.observed.map(jax.grad(_curvature, 2), mode)
+        pulled = Sites(problem.mean, pull, sites.precision)
+        response = problem.fit(solver, pulled)
+        rows, extra = problem.rows(sites), problem.rows(pulled).y
+        three = jnp.stack([rows.y + extra, extra, jnp.where(problem.observed.seen, 0, extra)])
+        shift = response.mean - problem.mean
+
+        def local(likelihood: Any, y: Scalar, f: Scalar, variance: Scalar, shift: Scalar) -> Scalar:
+            at = likelihood, y, f
+            return log_prob(*at) + shift * _slope(*at) + 0.5 * variance * _curvature(*at)
+
+        def surrogate(problem: Problem) -> Scalar:
+            a, b, c = jax.vmap(lambda y: gaussian_evidence(solver, problem, rows._replace(y=y)))(
+                three
+            )
+            through_mean = (fitted.weights + response.weights) * problem.mean
+            return (
+                a
+                - b
+                + c
+                + jnp.sum(through_mean + problem.observed.map(local, mode, variance, shift))
+            )
+
+        return surrogate
+
+    def _follow(self, feedback: Any, push: Point) -> Point:
+        # At the mode, a Newton step does not depend on where it starts.
+        return push

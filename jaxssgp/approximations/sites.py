@@ -1,0 +1,107 @@
+"""Gaussian stand-ins for the likelihood's terms, and the posterior that they give."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..likelihoods.rowwise import Observed
+from ..solvers import passes
+from ..solvers.base import Solver
+from ..solvers.system import Rows, System
+from ..statespace.dynamics import Dynamics
+
+Column = Float[Array, " n"]
+
+
+class Sites(NamedTuple):
+    """Each row's log likelihood as slope·x − precision·x²/2, with x = f − anchor.
+
+    A precision may be negative, as a heavy-tailed likelihood's is at an outlier.
+    """
+
+    anchor: Column
+    slope: Column
+    precision: Column
+
+    def cautious(self) -> "Sites":
+        return self._replace(precision=jnp.abs(self.precision))
+
+    def towards(self, other: "Sites", step: Array) -> "Sites":
+        """A step along the line between the two in natural parameters."""
+        slope = self.slope - self.precision * (other.anchor - self.anchor)
+        pairs = (slope, other.slope), (self.precision, other.precision)
+        return Sites(other.anchor, *((1 - step) * old + step * new for old, new in pairs))
+
+
+class Fitted(NamedTuple):
+    """The Gaussian posterior under some sites, at the observed rows."""
+
+    mean: Column
+    variance: Column
+    weights: Column
+    """K⁻¹(mean − prior mean)."""
+    log_determinant: Float[Array, ""]
+    """log |I + KW|."""
+    proper: Bool[Array, ""]
+
+
+class Problem(NamedTuple):
+    """A latent model and its data, in time order."""
+
+    dynamics: Dynamics
+    dt: Column
+    mean: Column
+    observed: Observed
+
+    def rows(self, sites: Sites) -> Rows:
+        """The sites as noisy observations. One with no precision gets a negligible one."""
+        faint = jnp.abs(sites.precision) < float(jnp.finfo(self.dt.dtype).tiny) ** 0.6
+        vast = float(jnp.finfo(self.dt.dtype).tiny) ** -0.6
+        noise = jnp.where(faint, vast, 1 / jnp.where(faint, 1, sites.precision))
+        y = sites.anchor - self.mean + sites.slope * noise
+        return Rows(self.dt, jnp.where(self.observed.seen, y, jnp.nan), noise)
+
+    def system(self, rows: Rows) -> System:
+        return System.of(self.dynamics, None, jnp.zeros((), self.dt.dtype), rows)
+
+    def fit(self, solver: Solver, sites: Sites) -> Fitted:
+        """One pass of the smoother."""
+        rows, seen = self.rows(sites), self.observed.seen
+        one = jnp.ones((), self.dt.dtype)
+        each: passes.Marginals = solver._backward(passes.marginals, self.system(rows), rows, one)[2]
+        assert rows.noise is not None
+        ratio = jnp.where(seen, each.predicted_variance / rows.noise, 0)
+        # By Sylvester's law of inertia, the posterior is proper if the signs balance.
+        proper = jnp.sum(jnp.where(ratio < -1, jnp.sign(rows.noise), 0)) == 0
+        proper &= jnp.isfinite(jnp.where(seen, sites.slope + sites.precision + each.mean, 0)).all()
+        return Fitted(
+            self.mean + jnp.where(seen, each.mean, 0),
+            each.variance,
+            each.u,
+            jnp.log1p(jnp.where(ratio < -1, -2 - ratio, ratio)).sum(),
+            proper,
+        )
+
+    def misfit(self, mean: Column, weights: Column) -> Column:
+        """The terms of (f − m)ᵀK⁻¹(f − m)/2."""
+        return 0.5 * weights * (mean - self.mean)
+
+    def relative_change(self, change: Column, fitted: Fitted) -> Float[Array, ""]:
+        """The largest change in posterior standard deviations, beyond what rounding explains."""
+        rounding = 32 * self.eps * (jnp.abs(fitted.mean) + jnp.abs(self.mean))
+        excess = jnp.maximum(jnp.abs(change) - rounding, 0)
+        known = (fitted.variance == 0) | ~self.observed.seen
+        return jnp.where(known, 0, excess / jnp.sqrt(jnp.where(known, 1, fitted.variance))).max()
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dt.dtype).eps)
+
+    @property
+    def tolerance(self) -> float:
+        return max(self.eps**0.5, 3e4 * self.eps)
+
+    def slack(self, *terms: Any) -> Float[Array, ""]:
+        """How far rounding could move a sum of these terms."""
+        return 16 * self.eps * jnp.stack([jnp.abs(term).sum() for term in terms]).sum()

@@ -1,0 +1,130 @@
+"""The Gaussian that maximises the evidence lower bound (Khan and Lin, 2017; Chang et al., 2020)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Bool, Int
+
+from ..likelihoods.integrals import expectation
+from ..likelihoods.rowwise import log_prob
+from ..solvers.base import Solver
+from .base import Approximation, Point, Scalar, gaussian_evidence
+from .laplace import Laplace
+from .sites import Column, Fitted, Problem, Sites
+
+_SMALLEST_STEP = 2.0**-30
+
+
+def _expected(likelihood: Any, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
+    std = jnp.sqrt(jnp.maximum(variance, float(jnp.finfo(mean.dtype).tiny) ** 0.75))
+    return expectation(functools.partial(log_prob, likelihood, y), mean, std)
+
+
+class _Ascent(NamedTuple):
+    sites: Sites
+    fitted: Fitted
+    terms: Column
+    """The bound's terms, apart from the log determinant."""
+    motion: Column
+    length: Scalar
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class Variational(Approximation):
+    """Natural-gradient updates of the sites, each shortened until the bound rises.
+
+    Its log evidence is a lower bound on the true one. It starts from the Laplace approximation.
+
+    Args:
+        max_steps: the most updates, each one pass of the smoother.
+    """
+
+    max_steps: int = eqx.field(static=True, default=1000, kw_only=True)
+
+    def _sites(self, problem: Problem, point: Point) -> Sites:
+        slope, in_variance = problem.observed.map(jax.grad(_expected, (2, 3)), *point)
+        return Sites(point[0], slope, -2 * in_variance)
+
+    def _terms(self, problem: Problem, sites: Sites, fitted: Fitted) -> Column:
+        data = problem.observed.map(_expected, fitted.mean, fitted.variance)
+        misfit = problem.misfit(fitted.mean, fitted.weights)
+        return data - misfit + 0.5 * sites.precision * fitted.variance
+
+    def _evidence(self, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar:
+        return self._terms(problem, sites, fitted).sum() - 0.5 * fitted.log_determinant
+
+    def _search(self, solver: Solver, problem: Problem) -> tuple[Point, Bool[Array, ""]]:
+        def step(old: _Ascent) -> _Ascent:
+            first, before = old.steps == 0, old.fitted
+            target = self._sites(problem, before[:2])
+            moved = old.sites.towards(target, old.length)
+            sites = jax.tree.map(functools.partial(jnp.where, first), old.sites, moved)
+            fitted = problem.fit(solver, sites)
+            terms = self._terms(problem, sites, fitted)
+            gain = jnp.sum(terms - old.terms) - 0.5 * (
+                fitted.log_determinant - before.log_determinant
+            )
+            slack = problem.slack(terms, fitted.log_determinant, fitted.weights * fitted.mean)
+            better = fitted.proper & jnp.isfinite(slack) & (gain >= -1e3 * slack)
+
+            shift, widening = (
+                fitted.mean - before.mean,
+                jnp.sqrt(fitted.variance) - jnp.sqrt(before.variance),
+            )
+            change = problem.relative_change(jnp.abs(shift) + jnp.abs(widening), fitted)
+            motion = jnp.stack([shift, widening])
+            # Near the top the bound is too flat to show an oscillation, but the motion reverses.
+            factor = jnp.where(jnp.sum(motion * old.motion) < 0, 0.7, 1.2)
+            length = jnp.where(better, jnp.minimum(factor * old.length, 1), old.length / 2)
+            kept = jax.tree.map(
+                functools.partial(jnp.where, first | better),
+                (sites, fitted, terms, motion),
+                old[:4],
+            )
+            converged = ~first & better & (change <= problem.tolerance * old.length)
+            return _Ascent(*kept, jnp.where(first, 1, length), old.steps + 1, converged)
+
+        def unfinished(now: _Ascent) -> Array:
+            return ~now.converged & (now.steps < self.max_steps) & (now.length > _SMALLEST_STEP)
+
+        laplace = Laplace()
+        (mode,), _ = laplace._search(solver, problem)
+        zeros, one, no = jnp.zeros_like(mode), jnp.ones((), mode.dtype), jnp.asarray(False)
+        sites, fitted = (
+            laplace._sites(problem, (mode,)).cautious(),
+            Fitted(mode, zeros, zeros, one, no),
+        )
+        start = _Ascent(
+            sites, fitted, zeros, jnp.stack([zeros] * 2), one, jnp.zeros((), jnp.int32), no
+        )
+        end = lax.while_loop(unfinished, step, start)
+        return (end.fitted.mean, end.fitted.variance), end.converged
+
+    def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
+        """The bound is at its maximum in the sites, so they may be held still."""
+        rows = problem.rows(sites)
+
+        def surrogate(problem: Problem) -> Scalar:
+            data = problem.observed.map(_expected, fitted.mean, fitted.variance)
+            return gaussian_evidence(solver, problem, rows) + jnp.sum(
+                data + fitted.weights * problem.mean
+            )
+
+        return surrogate
+
+    def _follow(self, feedback: Any, push: Point) -> Point:
+        def operator(x: Point) -> Point:
+            return jax.tree.map(jnp.subtract, x, feedback(x))
+
+        def solve(operator: Any, side: Point) -> Point:
+            return gmres(
+                operator, side, tol=float(jnp.finfo(side[0].dtype).eps) ** 0.6, maxiter=20
+            )[0]
+
+        return lax.custom_linear_solve(operator, push, solve, solve)

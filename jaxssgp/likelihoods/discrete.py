@@ -1,0 +1,131 @@
+"""Counts and yes-or-no observations.
+
+The counts' densities are in the saddle-point form of Loader (2000), in which nothing cancels
+however large the count.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import sigmoid, softplus
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .. import fields
+from ..series import read_column
+from ..statespace.special import stirling_error
+from .base import Likelihood, Scalar, broadcast
+
+
+def _deviance(count: Array, log_ratio: Array) -> Array:
+    """x·log(x/m) + m − x for a count x, given log(m/x)."""
+    return count * (jnp.expm1(log_ratio) - log_ratio)
+
+
+def _log_peak(count: Array) -> Array:
+    """log Poisson(x | rate x)."""
+    return -0.5 * jnp.log(2 * math.pi * count) - stirling_error(count)
+
+
+def _poisson_draw(key: PRNGKeyArray, rate: Array) -> Array:
+    # JAX's sampler works in float32, which distorts it at rates where a normal is as good.
+    large = rate > 1e5
+    normal = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(key, rate.shape, rate.dtype))
+    return jnp.where(large, normal, jax.random.poisson(key, jnp.where(large, 0, rate)))
+
+
+class Counts(Likelihood):
+    _counts: ClassVar[bool] = True
+    _support: ClassVar[str] = "a count (0, 1, 2, …)"
+
+    def _supports(self, y: Any) -> Any:
+        return (y >= 0) & (y == y.round())
+
+
+def _read_exposure(exposure: Any) -> Any:
+    return fields.as_parameter(read_column(exposure, "exposure") if np.ndim(exposure) else exposure)
+
+
+class Poisson(Counts):
+    """y ~ Poisson(exposure·exp(f)).
+
+    Args:
+        exposure: a constant: a scalar, or shape (n,) with one for each row of the data.
+    """
+
+    exposure: Float[Array, "*n"] = fields.field("constant", default=1.0, converter=_read_exposure)
+
+    def __check_init__(self) -> None:
+        fields.check_value("exposure", fields.Rule("positive"), self.exposure)
+
+    def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
+        y, f, exposure = broadcast(y, f, self.exposure)
+        count, log_rate = jnp.where(y == 0, 1, y), f + jnp.log(jnp.where(y == 0, 1, exposure))
+        positive = _log_peak(count) - _deviance(count, log_rate - jnp.log(count))
+        return jnp.where(y == 0, -exposure * jnp.exp(f), positive)
+
+    def moments(self, f: ArrayLike) -> tuple[Array, Array]:
+        f, exposure = broadcast(f, self.exposure)
+        return exposure * jnp.exp(f), exposure * jnp.exp(f)
+
+    def sample(self, key: PRNGKeyArray, f: ArrayLike) -> Float[Array, "..."]:
+        return _poisson_draw(key, self.moments(f)[0])
+
+    def _peak(self, y: Scalar) -> tuple[Scalar, Scalar]:
+        exposure = jnp.where(self.exposure > 0, self.exposure, 1)
+        return jnp.log((y + 0.5) / exposure), (y + 0.5) ** -0.5
+
+
+class NegativeBinomial(Counts):
+    """Counts with mean μ = exp(f) and variance μ + dispersion·μ². `dispersion` is a scalar."""
+
+    dispersion: Float[Array, ""] = fields.scalar(strict=True)
+
+    def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
+        (y, f), r = broadcast(y, f), 1 / self.dispersion
+        count, log_odds = jnp.where(y == 0, 1, y), f + jnp.log(self.dispersion)
+        seen = jnp.log(count / r)
+        deviance = _deviance(r, softplus(seen) - softplus(log_odds))
+        deviance += _deviance(count, softplus(-seen) - softplus(-log_odds))
+        peak = (
+            _log_peak(count) + stirling_error(count + r) - stirling_error(r) - 0.5 * softplus(seen)
+        )
+        return jnp.where(y == 0, -r * softplus(log_odds), peak - deviance)
+
+    def moments(self, f: ArrayLike) -> tuple[Array, Array]:
+        mean = jnp.exp(*broadcast(f))
+        return mean, mean * (1 + self.dispersion * mean)
+
+    def sample(self, key: PRNGKeyArray, f: ArrayLike) -> Float[Array, "..."]:
+        (gamma_key, count_key), (mean, _) = jax.random.split(key), self.moments(f)
+        spread = jax.random.gamma(gamma_key, 1 / self.dispersion, mean.shape, mean.dtype)
+        return _poisson_draw(count_key, mean * self.dispersion * spread)
+
+    def _peak(self, y: Scalar) -> tuple[Scalar, Scalar]:
+        return jnp.log(y + 0.5), jnp.sqrt(1 / (y + 0.5) + jnp.minimum(self.dispersion, 1))
+
+
+class Bernoulli(Likelihood):
+    """y is 1 with probability 1/(1 + exp(−f)), and otherwise 0."""
+
+    _support: ClassVar[str] = "0 or 1"
+
+    def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
+        y, f = broadcast(y, f)
+        return -softplus((1 - 2 * y) * f)
+
+    def moments(self, f: ArrayLike) -> tuple[Array, Array]:
+        (f,) = broadcast(f)
+        return sigmoid(f), sigmoid(f) * sigmoid(-f)
+
+    def sample(self, key: PRNGKeyArray, f: ArrayLike) -> Float[Array, "..."]:
+        probability, _ = self.moments(f)
+        return jax.random.bernoulli(key, probability).astype(probability.dtype)
+
+    def _peak(self, y: Scalar) -> tuple[Scalar, Scalar]:
+        return jnp.zeros_like(y), jnp.ones_like(y)
+
+    def _supports(self, y: Any) -> Any:
+        return (y == 0) | (y == 1)

@@ -1,0 +1,137 @@
+"""Particle independent Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010)."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .. import fields
+from ..models.latent import LatentGaussianProcess
+from ..progress import run_with_progress
+from ..series import Series
+from .plan import Plan, make_plan, read_series
+from .sweep import GUIDED_THRESHOLD, sweep
+
+
+class Draws(eqx.Module):
+    """What `particles.pimh` returns.
+
+    Attributes:
+        samples: paths of the process, shape (num_samples, n).
+        acceptance_rate: the share of proposals accepted after the warm-up, a scalar.
+    """
+
+    samples: Float[Array, "num_samples n"]
+    acceptance_rate: Float[Array, ""]
+
+
+class _Chain(NamedTuple):
+    key: PRNGKeyArray
+    path: Float[Array, " n"]
+    log_evidence: Float[Array, ""]
+    samples: Float[Array, "num_samples n"]
+    accepted: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+def pimh(
+    key: PRNGKeyArray,
+    model: LatentGaussianProcess,
+    t: Any,
+    y: Any,
+    *,
+    num_particles: int = 200,
+    num_warmup: int = 250,
+    num_samples: int = 750,
+    guided: bool = True,
+    progress: bool | None = None,
+) -> Draws:
+    """Draw whole paths of the process from its true posterior given `t` and `y`, of shape (n,).
+
+    Each step proposes one path from a fresh particle filter, and accepts it by the ratio of the
+    two estimates of the evidence. `guided` proposes from the Laplace approximation rather than
+    the prior. `progress` shows a bar; by default, in a terminal or a notebook.
+    """
+    fields.check_count("num_particles", num_particles, 1)
+    fields.check_count("num_warmup", num_warmup, 0)
+    fields.check_count("num_samples", num_samples, 1)
+    plan, chain = _begin(key, model, read_series(model, t, y), num_samples, bool(guided))
+    # The first step is always accepted, so it cannot be a sample's.
+    warmup, threshold = max(num_warmup, 1), GUIDED_THRESHOLD if guided else 1.0
+    chain = run_with_progress(
+        lambda chain, until: _advance(plan, chain, until, warmup, threshold, num_particles),
+        chain,
+        warmup + num_samples,
+        progress=progress,
+        label="pimh",
+        status=lambda chain: (int(chain.steps), False, f"{chain.accepted} accepted"),
+    )
+    draws = _finish(plan, chain)
+    if (
+        not fields.is_traced(draws)
+        and num_samples >= 100
+        and np.asarray(draws.acceptance_rate) < 0.02
+    ):
+        warnings.warn(
+            "PIMH accepted under 2% of its proposals, so the draws are nearly all one path: the "
+            "particle filter has collapsed. Use guided=True or more particles.",
+            stacklevel=2,
+        )
+    return draws
+
+
+@functools.partial(jax.jit, static_argnames=("kept", "guided"))
+def _begin(
+    key: PRNGKeyArray, model: LatentGaussianProcess, series: Series, kept: int, guided: bool
+) -> tuple[Plan, _Chain]:
+    plan, zero = make_plan(model, series, guided=guided), jnp.zeros((), jnp.int32)
+    path = jnp.full_like(plan.frame.dt, jnp.nan)
+    never = jnp.full((), -jnp.inf, path.dtype)
+    return plan, _Chain(key, path, never, jnp.zeros((kept, len(path)), path.dtype), zero, zero)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _advance(
+    plan: Plan, chain: _Chain, until: int, warmup: int, threshold: float, count: int
+) -> _Chain:
+    def trace_back(particle: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return row[1][particle], row[0][particle]
+
+    def step(chain: _Chain) -> _Chain:
+        sweep_key, choice_key, accept_key = jax.random.split(
+            jax.random.fold_in(chain.key, chain.steps), 3
+        )
+        value, weights, history = sweep(
+            sweep_key, plan, count, threshold, lambda c: (c.process, c.parents)
+        )
+        last = jax.random.categorical(choice_key, jnp.log(weights)).astype(jnp.int32)
+        _, proposed = lax.scan(trace_back, last, history, reverse=True)
+        accept = (
+            jnp.log(jax.random.uniform(accept_key, dtype=value.dtype)) < value - chain.log_evidence
+        )
+        path = jnp.where(accept, proposed, chain.path)
+        return _Chain(
+            chain.key,
+            path,
+            jnp.where(accept, value, chain.log_evidence),
+            chain.samples.at[jnp.maximum(chain.steps - warmup, 0)].set(path),
+            chain.accepted + (accept & (chain.steps >= warmup)),
+            chain.steps + 1,
+        )
+
+    return lax.while_loop(lambda chain: chain.steps < until, step, chain)
+
+
+@jax.jit
+def _finish(plan: Plan, chain: _Chain) -> Draws:
+    frame, samples = plan.frame, chain.samples
+    samples = frame.series.restore(jnp.where(frame.timeline.timed[:, None], samples.T, jnp.nan)).T
+    return fields.poisoned(
+        Draws(samples, chain.accepted.astype(samples.dtype) / len(samples)), frame.valid
+    )
