@@ -1,11 +1,22 @@
 """Gaussian processes on time series in linear time, by Kalman filtering in JAX."""
 
-from . import approximations, datasets, interop, kernels, likelihoods, means, particles, solvers
+from . import (
+    approximations,
+    datasets,
+    interop,
+    kernels,
+    likelihoods,
+    means,
+    online,
+    particles,
+    solvers,
+)
 from .fields import field
 from .models.exact import GaussianProcess
 from .models.latent import LatentGaussianProcess
 from .models.posterior import Posterior
 from .models.results import Prediction, State
+from .storage import load, save
 from .training.fitting import fit
 from .training.transforms import unconstrain
 
@@ -22,8 +33,11 @@ __all__ = [
     "interop",
     "kernels",
     "likelihoods",
+    "load",
     "means",
+    "online",
     "particles",
+    "save",
     "solvers",
     "unconstrain",
 ]

@@ -15,6 +15,13 @@ from jaxtyping import Array, Bool, Float
 Kind = Literal["positive", "real", "constant"]
 
 
+class Module(eqx.Module):
+    """Hashed by identity, so that plain `jax.jit(model.method)` takes it although it holds arrays."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
 class Rule(NamedTuple):
     """What a field may hold. A strict field is a positive one that may not be 0."""
 

@@ -15,7 +15,7 @@ from .series.dates import as_calendar_array
 __all__ = ["Linear"]
 
 
-class Linear(eqx.Module):
+class Linear(fields.Module):
     """intercept + slope·(t − origin).
 
     Args:
@@ -33,7 +33,11 @@ class Linear(eqx.Module):
     def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: Any = 0.0) -> None:
         self.intercept, self.slope = intercept, slope  # pyright: ignore[reportAttributeAccessIssue]
         self.origin, self._rounded_off = _two_parts(read_moment(origin, "D", "origin"))
-        calendar = None if fields.is_traced(origin) else as_calendar_array(origin, "origin")
+        calendar = (
+            None
+            if isinstance(origin, Times) or fields.is_traced(origin)
+            else as_calendar_array(origin, "origin")
+        )
         self._date = None if calendar is None else calendar.reshape(-1)[0]
 
     def __check_init__(self) -> None:

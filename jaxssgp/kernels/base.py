@@ -23,7 +23,7 @@ from .sde import SDE, block_of, check_own_sde, completed, initial_covariance, is
 LARGEST_STATE = 1024
 
 
-class Kernel(eqx.Module):
+class Kernel(fields.Module):
     """A covariance function, as the stochastic differential equation that has it.
 
     To add one, subclass this and write `sde()`. Declare hyperparameters with `jaxssgp.field`,

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -18,7 +17,7 @@ def broadcast(*values: Any) -> list[Array]:
     return jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values))
 
 
-class Likelihood(eqx.Module):
+class Likelihood(fields.Module):
     """A built-in likelihood."""
 
     _log_concave: ClassVar[bool] = True

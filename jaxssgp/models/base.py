@@ -40,7 +40,7 @@ class Frame(NamedTuple):
     valid: Bool[Array, ""]
 
 
-class Model(eqx.Module):
+class Model(fields.Module):
     """A kernel and a mean, with some way to observe their process."""
 
     kernel: eqx.AbstractVar[Kernel]

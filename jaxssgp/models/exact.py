@@ -62,13 +62,15 @@ class GaussianProcess(Model):
         self.mean, self.start = read_options(kernel, mean, solver, start, time_unit)
         self.kernel, self.solver, self.time_unit = kernel, solver, time_unit
         self.noise_variance = fields.as_parameter(noise_variance)
+        self.initial_state = _read_state(initial_state, kernel)
+
+    def __check_init__(self) -> None:
         if np.ndim(self.noise_variance) == 1:
             raise ValueError(
                 f"noise_variance must be one number, got shape {np.shape(self.noise_variance)}. "
-                "Pass each point's standard deviation as yerr."
+                "Pass each point's standard deviation as yerr, or build many models inside jax.vmap."
             )
         fields.check_value("noise_variance", fields.Rule("positive", ndim=0), self.noise_variance)
-        self.initial_state = _read_state(initial_state, kernel)
 
     def log_likelihood(self, t: Any, y: Any, yerr: Any = None) -> Float[Array, ""]:
         """The log marginal likelihood, a scalar."""

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .. import fields
 from ..likelihoods import integrals
 from ..likelihoods.base import Likelihood
 from ..likelihoods.rowwise import Rowwise
@@ -23,7 +23,7 @@ def _each(function: Any, likelihood: Rowwise, *columns: Array) -> Any:
     return map_in_batches(one, (likelihood.rows, columns), _ROWS_AT_ONCE)
 
 
-class ObservedPrediction(eqx.Module):
+class ObservedPrediction(fields.Module):
     """Like a `Prediction`, for y. Its interval runs between true quantiles, so counts are whole."""
 
     _process: Prediction

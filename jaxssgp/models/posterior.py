@@ -4,7 +4,6 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -26,7 +25,7 @@ from .timeline import Timeline
 LARGEST_COVARIANCE = 20_000
 
 
-class Posterior(eqx.Module):
+class Posterior(fields.Module):
     """What `condition` returns. Every method takes time linear in the number of rows.
 
     Attributes:

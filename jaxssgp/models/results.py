@@ -31,7 +31,7 @@ def values_like(mean: Array, y: Any) -> Array:
     return values
 
 
-class Prediction(eqx.Module):
+class Prediction(fields.Module):
     """Gaussian marginals, one for each time.
 
     Attributes:

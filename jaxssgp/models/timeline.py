@@ -44,10 +44,8 @@ class Timeline(NamedTuple):
         """With no data and no start of its own, a model starts at the first time asked of it."""
         if self.start is None:
             return self
-        first = queries[jnp.nanargmin(queries.value)]
-        offsets = queries - first
-        earliest = queries[jnp.nanargmin(offsets)]
-        return self._replace(start=self.start.where(jnp.isfinite(self.start.value), earliest))
+        known = jnp.isfinite(self.start.value)
+        return self._replace(start=self.start.where(known, queries.earliest()))
 
     def locate(self, moment: Times, dtype: Any) -> tuple[Int[Array, ""], Array, Array]:
         """How many rows are at or before a time, the step from the last, and that to the next."""

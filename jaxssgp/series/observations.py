@@ -83,8 +83,8 @@ class Series:
         return jax.tree.map(lambda leaf: leaf[rank], tree)
 
 
-def read_series(t: Any, y: Any, yerr: Any, time_unit: str, *, sort: bool = True) -> Series:
-    """Convert and check a user's series. Unless `sort` is on, it must come in order."""
+def read_unordered(t: Any, y: Any, yerr: Any, time_unit: str, dtype: Any = None) -> Series:
+    """Convert and check a user's series, leaving its rows where they are."""
     check_indexes({"t": t, "y": y, "yerr": yerr})
     times, values = read_times(t, time_unit), read_column(y, "y")
     errors = None if yerr is None else read_column(yerr, "yerr")
@@ -95,9 +95,9 @@ def read_series(t: Any, y: Any, yerr: Any, time_unit: str, *, sort: bool = True)
             raise ValueError(
                 f"t and {name} must have the same length, got {len(times)} and {len(column)}."
             )
-    dtype = default_float()
-    if jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize <= 4:
-        dtype = np.dtype(np.float32)
+    if dtype is None:
+        narrow = jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize <= 4
+        dtype = np.dtype(np.float32) if narrow else default_float()
     with np.errstate(over="ignore"):
         values = values.astype(dtype, copy=False)
         errors = None if errors is None else errors.astype(dtype, copy=False)
@@ -106,7 +106,13 @@ def read_series(t: Any, y: Any, yerr: Any, time_unit: str, *, sort: bool = True)
         blank = Times((np.full(1, np.nan, default_float()),))
         return Series(blank, np.full(1, np.nan, dtype), None, np.zeros(0, np.int32), True, True)
     checked = not times.on_device and all(_on_host(c) for c in (values, errors) if c is not None)
-    series = Series(times, values, errors, None, False, checked)
+    return Series(times, values, errors, None, False, checked)
+
+
+def read_series(t: Any, y: Any, yerr: Any, time_unit: str, *, sort: bool = True) -> Series:
+    """The same, with concrete times in order. Unless `sort` is on, they must come so."""
+    series = read_unordered(t, y, yerr, time_unit)
+    times = series.times
     if times.on_device:
         if not sort and not is_traced(times):
             _require_order(_is_ordered(times))

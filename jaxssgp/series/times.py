@@ -87,6 +87,9 @@ class Times:
         keys = (*map(lax.stop_gradient, self.parts), jnp.arange(len(self), dtype=jnp.int32))
         return lax.sort(keys, num_keys=len(self.parts), is_stable=True)[-1]
 
+    def earliest(self) -> "Times":
+        return self[jnp.nanargmin(self - self[jnp.nanargmin(self.value)])]
+
     def count_up_to(self, moment: "Times") -> Int[Array, ""]:
         """How many of these ordered times are at or before `moment`, by bisection."""
         size = len(self)
@@ -161,9 +164,9 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
 
 def read_moment(value: Any, time_unit: str, name: str) -> Times:
     """One finite time."""
-    times = read_queries(value, time_unit, name)
     if isinstance(value, Times) and value.value.ndim == 0:
         return value
+    times = read_queries(value, time_unit, name)
     if len(times) != 1:
         raise ValueError(f"{name} must be one time, got {len(times)}.")
     return times[0]

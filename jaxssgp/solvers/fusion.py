@@ -21,7 +21,53 @@ from ..statespace.batching import batch_is_below
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
 _INLINE = frozenset(
-    ["abs", "add", "add_any", "and", "argmax", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "div", "dynamic_slice", "eq", "exp", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "platform_index", "reshape", "round", "rsqrt", "select_n", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "transpose", "unstack"]
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "argmax",
+        "broadcast_in_dim",
+        "concatenate",
+        "convert_element_type",
+        "copy",
+        "div",
+        "dynamic_slice",
+        "eq",
+        "exp",
+        "gather",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "le",
+        "log",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pad",
+        "platform_index",
+        "reshape",
+        "round",
+        "rsqrt",
+        "select_n",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "transpose",
+        "unstack",
+    ]
 )
 
 
@@ -94,6 +140,11 @@ def fused(function: Callable[..., Any], *operands: Any) -> Any:
     def run(*arrays: Any) -> Any:
         return lax.platform_dependent(*arrays, cpu=on_cpu, default=plain)
 
-    # Derivatives have reductions of their own, of sizes that cannot be known here.
-    run.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    @run.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        # Derivatives have reductions of their own, of sizes that cannot be known here. The
+        # choice of platform stays, since `vmap` must place its axis as it does in `run`.
+        unfused = functools.partial(lax.platform_dependent, cpu=plain, default=plain)
+        return jax.jvp(unfused, primals, tangents)
+
     return results.unflatten(run(*arrays))

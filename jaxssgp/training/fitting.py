@@ -20,7 +20,7 @@ from .objective import Objective
 from .transforms import Free, Rebuild, by_name, rebuild_of, without_zeros
 
 
-class FitResult(eqx.Module):
+class FitResult(fields.Module):
     """What `fit` returns.
 
     Attributes:

@@ -58,7 +58,7 @@ class Transform(eqx.Module):
         return (free, jnp.zeros_like(free)) if high is None else (high - jnp.exp(-free), -free)
 
 
-class Rebuild(eqx.Module):
+class Rebuild(fields.Module):
     """Call it on free values to get a model. It is a pytree, so it can be passed through `jit`."""
 
     _model: Model

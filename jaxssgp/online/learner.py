@@ -1,0 +1,63 @@
+"""What the learners share."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .. import fields
+from ..models.exact import GaussianProcess
+from ..statespace.steps import Gaussian
+from ..training.transforms import Free, rebuild_of
+from .step import Point, all_finite
+
+
+class Learner(eqx.Module):
+    """A rule that changes the model at each point. Its own settings stay plain numbers until a
+    stream takes it, so that one can be a default argument without starting JAX."""
+
+    fixed: eqx.AbstractVar[tuple[str, ...]]
+
+    def _free(self, model: GaussianProcess) -> Free:
+        return rebuild_of(model, self.fixed, None)._free()
+
+    def _flat(self, model: GaussianProcess) -> tuple[Float[Array, " p"], Callable[[Array], Any]]:
+        """The free parameters as one vector θ, and the model as a function of θ."""
+        rebuild = rebuild_of(model, self.fixed, None)
+        theta, unravel = ravel_pytree(rebuild._free())
+        return theta, lambda theta: rebuild(unravel(theta))
+
+    def _memory(self, model: GaussianProcess, state: Gaussian) -> Any:
+        """What it carries from point to point, before the first."""
+        return None
+
+    def _rescaled(self, memory: Any, factor: Array) -> Any:
+        """The memory, had every y been multiplied by `factor`."""
+        return memory
+
+    @abc.abstractmethod
+    def _learn(
+        self, model: GaussianProcess, state: Gaussian, memory: Any, point: Point
+    ) -> tuple[GaussianProcess, Gaussian, Any]:
+        """The model, the state and the memory after a point, which may be missing."""
+
+
+def read_setting(name: str, value: Any, allowed: Callable[[float], bool], expected: str) -> Any:
+    if fields.is_traced(value):
+        return value
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, got {value!r}.") from None
+    if not allowed(number):
+        raise ValueError(f"{name} must be {expected}, got {value}.")
+    return number
+
+
+def usable(model: GaussianProcess, *results: Any) -> Any:
+    """Whether a step led to a valid model and finite results."""
+    return fields.all_allowed(model) & all_finite((jax.tree.leaves(model.parameters()), results))

@@ -1,0 +1,69 @@
+"""The passive-aggressive update of Kom Samo and Roberts (2015)."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..models.exact import GaussianProcess
+from ..statespace.steps import Gaussian
+from ..statespace.tiles import matmul
+from ..training.transforms import read_patterns
+from .learner import Learner, read_setting, usable
+from .step import Outcome, Point, choose, observe
+
+
+class PassiveAggressive(Learner):
+    """Move just far enough to make the new point likely, and not at all if it is already.
+
+    With L the point's log predictive density and g its gradient in the free parameters θ, the
+    last state held fixed: θ ← θ + cₖ·max(−ε − L, 0)/(1 + cₖ‖g‖²)·g, where
+    cₖ = c·max(‖θ‖², 1)/(ε + L)². The filter then steps with the new θ.
+
+    Args:
+        aggressiveness: c, a scalar. epsilon: ε, a scalar.
+        fixed: names of parameters to hold; `*` is a wildcard.
+    """
+
+    aggressiveness: Any
+    epsilon: Any
+    fixed: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, aggressiveness: float = 100.0, epsilon: float = 0.0, *, fixed: Iterable[str] = ()
+    ) -> None:
+        self.aggressiveness = read_setting(
+            "aggressiveness", aggressiveness, lambda c: 0 <= c < math.inf, "finite and not negative"
+        )
+        self.epsilon = read_setting("epsilon", epsilon, math.isfinite, "finite")
+        self.fixed = read_patterns(fixed)
+
+    def _learn(
+        self, model: GaussianProcess, state: Gaussian, memory: Any, point: Point
+    ) -> tuple[GaussianProcess, Gaussian, Any]:
+        (theta, model_at), dtype = self._flat(model), point.dt.dtype
+        (mean, covariance), (old_basis, _) = state.dense(), model._dynamics(dtype).basis()
+
+        def outcome(model: GaussianProcess) -> Outcome:
+            # The state is held in the textbook's coordinates, and the private ones move with θ.
+            dynamics = model._dynamics(dtype)
+            basis, inverse = dynamics.basis()
+            R = jnp.eye(len(mean), dtype=dtype) + matmul(inverse, old_basis - basis)
+            held = Gaussian.split(matmul(R, mean), matmul(matmul(R, covariance), R.T), dynamics.cut)
+            return observe(model, dynamics, held, point)
+
+        def score(theta: Array) -> tuple[Array, Gaussian]:
+            result = outcome(model_at(theta))
+            return result.log_density, result.state
+
+        (density, passive), g = jax.value_and_grad(score, has_aux=True)(theta)
+        loss = jnp.where(jnp.isnan(point.y), 0, jnp.maximum(-self.epsilon - density, 0))
+        reach = self.aggressiveness * jnp.maximum(jnp.sum(theta**2), 1)
+        moved = model_at(theta + reach * loss / (loss**2 + reach * jnp.sum(g**2)) * g)
+        result = outcome(moved)
+        accept = (loss > 0) & usable(moved, result)
+        return *choose(accept, (moved, result.state), (model, passive)), memory

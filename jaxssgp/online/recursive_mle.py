@@ -1,0 +1,105 @@
+"""Recursive maximum likelihood, or the prediction-error method (Ljung and Söderström, 1983)."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..models.exact import GaussianProcess
+from ..statespace.steps import Gaussian
+from ..training.transforms import read_patterns
+from .learner import Learner, read_setting, usable
+from .step import Outcome, Point, all_finite, choose, observe
+
+_LARGEST_MOVE = 0.3
+# A small change of period shifts the phase a long way, so periods start out as known to 1%.
+_PERIOD_INFORMATION = 1e4
+
+
+class Memory(NamedTuple):
+    """θ counts in `units` here, so that a mean is learnt alike at any scale of y."""
+
+    sensitivity: Gaussian
+    """∂(m, P)/∂θ, with a leading axis over θ."""
+    information: Float[Array, "p p"]
+    units: Float[Array, " p"]
+
+
+class RecursiveMLE(Learner):
+    """A Gauss-Newton step on the log likelihood at each point.
+
+    It carries ∂(m, P)/∂θ along with the state. With μ and S the predictive mean and variance and
+    g the gradient of the point's log density, I ← λI + (1 − λ)I₀ + ∂μ∂μᵀ/S + ∂S∂Sᵀ/2S² and
+    θ ← θ + I⁻¹g, shrunk so that no entry moves by more than 0.3.
+
+    Args:
+        forgetting: λ, a scalar. It remembers about 1/(1 − λ) points, and at 1 all of them.
+        fixed: names of parameters to hold; `*` is a wildcard.
+    """
+
+    forgetting: Any
+    fixed: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, forgetting: float = 0.995, *, fixed: Iterable[str] = ()) -> None:
+        self.forgetting = read_setting("forgetting", forgetting, lambda x: 0 < x <= 1, "in (0, 1]")
+        self.fixed = read_patterns(fixed)
+
+    def _for_each(self, model: GaussianProcess, value: Any) -> Float[Array, " p"]:
+        free = self._free(model)
+        return ravel_pytree({name: jnp.full_like(x, value(name)) for name, x in free.items()})[0]
+
+    def _prior_information(self, model: GaussianProcess) -> Float[Array, "p p"]:
+        diagonal = self._for_each(
+            model, lambda name: _PERIOD_INFORMATION if name.endswith(".period") else 1
+        )
+        return jnp.diag(diagonal)
+
+    def _memory(self, model: GaussianProcess, state: Gaussian) -> Memory:
+        H = model._dynamics(model.noise_variance.dtype).observation()
+        spread = jnp.sqrt(H.dot(state.covariance.apply(H)) + model.noise_variance)
+        in_y = ("mean", "mean.intercept", "mean.slope")
+        units = self._for_each(
+            model, lambda name: jnp.where(spread > 0, spread, 1) if name in in_y else 1
+        )
+        sensitivity = jax.tree.map(lambda x: jnp.zeros(units.shape + x.shape, x.dtype), state)
+        return Memory(sensitivity, self._prior_information(model), units)
+
+    def _rescaled(self, memory: Memory, factor: Array) -> Memory:
+        sensitivity = memory.sensitivity
+        return memory._replace(sensitivity=sensitivity._replace(mean=sensitivity.mean * factor))
+
+    def _learn(
+        self, model: GaussianProcess, state: Gaussian, memory: Memory, point: Point
+    ) -> tuple[GaussianProcess, Gaussian, Memory]:
+        theta, model_at = self._flat(model)
+
+        def outcome(theta: Array, state: Gaussian) -> Outcome:
+            model = model_at(theta)
+            return observe(model, model._dynamics(point.dt.dtype), state, point)
+
+        result, slopes = jax.vmap(
+            lambda *directions: jax.jvp(outcome, (theta, state), directions), out_axes=(None, 0)
+        )(jnp.diag(memory.units), memory.sensitivity)
+        in_mean, in_variance = (
+            slopes.mean / jnp.sqrt(result.variance),
+            slopes.variance / result.variance,
+        )
+        information = (
+            self.forgetting * memory.information
+            + (1 - self.forgetting) * self._prior_information(model)
+            + jnp.outer(in_mean, in_mean)
+            + 0.5 * jnp.outer(in_variance, in_variance)
+        )
+        move = jnp.linalg.solve(information, slopes.log_density)
+        move *= _LARGEST_MOVE / jnp.maximum(jnp.abs(move).max(), _LARGEST_MOVE)
+        moved = model_at(theta + memory.units * move)
+        accept = ~jnp.isnan(point.y) & usable(moved, information)
+        model, information = choose(accept, (moved, information), (model, memory.information))
+        sensitivity = jax.tree.map(
+            lambda x: jnp.where(all_finite(slopes.state), x, 0), slopes.state
+        )
+        return model, result.state, Memory(sensitivity, information, memory.units)

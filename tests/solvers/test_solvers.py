@@ -1,0 +1,190 @@
+"""Both solvers under JAX's transformations, on other platforms, and over a mesh."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jaxssgp as ssgp
+from jaxssgp import kernels, solvers
+from jaxssgp.solvers import fusion
+
+from ..cases import KERNELS, SOLVERS, awkward_series, benchmark_series
+from ..dense import Dense, assert_close, assert_predicts
+
+value_and_grad = jax.jit(jax.value_and_grad(ssgp.GaussianProcess.log_likelihood))
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+@pytest.mark.parametrize("solver", [*SOLVERS.values(), None], ids=[*SOLVERS, "default"])
+def test_derivatives_in_everything_under_vmap(solver):
+    t, y, yerr = awkward_series(520, span=50.0)
+    padded = [np.stack([x, np.where(np.arange(520) < 300, x, np.nan)]) for x in (t, y, yerr)]
+    gp = ssgp.GaussianProcess(kernels.Matern32(0.8), 0.1, 0.3, solver=solver)
+    both = jax.value_and_grad(ssgp.GaussianProcess.log_likelihood, (0, 1, 2, 3))
+    values, (models, *in_data) = jax.jit(jax.vmap(both, (None, 0, 0, 0)))(gp, *padded)
+    direction = np.random.default_rng(0).standard_normal(520)
+    for i, count in enumerate((520, 300)):
+        dense = Dense(gp, t[:count], y[:count], yerr[:count])
+        seen, (in_t, in_y, in_yerr) = (
+            np.flatnonzero(dense.seen),
+            (np.asarray(x[i]) for x in in_data),
+        )
+        assert_close(values[i], dense.log_likelihood, 1e-9)
+        assert_close(models.kernel.lengthscale[i], dense.kernel_gradient().lengthscale, 1e-9)
+        assert_close(in_t @ direction, dense.time_derivative(direction[:count]), 1e-9)
+        assert_close(in_y[seen], -dense.alpha, 1e-9)
+        assert_close(in_yerr[seen], 2 * yerr[seen] * np.diag(dense.slope), 1e-9)
+        assert not np.delete(np.stack([in_y, in_yerr]), seen, axis=1).any()
+
+
+@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+def test_hessian(solver):
+    t, y = benchmark_series(520)
+    x, unravel = ravel_pytree(ssgp.GaussianProcess(kernels.Matern12(0.8), 0.1, solver=solver))
+
+    def gradient(x):
+        dense = Dense(unravel(x), t, y)
+        return np.append(flat(dense.kernel_gradient()), np.trace(dense.slope))
+
+    hessian = jax.jit(jax.hessian(lambda x: unravel(x).log_likelihood(t, y)))(x)
+    assert_close(
+        hessian, [(gradient(x + h) - gradient(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)], 1e-7
+    )
+
+
+@pytest.mark.parametrize("name", ["sho", "spectral matern", "carma", "wiener", "periodic"])
+def test_parallel_gradient(name):
+    t, y, yerr = awkward_series(300)
+    gp = ssgp.GaussianProcess(KERNELS[name], 0.1, 0.3, solver=solvers.Parallel())
+    dense, (value, gradient) = Dense(gp, t, y, yerr), value_and_grad(gp, t, y, yerr)
+    assert_close(value, dense.log_likelihood, 1e-9)
+    assert_close(flat(gradient.kernel), flat(dense.kernel_gradient()), 1e-9)
+
+
+def test_parallel_filter_with_an_initial_state_and_many_lanes():
+    t, y = benchmark_series(80_000)
+    y[250:800] = y[-3:] = np.nan
+    state = ssgp.State([5.0, -1.0], [[0.5, 0.1], [0.1, 2.0]])
+    results = [
+        ssgp.GaussianProcess(
+            kernels.Matern32(30.0), 0.1, initial_state=state, solver=solver
+        ).filter(t, y)
+        for solver in SOLVERS.values()
+    ]
+    for sequential, parallel in zip(*map(jax.tree.leaves, results), strict=True):
+        assert_close(np.nan_to_num(parallel), np.nan_to_num(sequential), 1e-9)
+
+
+def loop_lengths(text):
+    """The constants that the loops of a lowered program count up to."""
+    conditions = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do", text, re.DOTALL)
+    return [int(n) for each in conditions for n in re.findall(r"dense<(\d+)>", each)]
+
+
+@pytest.mark.parametrize(
+    ("platform", "task"),
+    [
+        ("cuda", "fit"),
+        ("tpu", "gradient"),
+        ("cuda", "predict"),
+        ("tpu", "fit"),
+        ("cuda", "gradient"),
+        ("tpu", "predict"),
+    ],
+)
+def test_export(platform, task):
+    function = {
+        "gradient": jax.grad(ssgp.GaussianProcess.log_likelihood),
+        "fit": lambda gp, t, y: ssgp.fit(gp, t, y).log_likelihood,
+        "predict": lambda gp, t, y: gp.condition(t, y).predict(t),
+    }[task]
+    gp, data = (
+        ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1),
+        jax.ShapeDtypeStruct((2**22,), float),
+    )
+    program = jax.jit(lambda t, y: jax.tree.leaves(function(gp, t, y)))
+    text = jax.export.export(program, platforms=[platform])(data, data).mlir_module()
+    assert not re.search("callback|xla_cpu|lapack", text)
+    assert 0 < max(loop_lengths(text)) <= 24
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_the_native_loop_is_used_and_is_optional(monkeypatch):
+    t, y = benchmark_series(600)
+    gp = ssgp.GaussianProcess(kernels.Matern52(1.0), 0.1)
+    compiled = value_and_grad.lower(gp, t, y).compile()
+    assert 'inlineable="false"' in compiled.as_text()
+    monkeypatch.setattr(fusion, "_metadata_call", lambda: None)
+    jax.clear_caches()
+    assert "inlineable" not in value_and_grad.lower(gp, t, y).as_text()
+    assert_close(flat(value_and_grad(gp, t, y)), flat(compiled(gp, t, y)), 1e-12)
+    jax.clear_caches()
+
+
+def test_large_batches_of_wide_states():
+    t, y = benchmark_series(10)
+    gp = ssgp.GaussianProcess(kernels.Periodic(1.0), 0.1)
+    score = jax.vmap(lambda v: gp.with_parameters({"periodic.variance": v}).log_likelihood(t, y))
+    assert_close(jax.jit(score)(np.ones(200)), np.full(200, Dense(gp, t, y).log_likelihood))
+
+
+@pytest.fixture
+def mesh():
+    return jax.make_mesh((4,), ("time",))
+
+
+def test_a_mesh(mesh):
+    t, y = benchmark_series(1204)
+    y[295:310] = np.nan
+    kernel = kernels.Matern32(1.0)
+    gp = ssgp.GaussianProcess(kernel, 0.1, 0.3, solver=solvers.Parallel(mesh=mesh))
+    dense, sharded = (
+        Dense(gp, t, y),
+        jax.device_put((t, y), NamedSharding(mesh, PartitionSpec("time"))),
+    )
+    compiled = value_and_grad.lower(gp, *sharded).compile()
+    value, gradient = compiled(gp, *sharded)
+    assert_close(value, dense.log_likelihood, 1e-9)
+    assert_close(flat(gradient.kernel), flat(dense.kernel_gradient()), 1e-9)
+    assert not re.search(r"\[120\d\]", compiled.as_text())
+    assert np.isnan(compiled(gp, *jax.device_put((t[::-1], y), sharded[0].sharding))[0])
+    assert_predicts(
+        gp.condition(*sharded).predict(t[::50] + 0.01), dense.predict(t[::50] + 0.01), 1e-9
+    )
+    assert_close(gp.log_likelihood(t[:7], y[:7]), Dense(gp, t[:7], y[:7]).log_likelihood, 1e-9)
+    with pytest.raises(ValueError, match="must come sorted"):
+        gp.log_likelihood(t[::-1], y)
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, str(Path(__file__).with_name("distributed_worker.py")), str(port)]
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment["PYTHONPATH"] = str(Path(ssgp.__file__).parents[1])
+    workers = [
+        subprocess.Popen([*command, rank], stdout=subprocess.PIPE, env=environment) for rank in "01"
+    ]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    dense = Dense(ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1), *benchmark_series(600))
+    for worker, output in zip(workers, outputs, strict=True):
+        assert worker.returncode == 0
+        printed = [float(word) for word in output.splitlines()[-1].split()]
+        assert_close(printed, [dense.log_likelihood, dense.kernel_gradient().lengthscale], 1e-9)

@@ -1,0 +1,176 @@
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxssgp as ssgp
+from jaxssgp import approximations, kernels, likelihoods, online, solvers
+
+from .cases import KERNELS, Relaxation, awkward_series, benchmark_series
+from .dense import assert_close
+
+T, Y = benchmark_series(40)
+GP = ssgp.GaussianProcess(kernels.Matern32(1.5, 0.7), 0.2, 0.1)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "saved.ssgp"
+
+
+def test_kernels_and_models(path):
+    values = [kernel for name, kernel in KERNELS.items() if name != "own kernels"]
+    values += [
+        ssgp.GaussianProcess(
+            kernels.Matern12(np.float32(1), name="a"),
+            0.0,
+            ssgp.means.Linear(1, 2, origin=np.datetime64("2020-01-01T01")),
+            solver=solvers.Parallel(),
+            start=np.datetime64("2020"),
+            initial_state=ssgp.State([1], [[2]]),
+            time_unit="h",
+        ),
+        ssgp.LatentGaussianProcess(
+            GP.kernel, likelihoods.Poisson([1, 2]), method=approximations.Variational()
+        ),
+    ]
+    for value in values:
+        ssgp.save(path, value)
+        assert eqx.tree_equal(ssgp.load(path), value, typematch=True)
+    assert [file.name for file in path.parent.iterdir()] == [path.name]
+
+
+def test_posterior_with_datetimes(path):
+    t, y, yerr = awkward_series()
+    dates = pd.Timestamp("2021-03-01") + pd.to_timedelta(t, unit="D")
+    posterior = GP.condition(dates, y, yerr)
+    ssgp.save(path, posterior)
+    loaded = ssgp.load(path)
+    assert eqx.tree_equal(loaded.predict(), posterior.predict())
+    with pytest.raises(TypeError, match="datetimes"):
+        loaded.predict([1.0])
+
+
+def test_streams_carry_on_bit_for_bit_in_another_process(tmp_path):
+    streams = (
+        online.Stream(GP, online.PassiveAggressive()),
+        online.Forecaster(10, components=1, nu=0.5),
+    )
+    expected = []
+    for i, stream in enumerate(streams):
+        stream, _ = stream.update(T[:20], Y[:20])
+        ssgp.save(tmp_path / str(i), stream)
+        stream, prediction = stream.update(T[20:], Y[20:])
+        expected.append(
+            [*prediction.mean.tolist(), *prediction.variance.tolist(), float(stream.log_likelihood)]
+        )
+    script = f"""
+import jax, json, jaxssgp
+jax.config.update("jax_enable_x64", True)
+for name in "01":
+    stream, p = jaxssgp.load(name).update({T[20:].tolist()}, {Y[20:].tolist()})
+    print(json.dumps([*p.mean.tolist(), *p.variance.tolist(), float(stream.log_likelihood)]))
+"""
+    environment = os.environ | {"PYTHONPATH": str(Path(ssgp.__file__).parents[1])}
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
+    assert [json.loads(line) for line in output.splitlines()] == expected
+
+
+def test_own_classes_need_a_template(path):
+    def build(seed, rate):
+        network = eqx.nn.MLP("scalar", "scalar", 3, 1, key=jax.random.key(seed))
+        return ssgp.GaussianProcess(GP.kernel + Relaxation(rate), 0.1, network)
+
+    ssgp.save(path, build(0, 2.0))
+    with pytest.raises(ValueError, match="Relaxation of your own.*like="):
+        ssgp.load(path)
+    with pytest.raises(ValueError, match="Give `like` the saved structure"):
+        ssgp.load(path, like=ssgp.GaussianProcess(GP.kernel + GP.kernel, 0.1))
+    assert eqx.tree_equal(ssgp.load(path, like=build(1, 5.0)), build(0, 2.0))
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    ssgp.save(path, GP)
+    before = path.read_bytes()
+    with pytest.raises(TypeError, match="got dict"):
+        ssgp.save(path, {})
+    with pytest.raises(ValueError, match="must be one number"):
+        ssgp.save(path, jax.tree.map(lambda x: np.stack([x, x]), GP))
+
+    def crash(*args, **kwargs):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np, "save", crash)
+    with pytest.raises(OSError, match="disk full"):
+        ssgp.save(path, GP.kernel)
+    assert path.read_bytes() == before
+    assert len(list(path.parent.iterdir())) == 1
+
+
+@settings(max_examples=150)
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 255))
+def test_damage_is_refused_or_harmless(path, place, mask):
+    ssgp.save(path, GP)
+    content = bytearray(path.read_bytes())
+    index = int(place * len(content))
+    content[index] ^= mask
+    path.write_bytes(content if mask else content[:index])
+    try:
+        loaded = ssgp.load(path)
+    except ValueError as error:
+        assert "truncated, damaged" in str(error)
+    else:
+        assert mask
+        assert eqx.tree_equal(loaded, GP)
+
+
+@pytest.mark.parametrize(
+    ("manifest", "message"),
+    [
+        ({"format": "jaxssgp", "version": 2}, "newer.*Upgrade"),
+        ({"format": "other", "version": 1}, "another kind"),
+        (
+            {"format": "jaxssgp", "version": 1, "arrays": 0, "value": {"type": "os.system"}},
+            "damaged",
+        ),
+    ],
+)
+def test_foreign_files(path, manifest, message):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("manifest.json", json.dumps(manifest))
+    with pytest.raises(ValueError, match=message):
+        ssgp.load(path)
+
+
+def test_float_types_across_processes(path):
+    ssgp.save(path, GP)
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            ssgp.load(path)
+        stream, _ = online.Stream(ssgp.GaussianProcess(kernels.Matern12(1), 0.1)).update(
+            1.7e9 + 0.1, 1
+        )
+        expected = stream.predict(1.7e9 + 0.6).mean
+        ssgp.save(path, stream)
+    assert_close(ssgp.load(path).predict(1.7e9 + 0.6).mean, expected, 1e-6)
+
+
+def test_files_of_version_1():
+    """These files were written once, and must open in every later release."""
+    folder = Path(__file__).parent / "saved"
+    for name, (mean, variance) in json.loads((folder / "expected.json").read_text()).items():
+        value = ssgp.load(folder / f"{name}.v1.ssgp")
+        if name != "posterior":
+            value, _ = value.update(5.0, 0.3)
+        prediction = value.predict([6.0])
+        assert_close([prediction.mean[0], prediction.variance[0]], [mean, variance])
