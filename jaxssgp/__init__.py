@@ -9,6 +9,7 @@ from . import (
     means,
     online,
     particles,
+    plot,
     solvers,
 )
 from .fields import field
@@ -37,6 +38,7 @@ __all__ = [
     "means",
     "online",
     "particles",
+    "plot",
     "save",
     "solvers",
     "unconstrain",

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from . import fields
@@ -38,7 +39,9 @@ class Linear(fields.Module):
             if isinstance(origin, Times) or fields.is_traced(origin)
             else as_calendar_array(origin, "origin")
         )
-        self._date = None if calendar is None else calendar.reshape(-1)[0]
+        self._date = (
+            None if calendar is None else (calendar.astype(np.int64).item(), calendar.dtype.str)
+        )
 
     def __check_init__(self) -> None:
         fields.check(self)
@@ -56,7 +59,7 @@ def read_mean(mean: Any, time_unit: str) -> Any:
     """A user's mean as a pytree of arrays."""
     if isinstance(mean, Linear) and mean._date is not None:
         # Only the model knows the unit that a date counts in.
-        origin, rounded_off = _two_parts(read_moment(mean._date, time_unit, "origin"))
+        origin, rounded_off = _two_parts(read_moment(np.array(*mean._date), time_unit, "origin"))
         mean = copy.copy(mean)
         for name, value in ("origin", origin), ("_rounded_off", rounded_off), ("_date", None):
             object.__setattr__(mean, name, value)

@@ -46,13 +46,17 @@ def compilations():
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     # Each compiled program holds memory maps, of which a process may have only so many.
+    gc.freeze()
     yield
     jax.clear_caches()
     gc.unfreeze()
     gc.collect()
 
 
-@pytest.fixture(autouse=True)
-def only_new_objects_can_leak():
-    # The leak checker walks the heap after most traces; this hides what is older than the test.
-    gc.freeze()
+def hide_old_objects(event, duration, **_):
+    # The leak checker walks the heap after most traces, and only new objects can be leaks.
+    if event.endswith("backend_compile_duration"):
+        gc.freeze()
+
+
+jax.monitoring.register_event_duration_secs_listener(hide_old_objects)

@@ -78,7 +78,7 @@ class GaussianProcess(Model):
 
     def filter(self, t: Any, y: Any, yerr: Any = None) -> Filtered:
         """The Kalman filter: the process before and after each y, from the rows up to it."""
-        return _filter(self, self._read(t, y, yerr))
+        return self._filter(self._read(t, y, yerr))
 
     def condition(self, t: Any, y: Any, yerr: Any = None) -> Posterior:
         """The posterior given all the rows."""
@@ -109,6 +109,9 @@ class GaussianProcess(Model):
 
     def _log_likelihood(self, series: Series) -> Float[Array, ""]:
         return _log_likelihood(self, series)
+
+    def _filter(self, series: Series) -> Filtered:
+        return _filter(self, series)
 
     def _condition(self, series: Series) -> Posterior:
         return _condition(self, series)

@@ -22,7 +22,6 @@ from .tracker import WILD, Tracker
 
 _DEFAULT_LEARNER = RecursiveMLE()
 _SCALE_MEMORY = 32
-_TREND_VARIANCE = 100.0
 
 
 class Scaling(NamedTuple):
@@ -53,6 +52,22 @@ class Scaling(NamedTuple):
         return Prediction(mean, self.scale**2 * prediction.variance)
 
 
+def _first_model(components: int, nu: float, trend: str, time_unit: str) -> GaussianProcess:
+    """In units where the longest period, and a typical increment of y, are 1."""
+    ones = np.ones(components)
+    harmonics = np.cumsum(ones)
+    if trend == "linear":
+        # As published: every other free parameter starts at 0.
+        kernel = kernels.SpectralMatern(1 / harmonics, ones, ones, nu=nu)
+        return GaussianProcess(kernel, 1.0, means.Linear(0.0, 0.0), time_unit=time_unit)
+    # Seasons tend to keep their shape for several cycles, and each harmonic to add about as
+    # much to an increment as the next.
+    seasons = kernels.SpectralMatern(1 / harmonics, 5 * ones, 3 / harmonics**2, nu=nu)
+    slope = kernels.Wiener(0.3, 100.0, integrations=1, name="slope")
+    kernel = seasons + slope + kernels.Wiener(1.0, name="level")
+    return GaussianProcess(kernel, 0.2, time_unit=time_unit)
+
+
 class Forecaster(Online):
     """A trend, a mixture of quasi-periodic components and noise, learnt as the points arrive.
 
@@ -63,7 +78,7 @@ class Forecaster(Online):
         components: K. They start as the harmonics of a period of 2K points, so set it to half
             the length of the season if you know that.
         nu: the components' Matérn order.
-        trend: "local" for an integrated Wiener process, or "linear" for a learnt straight line.
+        trend: "local" for a level and a slope that both wander, or "linear" for a learnt line.
         learner: as for `Stream`.
         time_unit: what datetimes count in.
     """
@@ -89,12 +104,7 @@ class Forecaster(Online):
         fields.check_count("components", components, 1)
         if trend not in ("local", "linear"):
             raise ValueError(f'trend must be "local" or "linear", got {trend!r}.')
-        ones = np.ones(components)
-        kernel = kernels.SpectralMatern(1 / np.cumsum(ones), ones, ones, nu=nu)
-        if trend == "local":
-            kernel += kernels.Wiener(1.0, _TREND_VARIANCE, integrations=1)
-        mean = means.Linear(0.0, 0.0) if trend == "linear" else None
-        self._tracker = Tracker.of(GaussianProcess(kernel, 1.0, mean, time_unit=time_unit), learner)
+        self._tracker = Tracker.of(_first_model(components, nu, trend, time_unit), learner)
         dtype = self._tracker.dtype
         self._ledger, self._pace = Ledger.opened(None, dtype), rate.astype(dtype) / (2 * components)
         self._scaling = Scaling(*(jnp.asarray(x, dtype) for x in (math.nan, 1, math.nan, 0)))
@@ -119,11 +129,14 @@ class Forecaster(Online):
             spectral.variance * scale**2,
             nu=spectral.nu,
         )
-        for wiener in trend:
+        if trend:
             # One initial variance cannot serve both the level and the slope in other units.
-            level = wiener.initial_variance * scale**2
-            kernel += kernels.Wiener(wiener.diffusion * scale**2 * pace**3, integrations=1)
-            kernel += kernels.Constant(level) + kernels.Linear(level * pace**2)
+            (slope, level), initial = trend, trend[0].initial_variance * scale**2
+            kernel += kernels.Wiener(
+                slope.diffusion * scale**2 * pace**3, integrations=1, name="slope"
+            )
+            kernel += kernels.Wiener(level.diffusion * scale**2 * pace, initial, name="level")
+            kernel += kernels.Linear(initial * pace**2)
         mean = offset
         if inner.mean is not None:
             mean = means.Linear(

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
 
 from ..fields import is_traced
 
@@ -44,10 +45,29 @@ def on_host(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be a flat sequence, got a ragged one.") from error
 
 
+def _laid_out_freely(array: Any) -> Any:
+    """On a mesh with explicit axes, differences of neighbouring times could not even be traced."""
+    layout = jax.typeof(array).sharding
+    if not layout.mesh.explicit_axes or not any(layout.spec):
+        return array
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        raise ValueError(
+            "A series cannot be split over explicit axes under jax.set_mesh. Leave set_mesh out, "
+            "or build the mesh with axis_types=(jax.sharding.AxisType.Auto,)."
+        )
+    mesh = layout.mesh if is_traced(array) else array.sharding.mesh
+    automatic = dict.fromkeys(mesh.axis_names, AxisType.Auto)
+    if is_traced(array):
+        mesh = mesh.update_axis_types(automatic)
+    else:
+        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=tuple(automatic.values()))
+    return jax.device_put(array, NamedSharding(mesh, layout.spec))
+
+
 def read_column(value: Any, name: str) -> Any:
     """A real array, on the host unless it must stay on the device. NaN marks what is missing."""
     if stays_on_device(value):
-        array = jnp.asarray(value)
+        array = _laid_out_freely(jnp.asarray(value))
     else:
         array = on_host(value, name)
         if array.dtype == object:

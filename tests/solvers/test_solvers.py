@@ -89,8 +89,13 @@ def test_parallel_filter_with_an_initial_state_and_many_lanes():
 
 def loop_lengths(text):
     """The constants that the loops of a lowered program count up to."""
-    conditions = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do", text, re.DOTALL)
-    return [int(n) for each in conditions for n in re.findall(r"dense<(\d+)>", each)]
+    constants, lengths = {}, []
+    for line in text.splitlines():
+        if found := re.search(r"(%\w+) = stablehlo.constant dense<(\d+)>", line):
+            constants[found[1]] = int(found[2])
+        elif found := re.search(r"compare +LT, %iterArg\w*, (%c\w*)", line):
+            lengths.append(constants[found[1]])
+    return lengths
 
 
 @pytest.mark.parametrize(
@@ -166,6 +171,18 @@ def test_a_mesh(mesh):
     assert_close(gp.log_likelihood(t[:7], y[:7]), Dense(gp, t[:7], y[:7]).log_likelihood, 1e-9)
     with pytest.raises(ValueError, match="must come sorted"):
         gp.log_likelihood(t[::-1], y)
+
+
+def test_a_vmapped_fit_over_sharded_series():
+    t, y = (x.reshape(4, 50) for x in benchmark_series(200))
+    gp = ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1)
+    sharding = NamedSharding(jax.make_mesh((4,), ("series",)), PartitionSpec("series"))
+    results = jax.jit(jax.vmap(lambda t, y: ssgp.fit(gp, t, y)))(*jax.device_put((t, y), sharding))
+    assert len(results.steps.sharding.device_set) == 4
+    for i, value in enumerate(np.asarray(results.log_likelihood)):
+        dense = Dense(jax.tree.map(lambda x, i=i: np.asarray(x)[i], results.model), t[i], y[i])
+        assert_close(value, dense.log_likelihood)
+        assert abs(dense.kernel_gradient().lengthscale) < 1e-3
 
 
 def test_two_processes():

@@ -1,0 +1,94 @@
+"""What a user waits for in a new process, compilation included and imports left out."""
+
+import importlib
+import json
+import subprocess
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from . import contenders
+from .timing import heading, row, series, timed
+
+MODEL = "Matérn-3/2"
+MODULES = {
+    "jaxssgp": "jaxssgp",
+    "tinygp": "tinygp",
+    "celerite2": "celerite2.jax",
+    "smolgp": "smolgp",
+}
+
+
+def peer_fit(library: str, t: jax.Array, y: jax.Array) -> jax.Array:
+    """`optax.lbfgs` as its documentation runs it, to the gradient at which `fit` stops."""
+    score, optimizer = contenders.log_likelihood(library, MODEL), optax.lbfgs()
+
+    def objective(logs: jax.Array) -> jax.Array:
+        return -score(logs, t, y)
+
+    def step(carry: Any) -> Any:
+        logs, state = carry
+        value, gradient = optax.value_and_grad_from_state(objective)(logs, state=state)
+        updates, state = optimizer.update(
+            gradient, state, logs, value=value, grad=gradient, value_fn=objective
+        )
+        return logs + updates, state
+
+    def unfinished(carry: Any) -> jax.Array:
+        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | ((count < 100) & (jnp.abs(gradient).max() > 1e-5 * len(t) ** 0.5))
+
+    logs = contenders.start(MODEL)
+    return -optax.tree.get(
+        jax.lax.while_loop(unfinished, step, (logs, optimizer.init(logs)))[1], "value"
+    )
+
+
+def measure(task: str, library: str, count: int) -> tuple[float, float]:
+    module, (t, y) = importlib.import_module(MODULES[library]), series(count)
+    start = np.array(contenders.STARTS[MODEL], float)
+    if task == "fit" and library == "jaxssgp":
+        seconds, value = timed(
+            lambda: (
+                module.fit(
+                    contenders.jaxssgp_model(MODEL, start), t, y, progress=False
+                ).log_likelihood
+            )
+        )
+    elif task == "fit":
+        seconds, value = timed(lambda: jax.jit(peer_fit, static_argnums=0)(library, t, y))
+    else:
+        options = {"solver": module.solvers.Parallel()} if task == "parallel" else {}
+        both = jax.jit(jax.value_and_grad(contenders.log_likelihood(library, MODEL, **options)))
+        seconds, (value, _) = timed(lambda: both(np.log(start), t, y))
+    return seconds, float(value)
+
+
+def in_new_process(task: str, library: str, count: int) -> tuple[float, float]:
+    command = [sys.executable, "-m", "benchmarks.cold", task, library, str(count)]
+    return json.loads(subprocess.check_output(command).splitlines()[-1])
+
+
+def main() -> None:
+    heading(
+        f"Seconds from a cold start, {MODEL}", "work", "N", *MODULES, "ratio to the fastest peer"
+    )
+    for task, count in ("gradient", 100_000), ("fit", 1000), ("fit", 1_000_000):
+        runs = {library: [in_new_process(task, library, count)] for library in MODULES}
+        ours, *peers = runs
+        rival = min(peers, key=runs.__getitem__)
+        for library in [ours, rival] * 2:
+            runs[library].append(in_new_process(task, library, count))
+        seconds, values = zip(*map(min, runs.values()), strict=True)
+        np.testing.assert_allclose(values, values[0], rtol=1e-6)
+        work = "a whole fit" if task == "fit" else "the first value and gradient"
+        row(work, f"{count:,}", *seconds, f"{min(seconds[1:]) / seconds[0]:.1f}×")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(measure(sys.argv[1], sys.argv[2], int(sys.argv[3]))))

@@ -1,0 +1,56 @@
+"""Compiled calls, beside every peer that can do the same work."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import contenders
+from .timing import heading, race, row, series
+
+LIBRARIES = ("jaxssgp", "tinygp", "celerite2", "smolgp")
+
+
+def report(work: str, count: int, best: dict[str, float]) -> None:
+    cells = [best[name] / count * 1e9 if name in best else "" for name in LIBRARIES]
+    ratio = min(seconds for name, seconds in best.items() if name != "jaxssgp") / best["jaxssgp"]
+    row(work, f"{count:,}", *cells, f"{ratio:.1f}×")
+
+
+def likelihood(model: str, count: int, *, gradient: bool, even: bool = False) -> None:
+    arguments, calls = (contenders.start(model), *map(jnp.asarray, series(count, even=even))), {}
+    for library in ("jaxssgp", *contenders.PEERS[model]):
+        score = contenders.log_likelihood(library, model)
+        function = jax.jit(jax.value_and_grad(score) if gradient else score)
+        calls[library] = functools.partial(function, *arguments)
+    work = f"{'value and gradient' if gradient else 'value'}, {model}{', even grid' * even}"
+    report(work, count, race(calls))
+
+
+def prediction(model: str, count: int) -> None:
+    t, y = series(count)
+    queries = np.sort(np.random.default_rng(1).uniform(0, t[-1], count))
+
+    def ours(logs: jax.Array, t: jax.Array, y: jax.Array, queries: jax.Array) -> object:
+        return contenders.jaxssgp_model(model, jnp.exp(logs)).condition(t, y).predict(queries)
+
+    def theirs(logs: jax.Array, t: jax.Array, y: jax.Array, queries: jax.Array) -> object:
+        gp = contenders.smolgp_model(model, jnp.exp(logs), t)
+        return gp.condition(y).gp.predict(queries, return_var=True)
+
+    arguments = contenders.start(model), *map(jnp.asarray, (t, y, queries))
+    functions = {"jaxssgp": ours, "smolgp": theirs}
+    calls = {name: functools.partial(jax.jit(f), *arguments) for name, f in functions.items()}
+    report(f"condition and predict, {model}", count, race(calls))
+
+
+def main() -> None:
+    heading("Nanoseconds a point", "work", "N", *LIBRARIES, "ratio to the fastest peer")
+    for gradient in (True, False):
+        for model in contenders.STARTS:
+            likelihood(model, 20_000 if model == "quasi-periodic" else 100_000, gradient=gradient)
+    likelihood("Matérn-5/2", 1_000_000, gradient=True, even=True)
+    for model in ("Matérn-3/2", "Matérn-5/2"):
+        likelihood(model, 200, gradient=True)
+        prediction(model, 100_000)

@@ -1,0 +1,64 @@
+"""Timing on a machine whose speed drifts."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def series(count: int, *, even: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    t = 0.1 * np.arange(count) if even else np.cumsum(rng.uniform(0.01, 0.19, count))
+    return t, np.sin(t) + 0.3 * rng.standard_normal(count)
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - began, result
+
+
+def race(calls: dict[str, Callable[[], Any]], seconds: float = 3.0) -> dict[str, float]:
+    """Each call's best time, once the answers agree with the first's.
+
+    They take turns, so that drift hits all alike. One far behind sits out after two rounds.
+    """
+    answers = [
+        np.concatenate([np.ravel(x) for x in jax.tree.leaves(timed(call)[1])])
+        for call in calls.values()
+    ]
+    for name, answer in zip(calls, answers, strict=True):
+        scale = np.abs(answers[0]).max()
+        np.testing.assert_allclose(answer, answers[0], rtol=0, atol=1e-6 * scale, err_msg=name)
+    best, rounds, began = dict.fromkeys(calls, np.inf), 0, time.perf_counter()
+    while rounds < 3 or time.perf_counter() - began < seconds:
+        runner_up = sorted(best.values())[:2][-1]
+        for name, call in calls.items():
+            if rounds < 2 or best[name] < 3 * runner_up:
+                best[name] = min(best[name], timed(call)[0])
+        rounds += 1
+    return best
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n### {title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: Any) -> None:
+    print(
+        "| "
+        + " | ".join(
+            f"{x:.3g}"
+            if isinstance(x, float) and x < 1000
+            else f"{x:.0f}"
+            if isinstance(x, float)
+            else str(x)
+            for x in cells
+        )
+        + " |",
+        flush=True,
+    )

@@ -1,0 +1,77 @@
+"""Imports go one way, and nothing is public by accident."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxssgp as ssgp
+
+ROOT = Path(ssgp.__file__).parent
+LAYERS = [
+    {"statespace", "fields"},
+    {"series", "progress"},
+    {"kernels", "means", "likelihoods"},
+    {"solvers"},
+    {"approximations"},
+    {"models"},
+    {"training"},
+    {"online", "particles"},
+    {"storage", "plot", "interop", "datasets"},
+    {"__init__"},
+    {"demo"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def test_imports_go_one_way():
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if not isinstance(node, ast.ImportFrom) or node.level != len(parts):
+                continue
+            for name in (
+                [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+            ):
+                assert DEPTH.get(name, DEPTH["__init__"]) < DEPTH[parts[0]], (
+                    f"{parts} imports {name}"
+                )
+
+
+def test_only_one_module_touches_experimental_jax():
+    sources = {
+        path.name: path.read_text(encoding="utf-8")
+        for path in ROOT.rglob("*.py")
+        if path.stem != "__init__"
+    }
+    assert [name for name, text in sources.items() if "jax.experimental" in text] == ["fusion.py"]
+    assert not [name for name, text in sources.items() if "jax._" in text]
+
+
+def public_names():
+    for name in ssgp.__all__:
+        value = getattr(ssgp, name)
+        if inspect.ismodule(value):
+            yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
+        else:
+            yield name, value
+
+
+def test_every_public_name_is_documented():
+    reference = (Path(__file__).parents[1] / "docs" / "interface.md").read_text(encoding="utf-8")
+    for name, value in public_names():
+        assert value.__doc__, name
+        assert name.rpartition(".")[2] in reference, name
+
+
+def test_importing_changes_nothing():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxssgp
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"matplotlib", "pandas", "numpyro"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # JAX refuses this once it has started.
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT.parent).returncode == 0
