@@ -10,16 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 Kind = Literal["positive", "real", "constant"]
-
-
-class Module(eqx.Module):
-    """Hashed by identity, so that plain `jax.jit(model.method)` takes it although it holds arrays."""
-
-    def __hash__(self) -> int:
-        return id(self)
+Number = Float[Array, ""] | Any
+"""A field that takes any real number, and holds it as an array."""
 
 
 class Rule(NamedTuple):
@@ -72,9 +68,16 @@ def _field(rule: Rule, options: dict[str, Any]) -> Any:
     return eqx.field(**{"converter": as_parameter, **options}, metadata=metadata)
 
 
+class Module(eqx.Module):
+    """Hashed by identity, so that plain `jax.jit(model.method)` works although it holds arrays."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
 def is_traced(value: Any) -> bool:
     """Whether any number in `value` is hidden from the host."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
 
 
 def default_float() -> np.dtype:
@@ -196,7 +199,7 @@ def all_allowed(tree: Any) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
 
 
-def poisoned(tree: Any, valid: Bool[Array, "..."]) -> Float[Array, "..."]:
+def poisoned(tree: Any, valid: Any) -> Any:
     """Multiply by NaN unless `valid`, so that the gradient is NaN too."""
     return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), tree)
 

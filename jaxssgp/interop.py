@@ -22,7 +22,7 @@ def _distribution_class() -> type:
 
     class GaussianProcessDistribution(Distribution):
         pytree_data_fields = ("gp", "times")
-        support = constraints.real_vector  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
+        support = constraints.real_vector  # pyright: ignore[reportAssignmentType]
 
         def __init__(self, gp: GaussianProcess, times: Times) -> None:
             self.gp, self.times = gp, times

@@ -25,14 +25,14 @@ class Linear(fields.Module):
             and the slope from being strongly correlated.
     """
 
-    intercept: Float[Array, ""] = fields.scalar("real")
-    slope: Float[Array, ""] = fields.scalar("real")
-    origin: Float[Array, ""] = fields.scalar("constant")
-    _rounded_off: Float[Array, ""] = fields.scalar("constant", repr=False)
-    _date: Any = eqx.field(static=True, repr=False)
+    intercept: fields.Number = fields.scalar("real")
+    slope: fields.Number = fields.scalar("real")
+    origin: fields.Number = fields.scalar("constant")
+    _rounded_off: fields.Number = fields.scalar("constant", repr=False)
+    _date: Any = eqx.field(static=True, repr=False)  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: Any = 0.0) -> None:
-        self.intercept, self.slope = intercept, slope  # pyright: ignore[reportAttributeAccessIssue]
+        self.intercept, self.slope = intercept, slope
         self.origin, self._rounded_off = _two_parts(read_moment(origin, "D", "origin"))
         calendar = (
             None
@@ -68,8 +68,8 @@ def read_mean(mean: Any, time_unit: str) -> Any:
     number = fields.as_parameter(mean)
     if not fields.is_float_array(number) or number.ndim:
         raise TypeError(
-            f"mean must be None, one number, or a function from one time to one value, got {mean!r}."
-            " Subtract a known array of values from y instead."
+            "mean must be None, one number, or a function from one time to one value, got "
+            f"{mean!r}. Subtract a known array of values from y instead."
         )
     fields.check_value("mean", fields.Rule("real"), number)
     return number

@@ -3,7 +3,7 @@ import os
 
 import jax
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 os.environ["MPLBACKEND"] = "Agg"
 # The suite is nearly all compilation, which this halves. Tests in subprocesses run without it.
@@ -16,6 +16,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile(
     "seeded",
     derandomize=True,
+    phases=[Phase.generate],  # Shrinking would compile hundreds of programs.
     database=None,
     deadline=None,
     suppress_health_check=list(HealthCheck),

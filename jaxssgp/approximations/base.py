@@ -101,6 +101,7 @@ def _solved(
 @log_evidence.defjvp
 def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     # The surrogate closes over the solution, so a second derivative still sees it move.
-    value, sites, fitted = _solved(method, solver, *primals)
-    _, tangent = jax.jvp(method._surrogate(solver, *primals, sites, fitted), primals, tangents)
+    (problem,) = primals
+    value, sites, fitted = _solved(method, solver, problem)
+    _, tangent = jax.jvp(method._surrogate(solver, problem, sites, fitted), primals, tangents)
     return value, fields.poisoned(tangent, ~jnp.isnan(value))

@@ -88,7 +88,7 @@ class Variational(Approximation):
                 old[:4],
             )
             converged = ~first & better & (change <= problem.tolerance * old.length)
-            return _Ascent(*kept, jnp.where(first, 1, length), old.steps + 1, converged)
+            return _Ascent._make((*kept, jnp.where(first, 1, length), old.steps + 1, converged))
 
         def unfinished(now: _Ascent) -> Array:
             return ~now.converged & (now.steps < self.max_steps) & (now.length > _SMALLEST_STEP)

@@ -159,7 +159,7 @@ class Combination(Kernel):
     def _children(self) -> tuple[Kernel, ...]: ...
 
     @property
-    def stationary(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def stationary(self) -> bool:
         return all(child.stationary for child in self._children)
 
     def _atoms(self) -> Iterator[Kernel]:
@@ -250,8 +250,8 @@ class Product(Combination):
 class Scaled(Combination):
     """c·k, for a constant c ≥ 0."""
 
-    factor: Float[Array, ""] = fields.scalar("constant")
-    kernel: Kernel
+    factor: fields.Number = fields.scalar("constant")
+    kernel: Kernel  # pyright: ignore[reportGeneralTypeIssues]
 
     def __check_init__(self) -> None:
         fields.check_value("A kernel's factor", fields.Rule("positive", ndim=0), self.factor)

@@ -1,6 +1,6 @@
 """Kernels given by their equations: a rational spectrum, or any linear SDE."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +22,8 @@ class CARMA(Kernel):
         ma: shape (q,), with 1 ≤ q ≤ p.
     """
 
-    ar: Float[Array, " p"] = fields.vector(strict=True)
-    ma: Float[Array, " q"] = fields.vector("real")
+    ar: Float[Array, " p"] | Any = fields.vector(strict=True)
+    ma: Float[Array, " q"] | Any = fields.vector("real")
     _driven: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -66,11 +66,11 @@ class LinearSDE(Kernel):
             must be stable.
     """
 
-    F: Float[Array, "d d"] = fields.field("constant")
-    L: Float[Array, "d s"] = fields.field("constant")
-    Qc: Float[Array, "s s"] = fields.field("constant")
-    H: Float[Array, "1 d"] = fields.field("constant")
-    P0: Float[Array, "d d"] | None = fields.field("constant", default=None)
+    F: Float[Array, "d d"] | Any = fields.field("constant")
+    L: Float[Array, "d s"] | Any = fields.field("constant")
+    Qc: Float[Array, "s s"] | Any = fields.field("constant")
+    H: Float[Array, "1 d"] | Any = fields.field("constant")
+    P0: Float[Array, "d d"] | Any = fields.field("constant", default=None)
 
     def __check_init__(self) -> None:
         self._equations()
@@ -82,7 +82,7 @@ class LinearSDE(Kernel):
             check_stable(self.F, "Give P0, the covariance at the start.")
 
     @property
-    def stationary(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def stationary(self) -> bool:
         return self.P0 is None
 
     @property

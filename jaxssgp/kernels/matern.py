@@ -84,7 +84,7 @@ class MaternBlock(Block):
 def _order_of(nu: Any) -> int:
     if not isinstance(nu, numbers.Real):
         raise TypeError(f"nu must be a plain number, since it sets the state's size; got {nu!r}.")
-    if not (0 < nu <= _LARGEST_NU and nu % 1 == 0.5):
+    if not (0 < float(nu) <= _LARGEST_NU and float(nu) % 1 == 0.5):
         raise ValueError(
             f"nu must be a half-integer (0.5, 1.5, 2.5, …, {_LARGEST_NU}), got {nu}. No other has "
             "a finite state. For nu = infinity, use SquaredExponential."
@@ -117,9 +117,9 @@ def _sde(block: MaternBlock) -> SDE:
 class AbstractMatern(Kernel):
     """What the Matérn kernels share."""
 
-    lengthscale: Float[Array, ""] = fields.scalar(strict=True)
-    variance: Float[Array, ""] = fields.scalar(default=1.0)
-    nu: eqx.AbstractVar[float]
+    lengthscale: fields.Number = fields.scalar(strict=True)
+    variance: fields.Number = fields.scalar(default=1.0)
+    nu: eqx.AbstractVar[float]  # pyright: ignore[reportGeneralTypeIssues]
     _driven: ClassVar[bool] = True
 
     @property
@@ -184,9 +184,9 @@ class SpectralMatern(Kernel):
         nu: the half-integer order that the components share.
     """
 
-    period: Float[Array, " components"] = fields.vector(strict=True)
-    lengthscale: Float[Array, " components"] = fields.vector(strict=True)
-    variance: Float[Array, " components"] = fields.vector()
+    period: Float[Array, " components"] | Any = fields.vector(strict=True)
+    lengthscale: Float[Array, " components"] | Any = fields.vector(strict=True)
+    variance: Float[Array, " components"] | Any = fields.vector()
     nu: float = eqx.field(static=True, default=2.5, kw_only=True)
     _driven: ClassVar[bool] = True
 

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .. import fields
 from ..statespace.blocks import Block, Scalar, Small, Stack, as_array
@@ -75,9 +74,9 @@ class SHO(Kernel):
         period: p, the undamped period. quality: Q > 0. variance: σ². All are scalars.
     """
 
-    period: Float[Array, ""] = fields.scalar(strict=True)
-    quality: Float[Array, ""] = fields.scalar(strict=True)
-    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    period: fields.Number = fields.scalar(strict=True)
+    quality: fields.Number = fields.scalar(strict=True)
+    variance: fields.Number = fields.scalar(default=1.0)
     state_dim: ClassVar[int] = 2
     _driven: ClassVar[bool] = True
     _derivatives: ClassVar[float] = 1
@@ -103,10 +102,10 @@ class Resonator(Kernel):
     P₀ = initial_variance·I. All four arguments are scalars.
     """
 
-    period: Float[Array, ""] = fields.scalar(strict=True)
-    diffusion: Float[Array, ""] = fields.scalar()
-    damping: Float[Array, ""] = fields.scalar(default=0.0)
-    initial_variance: Float[Array, ""] = fields.scalar(default=1.0)
+    period: fields.Number = fields.scalar(strict=True)
+    diffusion: fields.Number = fields.scalar()
+    damping: fields.Number = fields.scalar(default=0.0)
+    initial_variance: fields.Number = fields.scalar(default=1.0)
     stationary: ClassVar[bool] = False
     state_dim: ClassVar[int] = 2
     _driven: ClassVar[bool] = True

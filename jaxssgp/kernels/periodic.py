@@ -52,7 +52,7 @@ def rotation_sde(block: RotationBlock) -> SDE:
 class Constant(Kernel):
     """σ²: an unknown offset. `variance` is a scalar."""
 
-    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    variance: fields.Number = fields.scalar(default=1.0)
     state_dim: ClassVar[int] = 1
     _driven: ClassVar[bool] = False
 
@@ -67,8 +67,8 @@ class Constant(Kernel):
 class Cosine(Kernel):
     """σ²·cos(2πτ/p): a sinusoid of unknown amplitude and phase. Both arguments are scalars."""
 
-    period: Float[Array, ""] = fields.scalar(strict=True)
-    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    period: fields.Number = fields.scalar(strict=True)
+    variance: fields.Number = fields.scalar(default=1.0)
     state_dim: ClassVar[int] = 2
     _driven: ClassVar[bool] = False
 
@@ -98,7 +98,7 @@ def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
     _, downward = lax.scan(down, jnp.zeros_like(z), orders, reverse=True)
     _, upward = lax.scan(up, i1e(high) / i0e(high), orders[:last])
     ratios = jnp.where(z < crossover, downward[:last], upward)
-    _, values = lax.scan(lambda value, ratio: (value * ratio,) * 2, i0e(z), ratios)
+    _, values = lax.scan(lambda value, ratio: (value * ratio, value * ratio), i0e(z), ratios)
     return jnp.concatenate([i0e(z)[None], values])
 
 
@@ -122,9 +122,9 @@ class Periodic(Kernel):
         harmonics: the state has 2·(harmonics + 1) entries.
     """
 
-    period: Float[Array, ""] = fields.scalar(strict=True)
-    lengthscale: Float[Array, ""] = fields.scalar(strict=True, default=1.0)
-    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    period: fields.Number = fields.scalar(strict=True)
+    lengthscale: fields.Number = fields.scalar(strict=True, default=1.0)
+    variance: fields.Number = fields.scalar(default=1.0)
     harmonics: int = eqx.field(static=True, default=6, kw_only=True)
     _driven: ClassVar[bool] = False
 

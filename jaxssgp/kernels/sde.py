@@ -22,11 +22,11 @@ class SDE(eqx.Module):
         P0: (d, d), the covariance at the start; None means the stationary covariance.
     """
 
-    F: Float[Array, "d d"] = fields.field("constant")
-    L: Float[Array, "d s"] = fields.field("constant")
-    Qc: Float[Array, "s s"] = fields.field("constant")
-    H: Float[Array, "1 d"] = fields.field("constant")
-    P0: Float[Array, "d d"] | None = fields.field("constant", default=None)
+    F: Float[Array, "d d"] | Any = fields.field("constant")
+    L: Float[Array, "d s"] | Any = fields.field("constant")
+    Qc: Float[Array, "s s"] | Any = fields.field("constant")
+    H: Float[Array, "1 d"] | Any = fields.field("constant")
+    P0: Float[Array, "d d"] | Any = fields.field("constant", default=None)
 
     def __check_init__(self) -> None:
         given = {

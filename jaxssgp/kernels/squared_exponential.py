@@ -7,7 +7,6 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from .. import fields
 from ..statespace.blocks import Block, Scalar, Small, Stack, scaled
@@ -43,7 +42,7 @@ def _unit_model(order: int) -> UnitModel:
     weights = np.exp(0.5 * (log_density + np.log(Qc * np.cosh(u) * step / (2 * math.pi))))
     powers = weights[:, None] * omega[:, None] ** n[None, :]
     # A QR factorisation squares nothing, and iⁿ only flips signs.
-    upper = np.linalg.qr(powers, mode="r")
+    upper = np.asarray(np.linalg.qr(powers, mode="r"))
     signs = np.real(1j ** np.subtract.outer(n, n))
     root = (upper * np.sign(np.diag(upper))[:, None]).T * signs
     return UnitModel(np.poly(stable).real[:0:-1], Qc, root)
@@ -96,8 +95,8 @@ class SquaredExponential(Kernel):
         order: even. The state is f and its first order − 1 derivatives.
     """
 
-    lengthscale: Float[Array, ""] = fields.scalar(strict=True)
-    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    lengthscale: fields.Number = fields.scalar(strict=True)
+    variance: fields.Number = fields.scalar(default=1.0)
     order: int = eqx.field(static=True, default=6, kw_only=True)
     _driven: ClassVar[bool] = True
 
@@ -117,7 +116,7 @@ class SquaredExponential(Kernel):
     def sde(self) -> SDE:
         unit, rate, dtype = _unit_model(self.order), 1 / self.lengthscale, self.lengthscale.dtype
         powers = jnp.stack([rate**n for n in range(self.order + 1)])
-        last_row = -unit.denominator.astype(dtype) * powers[:0:-1]
+        last_row = -powers[:0:-1] * unit.denominator.astype(dtype)
         moments = (unit.root @ unit.root.T).astype(dtype)
         P0 = self.variance * powers[:-1, None] * moments * powers[None, :-1]
         return chain(last_row, self.variance * unit.Qc * rate ** (2 * self.order - 1), P0)

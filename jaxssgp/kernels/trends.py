@@ -57,8 +57,8 @@ class Wiener(Kernel):
         integrations: how many derivatives the process has.
     """
 
-    diffusion: Float[Array, ""] = fields.scalar()
-    initial_variance: Float[Array, ""] = fields.scalar(default=0.0)
+    diffusion: fields.Number = fields.scalar()
+    initial_variance: fields.Number = fields.scalar(default=0.0)
     integrations: int = eqx.field(static=True, default=0, kw_only=True)
     stationary: ClassVar[bool] = False
     _driven: ClassVar[bool] = True
@@ -91,7 +91,7 @@ class Linear(Kernel):
     Its state is (f, f′). Add `Constant` for an intercept. `variance` is a scalar.
     """
 
-    variance: Float[Array, ""] = fields.scalar(default=1.0)
+    variance: fields.Number = fields.scalar(default=1.0)
     stationary: ClassVar[bool] = False
     state_dim: ClassVar[int] = 2
     _driven: ClassVar[bool] = False

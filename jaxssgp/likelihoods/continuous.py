@@ -15,7 +15,7 @@ from .base import Likelihood, Scalar, broadcast
 class Gaussian(Likelihood):
     """y ~ N(f, variance), for a scalar `variance`. `GaussianProcess` is this model, but faster."""
 
-    variance: Float[Array, ""] = fields.scalar(strict=True)
+    variance: fields.Number = fields.scalar(strict=True)
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
         y, f = broadcast(y, f)
@@ -41,8 +41,8 @@ class StudentT(Likelihood):
         scale: a scalar.
     """
 
-    df: Float[Array, ""] = fields.scalar(strict=True)
-    scale: Float[Array, ""] = fields.scalar(strict=True)
+    df: fields.Number = fields.scalar(strict=True)
+    scale: fields.Number = fields.scalar(strict=True)
     _log_concave: ClassVar[bool] = False
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:

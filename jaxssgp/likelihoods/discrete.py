@@ -55,7 +55,9 @@ class Poisson(Counts):
         exposure: a constant: a scalar, or shape (n,) with one for each row of the data.
     """
 
-    exposure: Float[Array, "*n"] = fields.field("constant", default=1.0, converter=_read_exposure)
+    exposure: Float[Array, "*n"] | Any = fields.field(
+        "constant", default=1.0, converter=_read_exposure
+    )
 
     def __check_init__(self) -> None:
         fields.check_value("exposure", fields.Rule("positive"), self.exposure)
@@ -81,7 +83,7 @@ class Poisson(Counts):
 class NegativeBinomial(Counts):
     """Counts with mean μ = exp(f) and variance μ + dispersion·μ². `dispersion` is a scalar."""
 
-    dispersion: Float[Array, ""] = fields.scalar(strict=True)
+    dispersion: fields.Number = fields.scalar(strict=True)
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
         (y, f), r = broadcast(y, f), 1 / self.dispersion

@@ -69,9 +69,9 @@ def posterior_draws(
 
     # A row of negative noise −v multiplies the density by exp(f²/2v), which is the average of
     # exp(bf) over b ~ N(0, 1/v). So alternate between b given f, and f given b.
-    assert rows.noise is not None
-    widens = (rows.noise < 0) & ~jnp.isnan(rows.y)
-    precision = 1 / jnp.where(widens, -rows.noise, 1)
+    noise = system.observations(rows).noise
+    widens = (noise < 0) & ~jnp.isnan(rows.y)
+    precision = 1 / jnp.where(widens, -noise, 1)
     faint = 1 / (precision * jnp.finfo(dtype).eps)
     centre = means(smoother)[1]
 
@@ -80,7 +80,7 @@ def posterior_draws(
         normal = jax.random.normal(tilt_key, rows.y.shape, dtype)
         tilt = precision * previous[0] + jnp.sqrt(precision) * normal
         y = jnp.where(widens, tilt * faint, 0 * rows.y)
-        return draw(draw_key, Rows(rows.dt, y, jnp.where(widens, faint, rows.noise))), None
+        return draw(draw_key, Rows(rows.dt, y, jnp.where(widens, faint, noise))), None
 
     def widened(key: PRNGKeyArray) -> Array:
         start = jnp.zeros_like(rows.dt), jnp.zeros_like(centre)

@@ -45,8 +45,8 @@ class GaussianProcess(Model):
     mean: Any
     solver: Solver | None = eqx.field(static=True)
     start: Times | None = fields.field("constant", converter=lambda start: start)
-    initial_state: State | None
-    time_unit: str = eqx.field(static=True)
+    initial_state: State | None  # pyright: ignore[reportGeneralTypeIssues]
+    time_unit: str = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class GaussianProcess(Model):
         if np.ndim(self.noise_variance) == 1:
             raise ValueError(
                 f"noise_variance must be one number, got shape {np.shape(self.noise_variance)}. "
-                "Pass each point's standard deviation as yerr, or build many models inside jax.vmap."
+                "Pass each point's standard deviation as yerr, or build each model inside vmap."
             )
         fields.check_value("noise_variance", fields.Rule("positive", ndim=0), self.noise_variance)
 
@@ -193,7 +193,7 @@ def _filter(model: GaussianProcess, series: Series) -> Filtered:
         State(*jax.vmap(system.dynamics.to_textbook)(states)),
         jnp.where(missing, jnp.nan, residuals),
     )
-    result = Filtered(*frame.series.restore(each), value)
+    result = Filtered(*frame.series.restore(each), log_likelihood=value)
     return fields.poisoned(result, frame.valid & ~jnp.isnan(value))
 
 

@@ -41,7 +41,7 @@ class LatentGaussianProcess(Model):
     method: Approximation = eqx.field(static=True)
     solver: Solver | None = eqx.field(static=True)
     start: Times | None = fields.field("constant", converter=lambda start: start)
-    time_unit: str = eqx.field(static=True)
+    time_unit: str = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self,

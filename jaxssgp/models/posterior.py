@@ -119,9 +119,9 @@ class Posterior(fields.Module):
     def _timeline(self) -> Timeline:
         return Timeline(self._series.times, self._start)
 
-    def _placed(self, queries: Times | None) -> tuple[Timeline, Times, Bool[Array, " m"]]:
+    def _placed(self, asked: Times | None) -> tuple[Timeline, Times, Bool[Array, " m"]]:
         """The timeline, the times asked for with harmless stand-ins, and which are allowed."""
-        queries = self._series.restore(self._series.times) if queries is None else queries
+        queries: Times = self._series.restore(self._series.times) if asked is None else asked
         timeline = self._timeline.anchored_for(queries) if len(queries) else self._timeline
         return timeline, timeline.filled(queries), timeline.allows(queries)
 

@@ -80,8 +80,8 @@ class State(eqx.Module):
         covariance: shape (d, d), or (n, d, d).
     """
 
-    mean: Float[Array, "*n d"] = fields.field("constant")
-    covariance: Float[Array, "*n d d"] = fields.field("constant")
+    mean: Float[Array, "*n d"] | Any = fields.field("constant")
+    covariance: Float[Array, "*n d d"] | Any = fields.field("constant")
 
 
 class Filtered(eqx.Module):

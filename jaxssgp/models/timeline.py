@@ -23,9 +23,8 @@ class Timeline(NamedTuple):
         return jnp.isfinite(self.times.value)
 
     def steps(self, dtype: Any) -> Float[Array, " n"]:
-        times = self.times
-        first = times[:1] if self.start is None else self.start.map(lambda part: part[None])
-        return finite_or_zero(times - first.followed_by(times[:-1]), dtype)
+        first = self.times[0] if self.start is None else self.start
+        return finite_or_zero(self.times - self.times.previous(first), dtype)
 
     def allows(self, times: Times) -> Bool[Array, "..."]:
         """Whether each time is finite and not before the start."""

@@ -115,7 +115,7 @@ class Online(fields.Module):
 
     def _check(self, times: Times, *, in_order: bool) -> None:
         ledger = self._ledger
-        if times.on_device or isinstance(ledger.kind, jax.core.Tracer):
+        if times.on_device or fields.is_traced(ledger.kind):
             return
         if ledger.kind.ndim:
             raise ValueError("This is a batch of streams; call its methods inside jax.vmap.")

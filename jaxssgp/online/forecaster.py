@@ -122,7 +122,8 @@ class Forecaster(Online):
         """The model learnt so far, in the units of the data."""
         inner, pace, scale = self._tracker.model, self._pace, self._scaling.scale
         offset, start = jnp.nan_to_num(self._scaling.offset), self._ledger.first.map(jnp.nan_to_num)
-        spectral, *trend = inner.kernel._terms
+        terms: Any = inner.kernel._terms
+        spectral, *trend = terms
         kernel = kernels.SpectralMatern(
             spectral.period / pace,
             spectral.lengthscale / pace,

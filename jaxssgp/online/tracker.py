@@ -70,9 +70,9 @@ class Tracker(NamedTuple):
         wild = (surprise > self.gate) | ~all_finite(outcome)
         gate = jnp.where(surprise <= WILD, WILD, jnp.where(wild, _WIDENING * self.gate, self.gate))
         point = point._replace(y=jnp.where(wild, jnp.nan, point.y))
-        model, state, memory = self.learner._learn(self.model, self.state, self.memory, point)
-        learnt = choose(learns, (model, state, memory), (self.model, outcome.state, self.memory))
-        return Tracker(learnt[0], self.learner, *learnt[1:], gate), outcome
+        learnt = self.learner._learn(self.model, self.state, self.memory, point)
+        model, state, memory = choose(learns, learnt, (self.model, outcome.state, self.memory))
+        return Tracker(model, self.learner, state, memory, gate), outcome
 
 
 @jax.jit

@@ -109,7 +109,9 @@ def _filter(
     )
     value, _, each = sweep(key, plan._replace(observed=observed), count, threshold, summary)
     each = jax.tree.map(lambda x: jnp.where(frame.timeline.timed, x, jnp.nan), each)
-    return fields.poisoned(ParticleFiltered(*frame.series.restore(each), value), frame.valid)
+    return fields.poisoned(
+        ParticleFiltered(*frame.series.restore(each), log_likelihood=value), frame.valid
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("count", "guided"))

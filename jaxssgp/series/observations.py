@@ -21,10 +21,10 @@ class Series:
     """Times, values and errors. A row with NaN in `y` is missing, and its time may be NaN too."""
 
     times: Times
-    y: Float[Array, " n"]
+    y: Float[Array, " n"] | Any
     yerr: Float[Array, " n"] | None
-    order: Int[Array, " n"] | None
-    """Which of the user's rows each row is; None if they have not moved, empty if there are none."""
+    order: Int[Array, " n"] | Any
+    """The user's row that each row is; None if they have not moved, empty if there are none."""
     ordered: bool = dataclasses.field(metadata={"static": True})
     checked: bool = dataclasses.field(metadata={"static": True})
 
@@ -88,7 +88,7 @@ def read_unordered(t: Any, y: Any, yerr: Any, time_unit: str, dtype: Any = None)
     check_indexes({"t": t, "y": y, "yerr": yerr})
     times, values = read_times(t, time_unit), read_column(y, "y")
     errors = None if yerr is None else read_column(yerr, "yerr")
-    if errors is not None and np.ndim(yerr) == 0:
+    if errors is not None and yerr is not None and np.ndim(yerr) == 0:
         errors = errors.repeat(len(values))
     for name, column in ("y", values), ("yerr", errors):
         if column is not None and len(column) != len(times):

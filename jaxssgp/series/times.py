@@ -49,7 +49,7 @@ class Times:
         """The times rounded to one float."""
         return self.parts[0]
 
-    def to_numpy(self) -> np.ndarray:
+    def to_numpy(self) -> Any:
         return sum((np.asarray(p, np.float64) for p in self.parts[::-1]), np.float64(0))
 
     def widened(self, count: int, dtype: Any) -> "Times":
@@ -74,6 +74,12 @@ class Times:
         a, b = alike(self, other)
         pairs = zip(a.parts, b.parts, strict=True)
         return Times(tuple(jnp.concatenate(pair) for pair in pairs), self.dated)
+
+    def previous(self, first: "Times") -> "Times":
+        """Each row's predecessor. Padding, unlike joining, keeps a split array on its devices."""
+        times, first = alike(self, first)
+        pairs = zip(times.parts, first.parts, strict=True)
+        return Times(tuple(lax.pad(part, x, [(1, -1, 0)]) for part, x in pairs), self.dated)
 
     def is_ordered(self) -> Any:
         """Whether the times ascend, with any NaN at the end."""
@@ -115,7 +121,7 @@ def most_parts() -> int:
     return 2 if default_float() == np.float64 else 3
 
 
-def split(coarse: np.ndarray, fine: np.ndarray | None = None, dated: bool | None = False) -> Times:
+def split(coarse: np.ndarray, fine: Any = None, dated: bool | None = False) -> Times:
     """The sum of two float64 arrays, in parts of the widest float type that JAX has enabled."""
     dtype = default_float()
     if fine is None and dtype == np.float64:

@@ -50,8 +50,8 @@ class Lanes(NamedTuple):
         self, visit: Pass, system: System, rows: Rows, narrowing: Scalar
     ) -> tuple[Message, Any, Any]:
         lanes = self._cut(rows)
-        boundaries = self._boundaries(system, lanes, narrowing)
-        messages, totals, outputs = scan_backward(visit, system, *boundaries, lanes, _CHUNK_LENGTH)
+        starts, ends = self._boundaries(system, lanes, narrowing)
+        messages, totals, outputs = scan_backward(visit, system, starts, ends, lanes, _CHUNK_LENGTH)
         return at(messages, 0), totals, unstacked(_swapped(outputs), len(rows.dt))
 
     def _cut(self, rows: Rows) -> Rows:

@@ -50,7 +50,7 @@ def joint_covariance(
         return earlier[0] | later[0], product
 
     def ends(row: Array) -> tuple[Array, Array]:
-        belief = Belief(*at((smoother.filtered, smoother.messages), row), system.softness)
+        belief = Belief(*at((smoother.filtered, smoother.messages), row), softness=system.softness)
         return matmul(belief.filtered.covariance.dense(), H), matmul(H, belief.correction()[1])
 
     def column(carried: Array, inputs: Any) -> tuple[Array, Array]:

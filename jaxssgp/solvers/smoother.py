@@ -66,7 +66,7 @@ class Smoother(NamedTuple):
         """Map a function of a `Belief` over the rows."""
         softness = self.system.softness
         items = self.filtered, self.messages
-        return self.map(solver, lambda pair: function(Belief(*pair, softness)), items)
+        return self.map(solver, lambda pair: function(Belief(pair[0], pair[1], softness)), items)
 
     def _before(self, index: Int[Array, ""]) -> Gaussian:
         previous = at(self.filtered, jnp.maximum(index - 1, 0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .objective import Objective
 from .transforms import Free
@@ -83,7 +83,7 @@ def best_displacement(objective: Objective, optimizer: Any, descent: Descent) ->
 
 @eqx.filter_jit
 def advance(
-    objective: Objective, optimizer: Any, descent: Descent, until: Int[Array, ""]
+    objective: Objective, optimizer: Any, descent: Descent, until: Int[ArrayLike, ""]
 ) -> Descent:
     """Take steps until `until` have been taken, or there is no point in more.
 

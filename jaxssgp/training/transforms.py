@@ -99,7 +99,8 @@ def by_name(mapping: Any, names: Iterable[str], argument: str) -> dict[str, Any]
     """Spread a mapping from patterns over the names. A full name beats a wildcard."""
     if mapping is not None and not isinstance(mapping, Mapping):
         raise TypeError(f"{argument} must be a dict by parameter name, got {mapping!r}.")
-    patterns = sorted(mapping or {}, key=lambda pattern: "*" not in str(pattern))
+    mapping = mapping or {}
+    patterns = sorted(mapping, key=lambda pattern: "*" not in str(pattern))
     return {
         name: mapping[pattern]
         for pattern in patterns
@@ -125,8 +126,8 @@ def _read_bounds(name: str, parameter: parameters.Parameter, bounds: Any) -> tup
             and ((np.asarray(value) < low) | (np.asarray(value) > high)).any()
         ):
             raise ValueError(
-                f"{name} starts at {np.asarray(value)}, outside its bounds {tuple(bounds)}. Start it "
-                "inside them, with with_parameters."
+                f"{name} starts at {np.asarray(value)}, outside its bounds {tuple(bounds)}. "
+                "Start it inside them, with with_parameters."
             )
     elif positive:
         low = jnp.maximum(low, 0)
@@ -142,7 +143,7 @@ def _read_bounds(name: str, parameter: parameters.Parameter, bounds: Any) -> tup
 def rebuild_of(model: Model, fixed: Any, bounds: Any) -> Rebuild:
     if not isinstance(model, Model):
         raise TypeError(
-            f"model must be a GaussianProcess or a LatentGaussianProcess, got {type(model).__name__}."
+            f"model must be a GaussianProcess or LatentGaussianProcess, got {type(model).__name__}."
         )
     table = parameters.table_of(model)
     held = by_name(dict.fromkeys(read_patterns(fixed)), table, "fixed")

@@ -35,7 +35,7 @@ def series(seed, scale):
 @settings(max_examples=4)
 @given(trees, st.integers(0, 2**31))
 def test_random_trees(kernel, seed):
-    (t, y, queries), gp = series(seed, 1.0), ssgp.GaussianProcess(kernel, 0.3)
+    (t, y, _), gp = series(seed, 1.0), ssgp.GaussianProcess(kernel, 0.3)
     dense = Dense(gp, t, y)
     value, gradient = jax.jit(jax.value_and_grad(lambda gp: gp.log_likelihood(t, y)))(gp)
     assert_close(value, dense.log_likelihood)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxssgp as ssgp
 from jaxssgp import kernels, solvers
@@ -176,7 +176,7 @@ def test_a_mesh(mesh):
 def test_a_vmapped_fit_over_sharded_series():
     t, y = (x.reshape(4, 50) for x in benchmark_series(200))
     gp = ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1)
-    sharding = NamedSharding(jax.make_mesh((4,), ("series",)), PartitionSpec("series"))
+    sharding = NamedSharding(Mesh(np.array(jax.devices()), ("series",)), PartitionSpec("series"))
     results = jax.jit(jax.vmap(lambda t, y: ssgp.fit(gp, t, y)))(*jax.device_put((t, y), sharding))
     assert len(results.steps.sharding.device_set) == 4
     for i, value in enumerate(np.asarray(results.log_likelihood)):
