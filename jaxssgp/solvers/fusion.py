@@ -20,55 +20,13 @@ from ..statespace.batching import batch_is_below
 
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
-_INLINE = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "argmax",
-        "broadcast_in_dim",
-        "concatenate",
-        "convert_element_type",
-        "copy",
-        "div",
-        "dynamic_slice",
-        "eq",
-        "exp",
-        "gather",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "le",
-        "log",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "platform_index",
-        "reshape",
-        "round",
-        "rsqrt",
-        "select_n",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "transpose",
-        "unstack",
-    ]
-)
+_INLINE = """
+    abs add add_any and argmax bitcast_convert_type shift_left shift_right_arithmetic
+    broadcast_in_dim concatenate convert_element_type copy div
+    dynamic_slice eq exp gather ge gt integer_pow iota is_finite le log lt max min mul ne neg
+    not optimization_barrier or pad platform_index reshape round rsqrt select_n slice split sqrt
+    square squeeze stack stop_gradient sub transpose unstack
+""".split()  # noqa: SIM905
 
 
 @functools.cache

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from ..statespace import steps, summaries, two_filter
 from ..statespace.dynamics import Dynamics
+from ..statespace.special import log_magnitude
 from ..statespace.steps import Gaussian, Innovation, Message, Observation, Scalar
 from ..statespace.summaries import Summary
 from .fusion import fused
@@ -88,7 +89,7 @@ def log_densities(
     ignored = jnp.abs(S) <= floor
     silent = ignored & (noise == 0)
     S = jnp.where(silent, 1, jnp.where(ignored, noise, S))
-    density = -0.5 * (residual * residual / S + jnp.log((2 * math.pi) * jnp.abs(S)))
+    density = -0.5 * (residual * residual / S + log_magnitude((2 * math.pi) * S))
     slack = 1e3 * floor + (100 * float(jnp.finfo(y.dtype).eps) * y) ** 2
     contradicts = residual * residual > slack
     return jnp.where(silent, jnp.where(contradicts, jnp.nan, 0), density)

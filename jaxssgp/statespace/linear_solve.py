@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .special import reciprocal_unless
 from .tiles import Matrix, Vector, matmul, product
 
 _LARGEST_UNROLLED = 3
@@ -52,8 +53,7 @@ def _units(diagonal: Array) -> Array:
 
 
 def _reciprocal(pivot: Array, relative_unit: Array, tolerance: Array | float) -> Array:
-    singular = jnp.abs(pivot) * relative_unit <= tolerance
-    return jnp.where(singular, 0, 1 / jnp.where(singular, 1, pivot))
+    return reciprocal_unless(jnp.abs(pivot) * relative_unit <= tolerance, pivot)
 
 
 def _solve_unrolled(

@@ -98,6 +98,36 @@ def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (cos, sin), (-sin * angle, cos * angle)
 
 
+@jax.custom_jvp
+def log_magnitude(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log |x|, for x not 0. With x = m·2ᵉ and m near 1, log m = 2·atanh((m − 1)/(m + 1))."""
+    info = jnp.finfo(x.dtype)
+    integer = jnp.dtype(f"int{info.bits}").type
+    bits, lowest = (
+        lax.bitcast_convert_type(v, integer) for v in (jnp.abs(x), x.dtype.type(0.5**0.5))
+    )
+    exponent = (bits - lowest) >> integer(info.nmant)
+    m = lax.bitcast_convert_type(bits - (exponent << integer(info.nmant)), x.dtype)
+    s = (m - 1) / (m + 1)
+    series = polynomial([2 / (2 * n + 1) for n in range(info.nmant // 5)], s * s)
+    return s * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + 0 * x
+
+
+log_magnitude.defjvp(lambda primals, tangents: (log_magnitude(*primals), tangents[0] / primals[0]))
+
+
+@jax.custom_jvp
+def reciprocal_unless(ignored: Array, x: Scalar) -> Scalar:
+    """1/x, or 0. The division need not wait for the test, and the derivative stays finite."""
+    return jnp.where(ignored, 0, 1 / x)
+
+
+@reciprocal_unless.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    value = reciprocal_unless(*primals)
+    return value, -value * (value * tangents[1])
+
+
 def semidefinite_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """A Cholesky factor that takes singular matrices, with finite gradients.
 

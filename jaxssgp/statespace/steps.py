@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .block_diagonal import BlockDiagonal
+from .special import reciprocal_unless
 from .tiles import Cut, Matrix, Vector
 
 Scalar = Float[Array, ""]
@@ -80,8 +81,7 @@ def update(
     cross = P.apply(H)
     mean, variance = H.dot(m), H.dot(cross)
     S = variance + observation.noise
-    ignored = jnp.abs(S) <= observation.floor
-    precision = jnp.where(ignored, 0, 1 / jnp.where(ignored, 1, S))
+    precision = reciprocal_unless(jnp.abs(S) <= observation.floor, S)
     gain = cross * precision
     m = m + gain * (observation.y - mean)
     P = P - gain.outer(cross, symmetric=True)

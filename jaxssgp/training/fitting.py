@@ -124,15 +124,15 @@ def fit(
         max(max_steps, 1),
         progress=progress,
         label="fit",
-        status=lambda now: (int(now.steps), bool(now.finished), f"objective {now.value:.6g}"),
+        status=lambda now: (int(now.steps), bool(now.finished), f"objective {now.here.value:.6g}"),
     )
-    if not fields.is_traced(state) and not np.isfinite(state.best_value):
+    if not fields.is_traced(state) and not np.isfinite(state.best.value):
         raise ValueError(
             "The objective or its gradient is not finite at the starting values, so there is no "
             "way downhill. Start nearer to the scale of the data, inside the support of any "
             "prior, and with some noise."
         )
-    return _finish(objective, optimizer, state, max_steps)
+    return _finish(objective, state, max_steps)
 
 
 @eqx.filter_jit
@@ -144,12 +144,10 @@ def _begin(
 
 
 @eqx.filter_jit
-def _finish(
-    objective: Objective, optimizer: Any, state: descent.Descent, max_steps: int
-) -> FitResult:
-    displacement = descent.best_displacement(objective, optimizer, state)
+def _finish(objective: Objective, state: descent.Descent, max_steps: int) -> FitResult:
+    displacement = descent.best_displacement(objective, state)
     model = objective.rebuild(objective.free(displacement))
-    value = (-state.best_value - objective.log_prior(model)).astype(objective.series.y.dtype)
+    value = (-state.best.value - objective.log_prior(model)).astype(objective.series.y.dtype)
     steps, history = jnp.minimum(state.steps, max_steps), state.history[:max_steps]
     return FitResult(model, value, state.converged, steps, history, objective, displacement)
 
