@@ -77,6 +77,8 @@ class Module(eqx.Module):
 
 def is_traced(value: Any) -> bool:
     """Whether any number in `value` is hidden from the host."""
+    if isinstance(value, np.ndarray | float | jax.Array):
+        return isinstance(value, Tracer)
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -72,6 +73,8 @@ class Online(fields.Module):
 
     _ledger: eqx.AbstractVar[Ledger]
     _tracker: eqx.AbstractVar[Tracker]
+    # Equinox wraps a method anew at each use, which would cost more than the update itself.
+    __getattribute__ = object.__getattribute__
 
     @property
     @abc.abstractmethod
@@ -90,16 +93,16 @@ class Online(fields.Module):
         touched the state or the parameters. It has the shape of `t`: () or (n,).
         """
         series = read_unordered(t, y, yerr, self._tracker.model.time_unit, self._tracker.dtype)
-        self._check(series.times, in_order=True)
+        _check(self._ledger, series.times, in_order=True)
         stream, prediction = _update(self, series, np.ndim(t) == 0)
         if series.checked and not fields.is_traced(prediction.mean):
-            self._check_result(stream)
+            _check_result(self._ledger, stream._ledger)
         return stream, prediction
 
     def predict(self, t: Any, *, noise: bool = False) -> Prediction:
         """The process, or with `noise=True` y, at or after the last time; in the shape of `t`."""
         queries = read_queries(t, self._tracker.model.time_unit)
-        self._check(queries, in_order=False)
+        _check(self._ledger, queries, in_order=False)
         return _predict(self, queries, bool(noise), np.ndim(t) == 0)
 
     def __repr__(self) -> str:
@@ -113,32 +116,35 @@ class Online(fields.Module):
     @abc.abstractmethod
     def _forecast(self, dynamics: Dynamics, point: Point, noise: bool) -> Prediction: ...
 
-    def _check(self, times: Times, *, in_order: bool) -> None:
-        ledger = self._ledger
-        if times.on_device or fields.is_traced(ledger.kind):
-            return
-        if ledger.kind.ndim:
-            raise ValueError("This is a batch of streams; call its methods inside jax.vmap.")
-        check_same_kind(_KINDS[int(np.asarray(ledger.kind))], times, "the stream's times")
-        times, last = times[np.isfinite(times.value)], ledger.last.map(np.asarray)
-        early = np.asarray(times - last < 0)
-        if in_order and len(times) > 1:
-            early[1:] |= times[1:] - times[:-1] < 0
-        if early.any():
-            row = first_row(early)
-            latest = float(times[row - 1] if in_order and row else last)
-            raise ValueError(
-                f"The time {float(times[row]):.15g} is before the stream's last time or its start, "
-                f"{latest:.15g}. A stream only goes forward: sort the points, or use "
-                "GaussianProcess.condition to look back."
-            )
 
-    def _check_result(self, stream: "Online") -> None:
-        if np.isnan(np.asarray(stream._ledger.score)[0]) and not np.isnan(self._ledger.score).any():
-            raise ValueError(
-                "The model cannot take this point: either it has no noise and a different value "
-                "was already known at this time, or its mean or a parameter is not finite."
-            )
+def _check(ledger: Ledger, times: Times, *, in_order: bool) -> None:
+    if times.on_device or fields.is_traced(ledger.kind):
+        return
+    if ledger.kind.ndim:
+        raise ValueError("This is a batch of streams; call its methods inside jax.vmap.")
+    check_same_kind(_KINDS[int(ledger.kind)], times, "the stream's times")
+    if len(times) == 1 and float(times.value[0]) > float(ledger.last.value):
+        return
+    times, last = times[np.isfinite(times.value)], ledger.last.map(np.asarray)
+    early = np.asarray(times - last < 0)
+    if in_order and len(times) > 1:
+        early[1:] |= times[1:] - times[:-1] < 0
+    if early.any():
+        row = first_row(early)
+        latest = float(times[row - 1] if in_order and row else last)
+        raise ValueError(
+            f"The time {float(times[row]):.15g} is before the stream's last time or its start, "
+            f"{latest:.15g}. A stream only goes forward: sort the points, or use "
+            "GaussianProcess.condition to look back."
+        )
+
+
+def _check_result(before: Ledger, after: Ledger) -> None:
+    if math.isnan(np.asarray(after.score)[0]) and not np.isnan(before.score).any():
+        raise ValueError(
+            "The model cannot take this point: either it has no noise and a different value "
+            "was already known at this time, or its mean or a parameter is not finite."
+        )
 
 
 def _shaped(prediction: Prediction, scalar: bool) -> Prediction:

@@ -38,7 +38,8 @@ class Outcome(NamedTuple):
 
 
 def choose(flag: Any, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(flag, x, y), a, b)
+    """A leaf that the two share stays itself, which spares a compiled call from copying it out."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(flag, x, y), a, b)
 
 
 def all_finite(tree: Any) -> Bool[Array, ""]:

@@ -27,6 +27,7 @@ from ..statespace import steps
 from ..statespace.block_diagonal import BlockDiagonal
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Message
+from ..statespace.tiles import Vector
 
 
 class Proposal(NamedTuple):
@@ -37,8 +38,8 @@ class Proposal(NamedTuple):
     """
 
     A: BlockDiagonal
-    gain: Float[Array, "n d"]
-    pull: Float[Array, "n d"]
+    gain: Vector
+    pull: Vector
     std: Float[Array, " n"]
     guide: Sites
     """The Gaussian factors that the proposal includes, and the weights must divide out.
@@ -70,18 +71,12 @@ def make_plan(model: LatentGaussianProcess, series: Series, *, guided: bool) -> 
     innovation = solver._forward(passes.record, problem.system(exact), exact)[1][1]
     # A value that the past determines has no precision, and is not drawn again.
     variance = jnp.where(innovation.precision > 0, innovation.variance, 0)
-    A, gain = (
-        jax.vmap(dynamics.transition)(problem.dt)[0],
-        jax.vmap(lambda k: k.dense())(innovation.gain),
-    )
-    guide, pull, log_normaliser = (
-        Sites(problem.mean, zeros, zeros),
-        jnp.zeros_like(gain),
-        zeros.sum(),
-    )
+    A, gain = jax.vmap(dynamics.transition)(problem.dt)[0], innovation.gain
+    guide, log_normaliser = Sites(problem.mean, zeros, zeros), zeros.sum()
+    pull = jax.tree.map(jnp.zeros_like, gain)
     if guided:
         guide, log_normaliser = _laplace_guide(solver, problem)
-        pull, variance = _look_ahead(dynamics, A, innovation.gain, variance, guide.precision)
+        pull, variance = _look_ahead(dynamics, A, gain, variance, guide.precision)
     proposal = Proposal(A, gain, pull, Prediction(zeros, variance).std, guide)
     return Plan(frame, dynamics, problem.observed, proposal, log_normaliser)
 
@@ -114,7 +109,7 @@ def _look_ahead(dynamics: Dynamics, A: Any, gains: Any, variances: Array, precis
         cross = cross + H * precision
         pull = cross * narrowed
         N = message.N + (H * precision).outer(H, symmetric=True) - pull.outer(cross, symmetric=True)
-        return steps.retreat(Message(message.r, N.symmetrised()), A)[0], (pull.dense(), narrowed)
+        return steps.retreat(Message(message.r, N.symmetrised()), A)[0], (pull, narrowed)
 
     rows = A, gains, variances, precisions
     return lax.scan(step, Message.empty(dynamics.initial()), rows, reverse=True)[1]

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..likelihoods.rowwise import log_prob
 from ..statespace.batching import any_in_batch
 from ..statespace.special import shared
-from ..statespace.tiles import matmul
+from ..statespace.tiles import Vector, total
 from .plan import Plan
 
+Column = Float[Array, " particles"]
 GUIDED_THRESHOLD = 0.5
 """A guided filter's weights stay nearly even, so resampling them would only add noise."""
 
@@ -27,30 +28,48 @@ class Cloud(NamedTuple):
     likelihood: Any
 
 
-def _stratified(key: PRNGKeyArray, weights: Float[Array, " particles"]) -> Int[Array, " particles"]:
-    count, totals = len(weights), jnp.cumsum(weights)
-    strata = jnp.arange(count) + jax.random.uniform(key, (count,), jnp.float32).astype(
-        weights.dtype
-    )
-    chosen = jnp.searchsorted(
-        totals, shared(strata * (totals[-1] / count)), side="right", method="scan_unrolled"
-    )
-    return jnp.minimum(chosen, count - 1).astype(jnp.int32)
+def _stratified(uniforms: Column, weights: Column) -> Int[Array, " particles"]:
+    """One ancestor from each of equal strata of the weights, by bisection."""
+    count = len(weights)
+    totals = weights
+    for level in range((count - 1).bit_length()):
+        totals = shared(
+            totals + lax.pad(totals, totals.dtype.type(0), [(2**level, -(2**level), 0)])
+        )
+    points = shared((jnp.arange(count) + uniforms) * (totals[-1] / count))
+
+    def narrow(level: Array, chosen: Array) -> Array:
+        trial = jnp.minimum(chosen + (1 << (levels - 1 - level)).astype(jnp.int32), count - 1)
+        return jnp.where(_take(totals, trial - 1) <= points, trial, chosen)
+
+    levels = (count - 1).bit_length()
+    return lax.fori_loop(0, levels, narrow, jnp.zeros(count, jnp.int32))
 
 
-def effective_size(weights: Float[Array, " particles"]) -> Float[Array, ""]:
+def _take(array: Array, indices: Array) -> Array:
+    return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def effective_size(weights: Column) -> Float[Array, ""]:
     return 1 / jnp.sum(weights * weights)
+
+
+def _read(row: Vector, states: Vector) -> Column:
+    """row·x for every particle. Written out, the sum vectorises along the particles."""
+    pairs = [(h, x) for h, x in zip(row.parts, states.parts, strict=True) if h is not None]
+    return shared(total(h[i] * x[i] if h.ndim else h * x for h, x in pairs for i in range(h.size)))
 
 
 def sweep(
     key: PRNGKeyArray, plan: Plan, count: int, threshold: Any, keep: Callable[[Cloud], Any]
-) -> tuple[Float[Array, ""], Float[Array, " particles"], Any]:
+) -> tuple[Float[Array, ""], Column, Any]:
     """The log of an unbiased estimate of the evidence, the last weights, and what was kept.
 
-    It resamples when the effective sample size falls below `threshold` of the particles.
+    It resamples when the effective sample size falls below `threshold` of the particles. Each
+    part of the state has the particles along its last axis.
     """
     dynamics, observed, dtype = plan.dynamics, plan.observed, plan.frame.dt.dtype
-    H, everyone = dynamics.dense_observation(), jnp.arange(count, dtype=jnp.int32)
+    H, everyone = dynamics.observation(), jnp.arange(count, dtype=jnp.int32)
     even = jnp.full(count, 1 / count, dtype)
 
     def step(carry: Any, row: Any) -> Any:
@@ -58,24 +77,18 @@ def sweep(
         uneven = effective_size(weights) < threshold * count * (1 - 1e-5)
 
         def resampled() -> Any:
-            parents = jnp.where(uneven, _stratified(keys[0], weights), everyone)
-            return (
-                parents,
-                states.at[parents].get(mode="promise_in_bounds"),
-                jnp.where(uneven, even, weights),
-            )
+            uniforms = jax.random.uniform(keys[0], (count,), jnp.float32).astype(dtype)
+            parents = jnp.where(uneven, _stratified(uniforms, weights), everyone)
+            return parents, A.apply(jax.tree.map(lambda x: shared(_take(x, parents)), states))
 
-        parents, states, weights = lax.cond(
-            any_in_batch(uneven), resampled, lambda: (everyone, states, weights)
+        parents, ahead = lax.cond(
+            any_in_batch(uneven), resampled, lambda: (everyone, A.apply(states))
         )
-
-        # One product predicts the states, and reads the two numbers needed from each.
-        transition = dynamics.written_out(A)
-        readers = matmul(jnp.stack([H, pull]), transition)
-        ahead = matmul(states, jnp.concatenate([transition, readers]).T)
-        innovation = shared(std * jax.random.normal(keys[1], (count,), dtype) - ahead[:, -1])
-        offset, likelihood = ahead[:, -2] + innovation, observed.likelihood.at(per_row)
-        states = ahead[:, :-2] + innovation[:, None] * gain[None, :]
+        weights = jnp.where(uneven, even, weights)
+        normal = jax.random.normal(keys[1], (count,), jnp.float32).astype(dtype)
+        innovation = shared(std * normal - _read(pull, ahead))
+        offset, likelihood = _read(H, ahead) + innovation, observed.likelihood.at(per_row)
+        states = ahead + Vector(tuple(jnp.multiply.outer(part, innovation) for part in gain.parts))
 
         process = guide.anchor + offset
         ratios = jax.vmap(lambda f: log_prob(likelihood, y, f))(process)
@@ -83,15 +96,15 @@ def sweep(
         ratios = jnp.where(weights > 0, jnp.where(seen, ratios, 0), -jnp.inf)
         top = ratios.max()
         weights = jnp.where(top == -jnp.inf, even, weights * jnp.exp(ratios - top))
-        total = weights.sum()
-        weights = weights / total
+        mass = weights.sum()
+        weights = weights / mass
         return (states, weights), (
-            top + jnp.log(total),
+            top + jnp.log(mass),
             keep(Cloud(process, weights, parents, likelihood)),
         )
 
     keys = jax.random.split(key, (len(observed.y), 2))
     rows = keys, plan.proposal, observed.likelihood.rows, observed.y, observed.seen
-    start = jnp.zeros((count, dynamics.dim), dtype), even
+    start = Vector(tuple(jnp.zeros((*shape, count), dtype) for shape in dynamics.cut)), even
     (_, weights), (increments, kept) = lax.scan(step, start, rows)
     return plan.log_normaliser + increments.sum(), weights, kept

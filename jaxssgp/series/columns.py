@@ -12,6 +12,8 @@ from ..fields import is_traced
 
 def stays_on_device(value: Any) -> bool:
     """Whether `value` is traced, or spread over devices and so too costly to bring to the host."""
+    if isinstance(value, np.ndarray | float):
+        return False
     if isinstance(value, jax.Array):
         return is_traced(value) or len(value.sharding.device_set) > 1
     return isinstance(value, list | tuple) and any(map(is_traced, [*value[:1], *value[-1:]]))

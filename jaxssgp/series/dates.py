@@ -14,7 +14,7 @@ _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
 def as_calendar_array(value: Any, name: str) -> np.ndarray | None:
     """`value` as datetime64 in UTC, or as timedelta64; None if it holds neither."""
     pandas_like = getattr(value, "dt", value) if hasattr(value, "iloc") else value
-    if str(getattr(value, "dtype", "")).startswith("period"):
+    if type(getattr(value, "dtype", None)).__name__ == "PeriodDtype":
         value = pandas_like.to_timestamp()
     elif getattr(getattr(value, "dtype", None), "tz", None) is not None:
         value = pandas_like.tz_convert(None)

@@ -1,6 +1,7 @@
 """A series of observations: checked on the host where it can be, and put in time order."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..fields import default_float, is_traced
 from ..statespace.batching import any_in_batch
 from .columns import check_indexes, first_row, read_column
-from .times import Times, read_times
+from .times import Times, read_times, split
 
 
 @jax.tree_util.register_dataclass
@@ -85,6 +86,10 @@ class Series:
 
 def read_unordered(t: Any, y: Any, yerr: Any, time_unit: str, dtype: Any = None) -> Series:
     """Convert and check a user's series, leaving its rows where they are."""
+    plain = isinstance(t, float) and isinstance(y, float) and yerr is None and dtype is not None
+    if plain and math.isfinite(t) and abs(y) < 1e38:
+        # One ordinary point, as a stream gets them, for which the checks would take longest.
+        return Series(split(np.array([t])), np.array([y], dtype), None, None, False, True)
     check_indexes({"t": t, "y": y, "yerr": yerr})
     times, values = read_times(t, time_unit), read_column(y, "y")
     errors = None if yerr is None else read_column(yerr, "yerr")

@@ -145,7 +145,7 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
     """One-dimensional times from numbers, datetimes or durations."""
     if isinstance(value, Times):
         return value
-    if not stays_on_device(value):
+    if not (isinstance(value, float) or stays_on_device(value)):
         calendar = dates.as_calendar_array(value, name)
         if calendar is not None:
             whole, fraction = dates.in_unit(one_dimensional(calendar, name), time_unit)

@@ -11,7 +11,7 @@ from ..statespace.steps import Message, Scalar
 from .base import Pass, Solver
 from .dispatch import by_platform
 from .parallel import Parallel
-from .sequential import Sequential
+from .sequential import Batched, Sequential
 from .system import Rows, System
 
 
@@ -19,8 +19,10 @@ class Automatic(Solver):
     """Sequential on a CPU, and parallel on anything else."""
 
     def _resolved(self, call: Callable[..., Any], *operands: Any) -> Any:
-        branches = (functools.partial(call, solver) for solver in (Sequential(), Parallel()))
-        return by_platform(*branches, *operands)
+        cpu, batched, default = (
+            functools.partial(call, s) for s in (Sequential(), Batched(), Parallel())
+        )
+        return by_platform(cpu, batched, default, *operands)
 
     def _forward(self, visit: Pass, system: System, rows: Rows) -> tuple[Any, Any]:
         return self._resolved(lambda solver, *args: solver._forward(visit, *args), system, rows)

@@ -14,13 +14,22 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 Branch = Callable[..., list[Any]]
+_LARGE_BATCH = 8
 
 _choice = Primitive("by_platform")
 _choice.multiple_results = True
 
 
-def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], *operands: Any) -> Any:
-    """Call one of two functions, which close over no array and return like results."""
+def by_platform(
+    cpu: Callable[..., Any],
+    cpu_batched: Callable[..., Any],
+    default: Callable[..., Any],
+    *operands: Any,
+) -> Any:
+    """Call one of three functions, which close over no array and return like results.
+
+    `cpu_batched` takes the place of `cpu` under a large `vmap`.
+    """
     leaves, structure = jax.tree.flatten(operands)
     results: list[Any] = []
 
@@ -33,17 +42,17 @@ def by_platform(cpu: Callable[..., Any], default: Callable[..., Any], *operands:
 
         return branch
 
-    outputs = _bind(*leaves, cpu=flat(cpu), default=flat(default))
+    outputs = _bind(leaves, flat(cpu), flat(cpu_batched), flat(default))
     return results[0].unflatten(outputs)
 
 
-def _bind(*leaves: Any, cpu: Branch, default: Branch) -> list[Any]:
+def _bind(leaves: Any, cpu: Branch, batched: Branch, default: Branch) -> list[Any]:
     traced = jax.make_jaxpr(cpu)(*leaves)
-    shapes = tuple(traced.out_avals)
-    return _choice.bind(*leaves, cpu=jaxpr_as_fun(traced), default=default, shapes=shapes)
+    branches = {"cpu": jaxpr_as_fun(traced), "batched": batched, "default": default}
+    return _choice.bind(*leaves, shapes=tuple(traced.out_avals), **branches)
 
 
-def _both(*leaves: Any, cpu: Branch, default: Branch, shapes: Any) -> list[Any]:
+def _both(*leaves: Any, cpu: Branch, default: Branch, **_: Any) -> list[Any]:
     return lax.platform_dependent(*leaves, cpu=cpu, default=default)
 
 
@@ -52,9 +61,13 @@ def _jvp(primals: Any, tangents: Any, **branches: Any) -> Any:
     return jax.jvp(lambda *leaves: _both(*leaves, **branches), list(primals), tangents)
 
 
-def _batch(leaves: Any, axes: Any, *, cpu: Branch, default: Branch, shapes: Any) -> Any:
-    cpu, default = (jax.jit(jax.vmap(branch, tuple(axes))) for branch in (cpu, default))
-    return _bind(*leaves, cpu=cpu, default=default), [0] * len(shapes)
+def _batch(
+    leaves: Any, axes: Any, *, cpu: Branch, batched: Branch, default: Branch, shapes: Any
+) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+    branches = batched if size >= _LARGE_BATCH else cpu, batched, default
+    mapped = (jax.jit(jax.vmap(branch, tuple(axes))) for branch in branches)
+    return _bind(leaves, *mapped), [0] * len(shapes)
 
 
 def _lowering(name: str) -> Any:

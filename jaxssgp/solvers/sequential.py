@@ -10,25 +10,31 @@ from .system import Rows, System
 _NUMBERS_IN_CACHE = 2**16
 
 
-def _chunk_length(system: System, rows: Rows) -> int:
-    length = min(max(_NUMBERS_IN_CACHE // system.dynamics.dim**2, 32), 480)
-    # A series of a few chunks does better as one, which spares it a pass.
-    return length if len(rows.dt) > 4 * length else 4 * length
-
-
 class Sequential(Solver):
     """The Kalman filter as a `lax.scan`, in chunks that fit the cache: the least work in all."""
 
     def _forward(self, visit: Pass, system: System, rows: Rows) -> tuple[Any, Any]:
-        return scan_forward(visit, system, system.initial, rows, _chunk_length(system, rows))
+        return scan_forward(visit, system, system.initial, rows, self._chunk_length(system, rows))
 
     def _backward(
         self, visit: Pass, system: System, rows: Rows, narrowing: Scalar
     ) -> tuple[Message, Any, Any]:
         state = system.initial
         return scan_backward(
-            visit, system, state, Message.empty(state), rows, _chunk_length(system, rows)
+            visit, system, state, Message.empty(state), rows, self._chunk_length(system, rows)
         )
 
     def _map(self, function: Callable[[Any], Any], items: Any, numbers: int) -> Any:
         return map_in_batches(function, items, min(max(_NUMBERS_IN_CACHE // numbers, 1), 2048))
+
+    def _chunk_length(self, system: System, rows: Rows) -> int:
+        length = min(max(_NUMBERS_IN_CACHE // system.dynamics.dim**2, 32), 480)
+        # A series of a few chunks does better as one, which spares it a pass.
+        return length if len(rows.dt) > 4 * length else 4 * length
+
+
+class Batched(Sequential):
+    """For many series under `vmap`, whose chunks must be short to fit the cache together."""
+
+    def _chunk_length(self, system: System, rows: Rows) -> int:
+        return 24
