@@ -27,6 +27,7 @@ _INLINE = """
     not optimization_barrier or pad platform_index reshape round rsqrt select_n slice split sqrt
     square squeeze stack stop_gradient sub transpose unstack
 """.split()  # noqa: SIM905
+_NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "while")
 
 
 @functools.cache
@@ -45,7 +46,7 @@ def _largest_reduction(jaxpr: Any) -> float:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         inner = [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
-        if inner:
+        if inner and (name in _NESTING or name.endswith("_call")):
             largest = max(largest, *map(_largest_reduction, inner))
         elif name == "reduce_sum":
             largest = max(largest, equation.invars[0].aval.size)
@@ -83,10 +84,10 @@ def fused(function: Callable[..., Any], *operands: Any) -> Any:
         return plain(*arrays), functools.reduce(lax.add, (x.astype("float32") for x in firsts))
 
     def native(*arrays: Any) -> Any:
-        # jaxlib 0.10 aborts if the optimised function ignores an operand, so one more result
-        # reads them all, and the barrier keeps JAX from dropping that result.
+        # jaxlib 0.10 aborts if the optimised function ignores an operand. So one more result reads
+        # them all, and barriers keep that result alive and constants from being folded in.
         call = metadata_call(touching_all, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(call(*arrays))[0]
+        return lax.optimization_barrier(call(*lax.optimization_barrier(arrays)))[0]
 
     def on_cpu(*arrays: Any) -> Any:
         if not reduction:

@@ -31,23 +31,23 @@ def _log_likelihood_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Sc
         for j, tile in enumerate(row)
         if tile is not None
     ]
-    pairs = [(dynamics, d_system.dynamics), (noise, d_system.noise), ((r, tiles), d_system.initial)]
-    row_pairs = [(each.dt, d_rows.dt), (-each.u, d_rows.y)]
-    if rows.noise is not None:
-        row_pairs.append((0.5 * (each.u * each.u - each.D), d_rows.noise))
 
-    tangent = jnp.zeros_like(value)
-    for gradients, changes in pairs:
-        for gradient, change in zip(*map(jax.tree.leaves, (gradients, changes)), strict=True):
-            if not isinstance(change, SymbolicZero):
-                tangent += jnp.sum(gradient * change)
-    for gradient, change in row_pairs:
-        if not isinstance(change, SymbolicZero):
-            # A missing row's tangent may be NaN, like its value.
-            tangent += jnp.sum(
-                gradient
-                * (change if gradient is each.dt else jnp.where(jnp.isnan(rows.y), 0, change))
-            )
+    def paired(gradients: Any, changes: Any, ignored: Any = False) -> list[Scalar]:
+        pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(changes), strict=True)
+        return [
+            jnp.sum(gradient * jnp.where(ignored, 0, change))
+            for gradient, change in pairs
+            if not isinstance(change, SymbolicZero)
+        ]
+
+    in_noise = None if rows.noise is None else 0.5 * (each.u * each.u - each.D)
+    terms = paired(
+        (dynamics, noise, r, tiles, each.dt),
+        (d_system.dynamics, d_system.noise, d_system.initial, d_rows.dt),
+    )
+    # A missing row's tangent may be NaN, like its value.
+    terms += paired((-each.u, in_noise), (d_rows.y, d_rows.noise), jnp.isnan(rows.y))
+    tangent = sum(terms, jnp.zeros_like(value))
     return value, tangent * jnp.where(jnp.isnan(value), jnp.nan, one)
 
 

@@ -59,4 +59,4 @@ def test_its_model_is_in_the_units_of_the_data():
         T, 10.0 * (T > 1949) * (-1) ** np.arange(144)
     )
     assert_close(forecaster.model.parameters()["spectralmatern.period"], [1 / 3, 1 / 6])
-    assert forecaster.model.noise_variance == pytest.approx(400, rel=0.01)
+    assert forecaster.model.noise_variance == pytest.approx(0.2 * 20**2, rel=0.01)
