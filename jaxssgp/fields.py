@@ -75,6 +75,16 @@ class Module(eqx.Module):
         return id(self)
 
 
+def altered(module: Any, **changes: Any) -> Any:
+    """An unchecked copy with other values in some fields, which may be static."""
+    # Equinox would take what `copy.copy` makes for a module still being built, and keep it.
+    new = object.__new__(type(module))
+    declared = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    for name, value in (getattr(module, "__dict__", {}) | declared | changes).items():
+        object.__setattr__(new, name, value)
+    return new
+
+
 def is_traced(value: Any) -> bool:
     """Whether any number in `value` is hidden from the host."""
     if isinstance(value, np.ndarray | float | jax.Array):

@@ -1,13 +1,13 @@
 """Mean functions. A model's mean may also be None, a number, or any callable of one time."""
 
-import copy
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from . import fields
 from .series import Times, read_moment
@@ -60,9 +60,7 @@ def read_mean(mean: Any, time_unit: str) -> Any:
     if isinstance(mean, Linear) and mean._date is not None:
         # Only the model knows the unit that a date counts in.
         origin, rounded_off = _two_parts(read_moment(np.array(*mean._date), time_unit, "origin"))
-        mean = copy.copy(mean)
-        for name, value in ("origin", origin), ("_rounded_off", rounded_off), ("_date", None):
-            object.__setattr__(mean, name, value)
+        mean = fields.altered(mean, origin=origin, _rounded_off=rounded_off, _date=None)
     if mean is None or callable(mean):
         return fields.hide_static(mean)
     number = fields.as_parameter(mean)
@@ -75,14 +73,32 @@ def read_mean(mean: Any, time_unit: str) -> Any:
     return number
 
 
-def evaluate(mean: Any, times: Times, dtype: Any, derivative: int = 0) -> Float[Array, " #n"]:
-    """The mean, or one of its derivatives, at finite times; a scalar if it is constant."""
+def evaluate(
+    mean: Any,
+    times: Times,
+    dtype: Any,
+    derivative: int = 0,
+    wanted: Bool[Array, " n"] | None = None,
+) -> Float[Array, " #n"]:
+    """The mean, or one of its derivatives, at finite times; a scalar if it is constant.
+
+    A row that is not `wanted` gets any value, and cannot make a gradient NaN.
+    """
     if not callable(mean):
         return jnp.asarray(0 if mean is None or derivative else mean, dtype)
     if isinstance(mean, Linear):
         elapsed = (times - Times((mean.origin, mean._rounded_off))).astype(dtype)
         intercept, slope = mean.intercept.astype(dtype), mean.slope.astype(dtype)
         return [intercept + slope * elapsed, slope, 0 * slope][min(derivative, 2)]
+    if wanted is not None:
+        times, any_wanted = times.where(wanted, times[jnp.argmax(wanted)]), wanted.any()
+        mean, times = jax.tree.map(
+            lambda x: (
+                jnp.where(any_wanted, x, lax.stop_gradient(x)) if fields.is_float_array(x) else x
+            ),
+            (mean, times),
+        )
+        return jnp.where(wanted, evaluate(mean, times, dtype, derivative), 0)
     user_function = fields.reveal_static(mean)
 
     def function(t: Array) -> Array:

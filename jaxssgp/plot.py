@@ -117,7 +117,7 @@ def posterior(
     ax, (axes,) = _panels(ax)
     series, likelihood = posterior._series, getattr(posterior._model, "likelihood", None)
     built_in = isinstance(likelihood, Likelihood)
-    linked = built_in and likelihood._support != Likelihood._support
+    linked = built_in and likelihood._linked
     noise = linked if noise is None else noise
     if noise and t is None and any(leaf.ndim for leaf in jax.tree.leaves(likelihood)):
         # Exposures are known only at the data's own times.
@@ -126,16 +126,9 @@ def posterior(
         asked = grid = _grid(posterior, t)
         order = np.asarray
     x = _along(axes, posterior, grid)
-    _band(
-        axes,
-        x,
-        jax.tree.map(
-            lambda leaf: order(leaf) if leaf.ndim else leaf, posterior.predict(asked, noise=noise)
-        ),
-        level,
-        "mean",
-        "C0",
-    )
+    prediction = posterior.predict(asked, noise=noise)
+    prediction = jax.tree.map(lambda leaf: order(leaf) if leaf.ndim else leaf, prediction)
+    _band(axes, x, prediction, level, "mean", "C0")
     if draws:
         paths = posterior.sample(jax.random.key(0) if key is None else key, asked, (draws,))
         paths = likelihood.moments(paths)[0] if built_in and noise else paths

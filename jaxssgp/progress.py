@@ -13,7 +13,10 @@ Carry = TypeVar("Carry")
 _SECONDS_A_RUN = 0.2
 
 
-def _is_watched() -> bool:
+def shows_bar(progress: bool | None) -> bool:
+    """By default, in a terminal or a notebook."""
+    if progress is not None:
+        return progress
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
@@ -27,7 +30,7 @@ def run_with_progress(
     status: Callable[[Carry], tuple[int, bool, str]],
 ) -> Carry:
     """Call advance(carry, until) up to `total` steps. `status` is (steps, finished, a remark)."""
-    if is_traced(carry) or not (_is_watched() if progress is None else progress):
+    if is_traced(carry) or not shows_bar(progress):
         return advance(carry, total)
     # The text bar works in a notebook too, where the graphical one needs widgets.
     from tqdm import tqdm

@@ -67,6 +67,11 @@ KERNELS = {
 SOLVERS = {"sequential": solvers.Sequential(), "parallel": solvers.Parallel()}
 
 
+def optimised(function):
+    """`jax.jit` with the optimisations that users get, for the tests that mostly run."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 2})
+
+
 def awkward_series(count=40, seed=0, span=6.0):
     """Unsorted times with repeats, missing values (the earliest among them) and errors."""
     rng = np.random.default_rng(seed)

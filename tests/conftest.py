@@ -5,8 +5,10 @@ import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+# The workers inherit this. Two of them would otherwise fight over OpenBLAS's spinning threads.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
-# The suite is nearly all compilation, which this halves. Tests in subprocesses run without it.
+# The suite is nearly all compilation, which this halves. `cases.optimised` undoes it.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -82,7 +82,9 @@ def from_equations(F, diffusion, H, P0, lag, age):
         ages, inverse = np.unique(age, return_inverse=True)
         A, Q = discretise(F, diffusion, ages)
         P = (A @ P0 @ A.swapaxes(-1, -2) + Q)[inverse.reshape(age.shape)]
-    return (H @ scipy.linalg.expm(F * lag[..., None, None]) @ P @ H.T)[..., 0, 0]
+    lags, inverse = np.unique(lag, return_inverse=True)
+    A = scipy.linalg.expm(F * lags[:, None, None])[inverse.reshape(lag.shape)]
+    return (H @ A @ P @ H.T)[..., 0, 0]
 
 
 def wiener(k, lag, age):

@@ -48,6 +48,8 @@ def test_counts_with_exposures():
     assert_close(
         plot.posterior(posterior).lines[0].get_ydata(), posterior.predict(noise=True).mean[::-1]
     )
+    with pytest.raises(ValueError, match="these are other times"):
+        posterior.predict(T + 100, noise=True)
 
 
 def test_kernel_and_history():

@@ -174,3 +174,20 @@ def test_files_of_version_1():
             value, _ = value.update(5.0, 0.3)
         prediction = value.predict([6.0])
         assert_close([prediction.mean[0], prediction.variance[0]], [mean, variance])
+
+
+class Repeated(Relaxation):
+    times: int = eqx.field(static=True, default=1)
+
+
+class PlainPoisson:
+    def log_prob(self, y, f):
+        return y * f - jax.numpy.exp(f)
+
+
+def test_own_settings_and_plain_classes(path):
+    likelihood = PlainPoisson()
+    saved = ssgp.LatentGaussianProcess(Repeated(2.0, times=3, name="a"), likelihood)
+    ssgp.save(path, saved)
+    loaded = ssgp.load(path, like=ssgp.LatentGaussianProcess(Repeated(1.0), likelihood))
+    assert eqx.tree_equal(loaded, saved)

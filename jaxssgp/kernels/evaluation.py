@@ -17,15 +17,15 @@ from ..statespace.tiles import matmul
 _NUMBERS_AT_ONCE = 2**22
 
 
-def check_not_before(times: Times, start: Times) -> None:
+def check_not_before(times: Times, start: Times, time_unit: str = "D") -> None:
     """Refuse a concrete time before a non-stationary model's start."""
     if times.on_device or start.on_device:
         return
-    elapsed = times.map(np.asarray) - start.map(np.asarray)
-    if (elapsed < 0).any():
-        row = first_row(elapsed < 0)
+    early = times.map(np.asarray).precedes(start.map(np.asarray))
+    if early.any():
+        time, first = (x.shown(times.dated, time_unit) for x in (times[first_row(early)], start))
         raise ValueError(
-            f"The time {float(times[row]):.15g} is before the model's start, {float(start):.15g}. "
+            f"The time {time} is before the model's start, {first}. "
             "A model that is not stationary has no past: set `start` to an earlier time."
         )
 
@@ -47,7 +47,10 @@ def covariance(kernel: Any, t1: Times, t2: Times, start: Times) -> Float[Array, 
         lag, state = (a - b).astype(dtype), initial
         if not kernel.stationary:
             age = jnp.minimum(a - start, b - start).astype(dtype)
-            state = steps.predict(state, *dynamics.transition(fields.poisoned(age, age >= 0)))
+            age = fields.poisoned(
+                jnp.where(age < 0, 0, age), ~(a.precedes(start) | b.precedes(start))
+            )
+            state = steps.predict(state, *dynamics.transition(age))
         A, _ = dynamics.transition(jnp.abs(lag))
         return H.dot(A.apply(state.covariance.apply(H)))
 

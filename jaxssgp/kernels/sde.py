@@ -133,6 +133,15 @@ def check_own_sde(kernel: Any) -> None:
         raise ValueError(f"{type(kernel).__name__} is not stationary, so its SDE must give P0.")
     if sde.P0 is None:
         check_stable(sde.F, "Give P0, and in a subclass set stationary = False.")
+    elif kernel.stationary and not fields.is_traced(sde):
+        F, L, Qc, P0 = (np.asarray(x, np.float64) for x in (sde.F, sde.L, sde.Qc, sde.P0))
+        noise, std = L @ Qc @ L.T, np.sqrt(np.abs(np.diag(P0)))
+        size = np.outer(np.abs(F) @ std, std)
+        if (np.abs(F @ P0 + P0 @ F.T + noise) > 1e-3 * (size + size.T + np.abs(noise))).any():
+            raise ValueError(
+                f"{type(kernel).__name__}'s P0 is not its stationary covariance, so the process "
+                "has a start. Set stationary = False in the class, or leave P0 out."
+            )
 
 
 class ClosedFormBlock(Block):

@@ -22,6 +22,8 @@ class Likelihood(fields.Module):
 
     _log_concave: ClassVar[bool] = True
     _counts: ClassVar[bool] = False
+    _linked: ClassVar[bool] = True
+    """Whether y is on another scale than the process."""
     _support: ClassVar[str] = "a real number"
 
     def __check_init__(self) -> None:

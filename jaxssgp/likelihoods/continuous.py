@@ -16,6 +16,7 @@ class Gaussian(Likelihood):
     """y ~ N(f, variance), for a scalar `variance`. `GaussianProcess` is this model, but faster."""
 
     variance: fields.Number = fields.scalar(strict=True)
+    _linked: ClassVar[bool] = False
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
         y, f = broadcast(y, f)
@@ -44,6 +45,7 @@ class StudentT(Likelihood):
     df: fields.Number = fields.scalar(strict=True)
     scale: fields.Number = fields.scalar(strict=True)
     _log_concave: ClassVar[bool] = False
+    _linked: ClassVar[bool] = False
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
         (y, f), half = broadcast(y, f), self.df / 2

@@ -16,6 +16,7 @@ from .discrete import Poisson
 
 
 def read_likelihood(likelihood: Any) -> Any:
+    likelihood = fields.reveal_static(likelihood)
     if isinstance(likelihood, type) or not callable(getattr(likelihood, "log_prob", None)):
         raise TypeError(
             "likelihood must be an object with log_prob(y, f), such as likelihoods.Poisson(); "
@@ -27,7 +28,7 @@ def read_likelihood(likelihood: Any) -> Any:
     return fields.hide_static(likelihood)
 
 
-def _per_row(likelihood: Any, count: int) -> list[bool]:
+def per_row(likelihood: Any, count: int) -> list[bool]:
     """Which leaves hold one constant for each row."""
     if isinstance(likelihood, Poisson) and likelihood.exposure.shape not in ((), (count,)):
         raise ValueError(
@@ -40,7 +41,7 @@ def _per_row(likelihood: Any, count: int) -> list[bool]:
 
 def check_observations(likelihood: Any, series: Series) -> None:
     """Refuse concrete values that the likelihood cannot produce."""
-    _per_row(likelihood, 0 if series.is_empty else len(series))
+    per_row(likelihood, 0 if series.is_empty else len(series))
     if not isinstance(likelihood, Likelihood) or not isinstance(series.y, np.ndarray):
         return
     y = series.y if series.order is None else series.y[np.argsort(series.order)]
@@ -65,7 +66,7 @@ class Rowwise(eqx.Module):
     @staticmethod
     def of(likelihood: Any, count: int, dtype: Any) -> "Rowwise":
         likelihood = fields.cast(likelihood, dtype)
-        flags = jax.tree.structure(likelihood).unflatten(_per_row(likelihood, count))
+        flags = jax.tree.structure(likelihood).unflatten(per_row(likelihood, count))
         rows, shared = eqx.partition(likelihood, flags)
         return Rowwise(shared, rows)
 

@@ -76,7 +76,8 @@ class Model(fields.Module):
         return self.parameters() or {"kernel": self.kernel}
 
     @abc.abstractmethod
-    def _log_likelihood(self, series: Series) -> Float[Array, ""]: ...
+    def _log_likelihood(self, series: Series) -> Float[Array, ""]:
+        """Not under a `jit` of its own, which would trace the value before any gradient."""
 
     @abc.abstractmethod
     def _condition(self, series: Series) -> Any: ...
@@ -92,6 +93,9 @@ class Model(fields.Module):
     @abc.abstractmethod
     def _noisy(self, key: PRNGKeyArray, process: Float[Array, " n"]) -> Float[Array, " n"]:
         """A draw of y, given the process."""
+
+    def _check_describes(self, series: Series, queries: Times) -> None:
+        """Refuse times at which the model does not say how y is observed."""
 
     def _initial(self, dynamics: Dynamics) -> Gaussian | None:
         """The belief at the start, unless it is the kernel's own."""
@@ -116,10 +120,11 @@ class Model(fields.Module):
             if self.start.dated:
                 check_same_kind(True, series.times, "the model's start")
             if series.ordered:
-                check_not_before(series.times[:1], self.start)
+                check_not_before(series.times[:1], self.start, self.time_unit)
         return series
 
-    def _frame(self, series: Series) -> Frame:
+    def _frame(self, series: Series, *, observed_only: bool = False) -> Frame:
+        """With `observed_only`, the mean at a missing row is not wanted."""
         if not fields.is_traced(series.times) or series.ordered:
             # Data that a compiled function closes over would be folded into it, slowly.
             series = lax.optimization_barrier(series)
@@ -127,7 +132,8 @@ class Model(fields.Module):
         start = series.times[0] if self.start is None else self.start
         timeline = Timeline(series.times, start if self._has_start else None)
         dtype = series.y.dtype
-        mean = means.evaluate(self.mean, timeline.filled(series.times), dtype)
+        wanted = ~jnp.isnan(series.y) if observed_only else None
+        mean = means.evaluate(self.mean, timeline.filled(series.times), dtype, wanted=wanted)
         # A NaN mean would otherwise pass for a missing row.
         finite = jnp.isfinite(mean) | jnp.isnan(series.y) if mean.ndim else jnp.isfinite(mean)
         valid &= finite.all() & timeline.begins_in_time() & fields.all_allowed(self)

@@ -74,7 +74,7 @@ class GaussianProcess(Model):
 
     def log_likelihood(self, t: Any, y: Any, yerr: Any = None) -> Float[Array, ""]:
         """The log marginal likelihood, a scalar."""
-        return self._log_likelihood(self._read(t, y, yerr))
+        return _log_likelihood(self, self._read(t, y, yerr))
 
     def filter(self, t: Any, y: Any, yerr: Any = None) -> Filtered:
         """The Kalman filter: the process before and after each y, from the rows up to it."""
@@ -85,6 +85,8 @@ class GaussianProcess(Model):
         return self._condition(self._read(t, y, yerr))
 
     def _read(self, t: Any, y: Any, yerr: Any = None) -> Series:
+        if np.ndim(self.noise_variance):
+            raise ValueError("This is a batch of models; call its methods inside jax.vmap.")
         series = super()._read(t, y, yerr)
         if series.checked and not fields.is_traced(self.noise_variance):
             _check_agreement(series, np.asarray(self.noise_variance))
@@ -100,15 +102,18 @@ class GaussianProcess(Model):
         state = fields.cast(self.initial_state, dynamics.dtype)
         return dynamics.from_textbook(state.mean, state.covariance)
 
-    def _problem(self, series: Series) -> tuple[Frame, System, Rows]:
-        frame = self._frame(series)
+    def _problem(
+        self, series: Series, *, observed_only: bool = False
+    ) -> tuple[Frame, System, Rows]:
+        frame = self._frame(series, observed_only=observed_only)
         y, yerr = frame.series.y, frame.series.yerr
         noise = None if yerr is None else jnp.where(jnp.isnan(y), 0, yerr) ** 2
         rows = Rows(frame.dt, y - frame.mean, noise)
         return frame, self._system(self.noise_variance, rows), rows
 
     def _log_likelihood(self, series: Series) -> Float[Array, ""]:
-        return _log_likelihood(self, series)
+        frame, system, rows = self._problem(series, observed_only=True)
+        return fields.poisoned(likelihood.log_likelihood(self._solver, system, rows), frame.valid)
 
     def _filter(self, series: Series) -> Filtered:
         return _filter(self, series)
@@ -168,10 +173,7 @@ def _check_agreement(series: Series, noise_variance: np.ndarray) -> None:
         )
 
 
-@jax.jit
-def _log_likelihood(model: GaussianProcess, series: Series) -> Float[Array, ""]:
-    frame, system, rows = model._problem(series)
-    return fields.poisoned(likelihood.log_likelihood(model._solver, system, rows), frame.valid)
+_log_likelihood = jax.jit(GaussianProcess._log_likelihood)
 
 
 @jax.jit

@@ -14,7 +14,7 @@ from ..approximations.base import Approximation, final_sites, log_evidence
 from ..approximations.sites import Problem
 from ..kernels import Kernel
 from ..likelihoods.base import Likelihood
-from ..likelihoods.rowwise import Observed, Rowwise, check_observations, read_likelihood
+from ..likelihoods.rowwise import Observed, Rowwise, check_observations, per_row, read_likelihood
 from ..series import Series, Times
 from ..solvers.base import Solver
 from ..solvers.smoother import Smoother
@@ -65,7 +65,7 @@ class LatentGaussianProcess(Model):
 
     def log_likelihood(self, t: Any, y: Any) -> Float[Array, ""]:
         """The approximate log evidence, a scalar; NaN if the approximation did not converge."""
-        value = self._log_likelihood(self._read(t, y))
+        value = _log_likelihood(self, self._read(t, y))
         if not fields.is_traced(value):
             self._warn_unless(not np.isnan(value))
         return value
@@ -96,14 +96,15 @@ class LatentGaussianProcess(Model):
     def _may_widen(self) -> bool:
         return not (isinstance(self.likelihood, Likelihood) and self.likelihood._log_concave)
 
-    def _problem(self, series: Series) -> tuple[Frame, Problem]:
-        frame = self._frame(series)
+    def _problem(self, series: Series, *, observed_only: bool = False) -> tuple[Frame, Problem]:
+        frame = self._frame(series, observed_only=observed_only)
         observed, mean = Observed.of(self.likelihood, frame.series), frame.mean + 0 * frame.dt
         problem = Problem(self._dynamics(frame.dt.dtype), frame.dt, mean, observed)
         return frame._replace(valid=frame.valid & observed.valid), problem
 
     def _log_likelihood(self, series: Series) -> Float[Array, ""]:
-        return _log_likelihood(self, series)
+        frame, problem = self._problem(series, observed_only=True)
+        return fields.poisoned(log_evidence(self.method, self._solver, problem), frame.valid)
 
     def _condition(self, series: Series) -> Posterior:
         return _condition(self, series)
@@ -112,6 +113,17 @@ class LatentGaussianProcess(Model):
         return observe(
             self.likelihood if likelihood is None else read_likelihood(likelihood), process
         )
+
+    def _check_describes(self, series: Series, queries: Times) -> None:
+        if len(queries) != len(series) or fields.is_traced((series, queries)):
+            return
+        if any(per_row(self.likelihood, len(series))):
+            times, queries = (x.map(np.asarray) for x in (series.restore(series.times), queries))
+            if (times.precedes(queries) | queries.precedes(times)).any():
+                raise ValueError(
+                    "The likelihood has one value for each row of the data, but these are other "
+                    "times. Pass theirs, as in likelihood=Poisson(exposure)."
+                )
 
     def _left_out(self, process: Prediction, series: Series) -> Any:
         return observe(self.likelihood, process)
@@ -126,10 +138,7 @@ class LatentGaussianProcess(Model):
         )
 
 
-@jax.jit
-def _log_likelihood(model: LatentGaussianProcess, series: Series) -> Float[Array, ""]:
-    frame, problem = model._problem(series)
-    return fields.poisoned(log_evidence(model.method, model._solver, problem), frame.valid)
+_log_likelihood = jax.jit(LatentGaussianProcess._log_likelihood)
 
 
 @jax.jit

@@ -66,7 +66,10 @@ class Posterior(fields.Module):
             )
         if likelihood is not None and not noise:
             raise ValueError("A likelihood describes y, so it needs noise=True.")
-        process = _predict(self, self._read(t), term, int(derivative))
+        queries = self._read(t)
+        if noise and likelihood is None and queries is not None:
+            self._model._check_describes(self._series, queries)
+        process = _predict(self, queries, term, int(derivative))
         return self._model._observed(process, likelihood) if noise else process
 
     def covariance(self, t: Any) -> Float[Array, "m m"]:
@@ -112,7 +115,7 @@ class Posterior(fields.Module):
         queries = read_queries(t, self._model.time_unit)
         check_same_kind(self._series.times.dated, queries, "the data's times")
         if self._start is not None:
-            check_not_before(queries, self._start)
+            check_not_before(queries, self._start, self._model.time_unit)
         return queries
 
     @property

@@ -60,6 +60,9 @@ class Prediction(fields.Module):
         density = -0.5 * (residual**2 / self.variance + jnp.log(2 * math.pi * self.variance))
         return jnp.where(missing, jnp.nan, density)
 
+    def __repr__(self) -> str:
+        return f"Prediction(mean={self.mean}, variance={self.variance})"
+
     def to_frame(self, index: Any = None) -> Any:
         """A pandas DataFrame of the mean, variance, std, and lower and upper ends at 95%."""
         try:

@@ -24,12 +24,14 @@ class Timeline(NamedTuple):
 
     def steps(self, dtype: Any) -> Float[Array, " n"]:
         first = self.times[0] if self.start is None else self.start
-        return finite_or_zero(self.times - self.times.previous(first), dtype)
+        dt = finite_or_zero(self.times - self.times.previous(first), dtype)
+        # Rounding can put a time just before the start.
+        return dt if self.start is None else jnp.where(dt < 0, 0, dt)
 
     def allows(self, times: Times) -> Bool[Array, "..."]:
         """Whether each time is finite and not before the start."""
         finite = jnp.isfinite(times.value)
-        return finite if self.start is None else finite & ~(times - self.start < 0)
+        return finite if self.start is None else finite & ~times.precedes(self.start)
 
     def begins_in_time(self) -> Bool[Array, ""]:
         return self.allows(self.times[0]) | ~self.timed[0]
@@ -52,7 +54,8 @@ class Timeline(NamedTuple):
         previous = self.times[jnp.maximum(index - 1, 0)]
         previous = previous.where(index > 0, moment if self.start is None else self.start)
         until = jnp.where(index > last, 0, self.times[jnp.minimum(index, last)] - moment)
-        return index, finite_or_zero(moment - previous, dtype), finite_or_zero(until, dtype)
+        since = finite_or_zero(moment - previous, dtype)
+        return index, jnp.where(since < 0, 0, since), finite_or_zero(until, dtype)
 
     def merged_with(self, queries: Times) -> tuple["Timeline", Int[Array, " n"], Int[Array, " m"]]:
         """One timeline of both, and the places in it of these rows and of the queries."""

@@ -50,11 +50,11 @@ class Ledger(NamedTuple):
     def point(self, time: Times, y: Scalar, extra_noise: Scalar) -> tuple[Point, Bool[Array, ""]]:
         """The row as a `Point` with harmless values, and whether its time was allowed."""
         dt = jnp.where(jnp.isnan(self.last.value), 0, time - self.last).astype(y.dtype)
-        allowed = jnp.isfinite(time.value) & (dt >= 0)
-        time = time.where(allowed, self.last.map(jnp.nan_to_num))
-        return Point(
-            time, jnp.where(allowed, dt, 0), y, extra_noise, jnp.isnan(self.first.value)
-        ), allowed
+        allowed = jnp.isfinite(time.value) & ~time.precedes(self.last)
+        moves = allowed & (dt >= 0)
+        time = _stored(time).where(moves, self.last.map(jnp.nan_to_num))
+        first = jnp.isnan(self.first.value)
+        return Point(time, jnp.where(moves, dt, 0), y, extra_noise, first), allowed
 
     def scored(self, density: Scalar) -> "Ledger":
         total, rest = self.score[0], self.score[1] + density
@@ -93,7 +93,7 @@ class Online(fields.Module):
         touched the state or the parameters. It has the shape of `t`: () or (n,).
         """
         series = read_unordered(t, y, yerr, self._tracker.model.time_unit, self._tracker.dtype)
-        _check(self._ledger, series.times, in_order=True)
+        _check(self, series.times, in_order=True)
         stream, prediction = _update(self, series, np.ndim(t) == 0)
         if series.checked and not fields.is_traced(prediction.mean):
             _check_result(self._ledger, stream._ledger)
@@ -102,7 +102,7 @@ class Online(fields.Module):
     def predict(self, t: Any, *, noise: bool = False) -> Prediction:
         """The process, or with `noise=True` y, at or after the last time; in the shape of `t`."""
         queries = read_queries(t, self._tracker.model.time_unit)
-        _check(self._ledger, queries, in_order=False)
+        _check(self, queries, in_order=False)
         return _predict(self, queries, bool(noise), np.ndim(t) == 0)
 
     def __repr__(self) -> str:
@@ -117,7 +117,8 @@ class Online(fields.Module):
     def _forecast(self, dynamics: Dynamics, point: Point, noise: bool) -> Prediction: ...
 
 
-def _check(ledger: Ledger, times: Times, *, in_order: bool) -> None:
+def _check(stream: Online, times: Times, *, in_order: bool) -> None:
+    ledger = stream._ledger
     if times.on_device or fields.is_traced(ledger.kind):
         return
     if ledger.kind.ndim:
@@ -126,15 +127,18 @@ def _check(ledger: Ledger, times: Times, *, in_order: bool) -> None:
     if len(times) == 1 and float(times.value[0]) > float(ledger.last.value):
         return
     times, last = times[np.isfinite(times.value)], ledger.last.map(np.asarray)
-    early = np.asarray(times - last < 0)
+    early = np.asarray(times.precedes(last))
     if in_order and len(times) > 1:
         early[1:] |= times[1:] - times[:-1] < 0
     if early.any():
         row = first_row(early)
-        latest = float(times[row - 1] if in_order and row else last)
+        time, latest = (
+            moment.shown(times.dated, stream._tracker.model.time_unit)
+            for moment in (times[row], times[row - 1] if in_order and row else last)
+        )
         raise ValueError(
-            f"The time {float(times[row]):.15g} is before the stream's last time or its start, "
-            f"{latest:.15g}. A stream only goes forward: sort the points, or use "
+            f"The time {time} is before the stream's last time or its start, "
+            f"{latest}. A stream only goes forward: sort the points, or use "
             "GaussianProcess.condition to look back."
         )
 
@@ -181,7 +185,7 @@ def _update(stream: Online, series: Series, scalar: bool) -> tuple[Any, Predicti
         kind = jnp.asarray(_KINDS.index(series.times.dated), jnp.int32)
         stream = eqx.tree_at(lambda each: each._ledger.kind, stream, kind)
     rows = (
-        _stored(series.times),
+        series.times,
         series.y,
         jnp.zeros_like(series.y) if series.yerr is None else series.yerr,
     )
@@ -194,7 +198,7 @@ def _update(stream: Online, series: Series, scalar: bool) -> tuple[Any, Predicti
 
 @functools.partial(jax.jit, static_argnames=("noise", "scalar"))
 def _predict(stream: Online, queries: Times, noise: bool, scalar: bool) -> Prediction:
-    tracker, ledger, queries = stream._tracker, stream._ledger, _stored(queries)
+    tracker, ledger = stream._tracker, stream._ledger
     dynamics, zero = tracker.dynamics(), jnp.zeros((), tracker.dtype)
     if len(queries):
         # Before any row, a model with no start of its own starts at the first time asked of it.

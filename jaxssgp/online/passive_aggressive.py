@@ -14,7 +14,7 @@ from ..statespace.steps import Gaussian
 from ..statespace.tiles import matmul
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
-from .step import Outcome, Point, choose, observe
+from .step import Outcome, Point, choose, dynamics_of, observe
 
 
 class PassiveAggressive(Learner):
@@ -46,11 +46,11 @@ class PassiveAggressive(Learner):
         self, model: GaussianProcess, state: Gaussian, memory: Any, point: Point
     ) -> tuple[GaussianProcess, Gaussian, Any]:
         (theta, model_at), dtype = self._flat(model), point.dt.dtype
-        (mean, covariance), (old_basis, _) = state.dense(), model._dynamics(dtype).basis()
+        (mean, covariance), (old_basis, _) = state.dense(), dynamics_of(model, dtype).basis()
 
         def outcome(model: GaussianProcess) -> Outcome:
             # The state is held in the textbook's coordinates, and the private ones move with θ.
-            dynamics = model._dynamics(dtype)
+            dynamics = dynamics_of(model, dtype)
             basis, inverse = dynamics.basis()
             R = jnp.eye(len(mean), dtype=dtype) + matmul(inverse, old_basis - basis)
             held = Gaussian.split(matmul(R, mean), matmul(matmul(R, covariance), R.T), dynamics.cut)

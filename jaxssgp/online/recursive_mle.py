@@ -13,7 +13,7 @@ from ..models.exact import GaussianProcess
 from ..statespace.steps import Gaussian
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
-from .step import Outcome, Point, all_finite, choose, observe
+from .step import Outcome, Point, all_finite, choose, dynamics_of, observe
 
 _LARGEST_MOVE = 0.3
 # A small change of period shifts the phase a long way, so periods start out as known to 1%.
@@ -59,7 +59,7 @@ class RecursiveMLE(Learner):
         return jnp.diag(diagonal)
 
     def _memory(self, model: GaussianProcess, state: Gaussian) -> Memory:
-        H = model._dynamics(model.noise_variance.dtype).observation()
+        H = dynamics_of(model, model.noise_variance.dtype).observation()
         spread = jnp.sqrt(H.dot(state.covariance.apply(H)) + model.noise_variance)
         in_y = ("mean", "mean.intercept", "mean.slope")
         units = self._for_each(
@@ -79,7 +79,7 @@ class RecursiveMLE(Learner):
 
         def outcome(theta: Array, state: Gaussian) -> Outcome:
             model = model_at(theta)
-            return observe(model, model._dynamics(point.dt.dtype), state, point)
+            return observe(model, dynamics_of(model, point.dt.dtype), state, point)
 
         result, slopes = jax.vmap(
             lambda *directions: jax.jvp(outcome, (theta, state), directions), out_axes=(None, 0)

@@ -16,6 +16,7 @@ from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Gaussian
 
 Scalar = Float[Array, ""]
+_DENSE_SIZES = range(9, 100)
 
 
 class Point(NamedTuple):
@@ -35,6 +36,12 @@ class Outcome(NamedTuple):
     variance: Scalar
     """Of y, noise included."""
     log_density: Scalar
+
+
+def dynamics_of(model: GaussianProcess, dtype: Any) -> Dynamics:
+    """One step at a time, a state of middling size is quicker to run and to compile if dense."""
+    dynamics = model._dynamics(dtype)
+    return dynamics.in_one_tile() if dynamics.dim in _DENSE_SIZES else dynamics
 
 
 def choose(flag: Any, a: Any, b: Any) -> Any:

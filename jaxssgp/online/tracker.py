@@ -12,7 +12,7 @@ from ..models.results import Prediction
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Gaussian
 from .learner import Learner
-from .step import Outcome, Point, Scalar, all_finite, choose, observe
+from .step import Outcome, Point, Scalar, all_finite, choose, dynamics_of, observe
 
 WILD = 20.0
 """While learning, a point this many standard deviations from its forecast is set aside."""
@@ -42,7 +42,7 @@ class Tracker(NamedTuple):
         return self.gate.dtype
 
     def dynamics(self) -> Dynamics:
-        return self.model._dynamics(self.dtype)
+        return dynamics_of(self.model, self.dtype)
 
     def rescaled(self, factor: Scalar) -> "Tracker":
         """As if every y so far had been multiplied by `factor`, under a zero mean."""
@@ -86,7 +86,7 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> Tracker:
         typed[:3],
         is_leaf=lambda x: x is None,
     )
-    dynamics, learner = model._dynamics(dtype), typed[3]
+    dynamics, learner = dynamics_of(model, dtype), typed[3]
     state = model._initial(dynamics) or dynamics.initial()
     memory = None if learner is None else learner._memory(model, state)
     return Tracker(model, learner, state, memory, jnp.asarray(WILD, dtype))

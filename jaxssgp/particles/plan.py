@@ -71,7 +71,7 @@ def make_plan(model: LatentGaussianProcess, series: Series, *, guided: bool) -> 
     innovation = solver._forward(passes.record, problem.system(exact), exact)[1][1]
     # A value that the past determines has no precision, and is not drawn again.
     variance = jnp.where(innovation.precision > 0, innovation.variance, 0)
-    A, gain = jax.vmap(dynamics.transition)(problem.dt)[0], innovation.gain
+    A, gain = jax.vmap(dynamics.formulas)(problem.dt)[0], innovation.gain
     guide, log_normaliser = Sites(problem.mean, zeros, zeros), zeros.sum()
     pull = jax.tree.map(jnp.zeros_like, gain)
     if guided:
@@ -84,12 +84,9 @@ def make_plan(model: LatentGaussianProcess, series: Series, *, guided: bool) -> 
 def _laplace_guide(solver: Solver, problem: Problem) -> tuple[Sites, Float[Array, ""]]:
     """The Laplace sites, anchored at the mean that they imply, missing rows included."""
     sites, _ = final_sites(Laplace(), solver, problem)
-    rows, fitted, H = (
-        problem.rows(sites),
-        problem.fit(solver, sites),
-        problem.dynamics.observation(),
-    )
+    rows, fitted = problem.rows(sites), problem.fit(solver, sites)
     smoother, _ = Smoother.run(solver, problem.system(rows), rows)
+    H = smoother.system.dynamics.observation()
     centre = problem.mean + smoother.at_each_row(solver, lambda belief: belief.moments(H)[0])
     misfit = problem.misfit(fitted.mean, fitted.weights).sum()
     return Sites(centre, fitted.weights, sites.precision), -misfit - 0.5 * fitted.log_determinant

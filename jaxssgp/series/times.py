@@ -66,6 +66,19 @@ class Times:
             difference = (difference + mine) - theirs
         return difference
 
+    def precedes(self, other: "Times") -> Any:
+        """Whether each time is earlier. One that has been rounded equals what rounds to it."""
+        if 1 in (len(self.parts), len(other.parts)):
+            return self.value < other.value
+        return self - other < 0
+
+    def shown(self, dated: bool | None, time_unit: str) -> str:
+        """One concrete time, for a message."""
+        if dated:
+            date = dates.as_datetimes(self.to_numpy(), time_unit)
+            return str(np.datetime_as_string(date, "auto"))
+        return f"{float(self):.15g}"
+
     def where(self, keep: Bool[Array, "..."], other: "Times") -> "Times":
         a, b = alike(self, other)
         return Times(tuple(map(functools.partial(jnp.where, keep), a.parts, b.parts)), self.dated)
@@ -190,7 +203,7 @@ def read_queries(value: Any, time_unit: str, name: str = "t") -> Times:
 def check_same_kind(known: bool | None, times: Times, source: str) -> None:
     """Refuse to mix datetimes and numbers, whose zeros are unlikely to agree."""
     if known is not None and times.dated is not None and known != times.dated and len(times):
-        kinds = {True: "datetimes", False: "plain numbers"}
+        kinds = {True: "datetimes", False: "numbers or durations"}
         raise TypeError(
             f"t holds {kinds[times.dated]}, but {source} came as {kinds[known]}. "
             "Use one kind of time throughout."

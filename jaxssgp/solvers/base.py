@@ -70,11 +70,14 @@ def in_chunks(rows: Rows, longest: int) -> Rows:
 def scan_forward(
     visit: Pass, system: System, state: Gaussian, rows: Rows, longest: int
 ) -> tuple[Any, Any]:
-    def chunk(state: Gaussian, rows: Rows) -> Any:
-        state, *results = fused(visit, system, state, rows)
-        return state, results
+    def scan(system: System, state: Gaussian, chunks: Rows) -> Any:
+        def chunk(state: Gaussian, rows: Rows) -> Any:
+            state, *results = visit(system, state, rows)
+            return state, results
 
-    _, (totals, outputs) = lax.scan(chunk, state, in_chunks(rows, longest))
+        return lax.scan(chunk, state, chunks)[1]
+
+    totals, outputs = fused(scan, system, state, in_chunks(rows, longest))
     return summed(totals), unstacked(outputs, len(rows.dt))
 
 
@@ -83,16 +86,21 @@ def scan_backward(
 ) -> tuple[Message, Any, Any]:
     """Only the state before each chunk is kept; the pass filters the chunk again."""
 
-    def skip(state: Gaussian, rows: Rows) -> tuple[Gaussian, Gaussian]:
-        return fused(passes.propagate, system, state, rows), state
+    def checkpoints(system: System, state: Gaussian, chunks: Rows) -> Gaussian:
+        return lax.scan(
+            lambda now, rows: (passes.propagate(system, now, rows), now), state, chunks
+        )[1]
 
-    def chunk(message: Message, inputs: tuple[Gaussian, Rows]) -> Any:
-        message, *results = fused(visit, system, inputs[0], message, inputs[1])
-        return message, results
+    def scan(system: System, starts: Gaussian, message: Message, chunks: Rows) -> Any:
+        def chunk(message: Message, inputs: tuple[Gaussian, Rows]) -> Any:
+            message, *results = visit(system, inputs[0], message, inputs[1])
+            return message, results
+
+        return lax.scan(chunk, message, (starts, chunks), reverse=True)
 
     chunks = in_chunks(rows, longest)
-    starts = lax.scan(skip, state, chunks)[1] if len(chunks.dt) > 1 else at(state, None)
-    message, (totals, outputs) = lax.scan(chunk, message, (starts, chunks), reverse=True)
+    starts = fused(checkpoints, system, state, chunks) if len(chunks.dt) > 1 else at(state, None)
+    message, (totals, outputs) = fused(scan, system, starts, message, chunks)
     return message, summed(totals), unstacked(outputs, len(rows.dt))
 
 

@@ -20,12 +20,14 @@ from ..statespace.batching import batch_is_below
 
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
+_LONGEST_INLINE = 512
+_REDUCTIONS = ("reduce_and", "reduce_max", "reduce_or", "reduce_sum")
 _INLINE = """
     abs add add_any and argmax bitcast_convert_type shift_left shift_right_arithmetic
     broadcast_in_dim concatenate convert_element_type copy div
-    dynamic_slice eq exp gather ge gt integer_pow iota is_finite le log lt max min mul ne neg
-    not optimization_barrier or pad platform_index reshape round rsqrt select_n slice split sqrt
-    square squeeze stack stop_gradient sub transpose unstack
+    dynamic_slice dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite le log lt
+    max min mul ne neg not optimization_barrier or pad platform_index rem reshape round rsqrt
+    select_n slice split sqrt square squeeze stack stop_gradient sub transpose unstack
 """.split()  # noqa: SIM905
 _NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "while")
 
@@ -40,6 +42,16 @@ def _metadata_call() -> Callable[..., Any] | None:
     return None
 
 
+def _is_inline_unless_batched(equation: Any) -> bool:
+    """An inner product of short vectors, or a write at one index of a small array."""
+    name, operands = equation.primitive.name, [x.aval for x in equation.invars]
+    if any(operand.size > _LONGEST_INLINE for operand in operands):
+        return False
+    if name == "scatter":
+        return operands[1].size == 1
+    return name == "dot_general" and all(operand.ndim <= 1 for operand in operands)
+
+
 def _largest_reduction(jaxpr: Any) -> float:
     """How many numbers the program sums at once; infinity if it might call a library."""
     largest = 0.0
@@ -48,8 +60,10 @@ def _largest_reduction(jaxpr: Any) -> float:
         inner = [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
         if inner and (name in _NESTING or name.endswith("_call")):
             largest = max(largest, *map(_largest_reduction, inner))
-        elif name == "reduce_sum":
+        elif name in _REDUCTIONS:
             largest = max(largest, equation.invars[0].aval.size)
+        elif _is_inline_unless_batched(equation):
+            largest = max(largest, _LARGEST_REDUCTION - 1)
         elif name not in _INLINE:
             return math.inf
     return largest

@@ -22,7 +22,11 @@ def _log_likelihood_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Sc
     """Linear in the tangents, so `grad`, `jvp` and `hessian` all work; `custom_vjp` blocks two."""
     (system, rows), (d_system, d_rows) = primals, tangents
     one = jnp.ones_like(system.noise)
-    (r, N), (value, dynamics, noise), each = solver._backward(passes.adjoint, system, rows, one)
+    changes = {
+        name: x for name, x in d_rows._asdict().items() if not isinstance(x, SymbolicZero | None)
+    }
+    adjoint = functools.partial(passes.adjoint, columns=tuple(changes))
+    (r, N), (value, dynamics, noise), each = solver._backward(adjoint, system, rows, one)
     covariance = r.outer(r, symmetric=True) - N
     # A tile above the diagonal stands for its mirror image too.
     tiles = [
@@ -40,13 +44,12 @@ def _log_likelihood_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Sc
             if not isinstance(change, SymbolicZero)
         ]
 
-    in_noise = None if rows.noise is None else 0.5 * (each.u * each.u - each.D)
     terms = paired(
-        (dynamics, noise, r, tiles, each.dt),
-        (d_system.dynamics, d_system.noise, d_system.initial, d_rows.dt),
+        (dynamics, noise, r, tiles), (d_system.dynamics, d_system.noise, d_system.initial)
     )
-    # A missing row's tangent may be NaN, like its value.
-    terms += paired((-each.u, in_noise), (d_rows.y, d_rows.noise), jnp.isnan(rows.y))
+    for name, change in changes.items():
+        # A missing row's tangent may be NaN, like its value.
+        terms += paired(each[name], change, name != "dt" and jnp.isnan(rows.y))
     tangent = sum(terms, jnp.zeros_like(value))
     return value, tangent * jnp.where(jnp.isnan(value), jnp.nan, one)
 

@@ -55,7 +55,7 @@ def _scan(
 
 def _transitions(dynamics: Dynamics, dt: Float[Array, "n *lanes"]) -> Any:
     """Built for a whole chunk at once, where they vectorise."""
-    return stacked(jax.vmap(dynamics.transition)(dt.reshape(-1)), *dt.shape)
+    return stacked(jax.vmap(dynamics.formulas)(dt.reshape(-1)), *dt.shape)
 
 
 def _inputs(system: System, rows: Rows) -> Any:
@@ -138,18 +138,10 @@ def summarise(system: System, summary: Summary, rows: Rows) -> Summary:
     return _scan(step, (system.dynamics,), summary, _inputs(system, rows))[0]
 
 
-class Sensitivities(NamedTuple):
-    """For each row: the gradient in dt, and u and D as `steps.absorb` defines them."""
-
-    dt: Float[Array, " n"]
-    u: Float[Array, " n"]
-    D: Float[Array, " n"]
-
-
 def adjoint(
-    system: System, state: Gaussian, message: Message, rows: Rows
-) -> tuple[Message, tuple[Scalar, Dynamics, Scalar], Sensitivities]:
-    """Backward: the log likelihood, and its gradient in the dynamics and the noise.
+    system: System, state: Gaussian, message: Message, rows: Rows, *, columns: tuple[str, ...]
+) -> tuple[Message, tuple[Scalar, Dynamics, Scalar], dict[str, Float[Array, " n"]]]:
+    """Backward: the log likelihood, and its gradient in the dynamics, the noise and some columns.
 
     With (r, N) just after a prediction from (m, P), the gradient in Q is (rrᵀ − N)/2, and in A
     it is r(m + PAᵀr)ᵀ − NAP. In the noise it is (u² − D)/2, and in y it is −u.
@@ -182,7 +174,8 @@ def adjoint(
     dH = jax.tree.map(lambda _, each: each.sum(tuple(range(rows.dt.ndim))), H, _like(H, dH))
     d_dynamics, d_dt = pull_back((d_transitions, dH))
     value = log_densities(observations, *_moments(kept)).sum()
-    return message, (value, d_dynamics, 0.5 * (u * u - D).sum()), Sensitivities(d_dt, u, D)
+    each = {"dt": d_dt, "y": -u, "noise": 0.5 * (u * u - D)}
+    return message, (value, d_dynamics, each["noise"].sum()), {name: each[name] for name in columns}
 
 
 def _like(H: Any, dH: Any) -> Any:

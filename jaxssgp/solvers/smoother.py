@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..statespace import steps, two_filter
+from ..statespace.linear_solve import LARGEST_UNROLLED_SOLVE
 from ..statespace.steps import Gaussian, Message, Scalar
 from ..statespace.tiles import Vector, matmul
 from . import passes
@@ -56,6 +57,9 @@ class Smoother(NamedTuple):
     @staticmethod
     def run(solver: Solver, system: System, rows: Rows) -> tuple["Smoother", Scalar]:
         """The smoother, and the log likelihood."""
+        if system.dynamics.dim > LARGEST_UNROLLED_SOLVE:
+            # Each step holds a dense solve, so the blocks would save little but compile slowly.
+            system = system.in_one_tile()
         _, value, kept = solver._backward(passes.smooth, system, rows, system.softness)
         return Smoother(system, rows, *kept), value
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..statespace import steps
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Gaussian, Observation, Scalar
+from ..statespace.summaries import recut
 from ..statespace.tiles import Vector
 
 
@@ -84,6 +85,11 @@ class System:
 
     def starting(self, initial: Gaussian) -> "System":
         return dataclasses.replace(self, initial=initial)
+
+    def in_one_tile(self) -> "System":
+        dynamics = self.dynamics.in_one_tile()
+        initial, typical = recut((self.initial, self.typical), dynamics.cut)
+        return dataclasses.replace(self, dynamics=dynamics, initial=initial, typical=typical)
 
     def observations(self, rows: Rows) -> Observation:
         missing = jnp.isnan(rows.y)

@@ -12,9 +12,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .tiles import Matrix, Tile, Vector, scale, total
+from .special import settled
+from .tiles import Matrix, Tile, Vector, matmul, scale, total
 
 LARGEST_SUMMED_BLOCK = 8
 """Larger blocks are multiplied by a library call."""
@@ -136,6 +138,8 @@ class Packed(BlockDiagonal):
         b, _, k = A.shape
         before, after = (x.size // (b * k), 1) if last else (1, x.size // (b * k))
         slots = x.reshape(before, b, k, after)
+        if b > LARGEST_SUMMED_BLOCK and k == 1:
+            return matmul(x, A[..., 0].T) if last else matmul(A[..., 0], x)
         if b > LARGEST_SUMMED_BLOCK:
             result = jnp.einsum("ijk,mjkn->mikn", A, slots, precision=lax.Precision.HIGHEST)
         else:
@@ -148,6 +152,14 @@ class Packed(BlockDiagonal):
         b, _, k = self.groups[i].shape
         same_block = jnp.eye(k, dtype=bool)[None, :, None, :]
         return jnp.where(same_block, self.groups[i][:, None], 0).reshape(b * k, b * k)
+
+    def right(self, M: Matrix) -> Matrix:
+        # Along the first axis, the reshaping stays out of the innermost loop.
+        return settled(self.left(M.T)).T
+
+    def as_one_block(self) -> "Packed":
+        tiles = (self._tile(i, i) for i in range(len(self.groups)))
+        return Packed((block_diag(*tiles)[:, :, None],))
 
     @property
     def T(self) -> "Packed":

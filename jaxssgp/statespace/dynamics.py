@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .block_diagonal import LARGEST_SUMMED_BLOCK, BlockDiagonal, Packed, Unrolled
+from .block_diagonal import BlockDiagonal, Packed, Unrolled
 from .blocks import LARGEST_UNROLLED, Block, Scalar, Small, Stack, as_array, as_entries, merged
-from .special import semidefinite_root
+from .special import semidefinite_root, settled
 from .steps import Gaussian
 from .tiles import Cut, Matrix, Vector, matmul
 
@@ -21,6 +21,7 @@ class Dynamics(eqx.Module):
 
     groups: tuple[tuple[Stack, ...], ...]
     stationary: bool = eqx.field(static=True)
+    one_tile: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(stacks: list[Stack], *, stationary: bool) -> "Dynamics":
@@ -28,6 +29,10 @@ class Dynamics(eqx.Module):
         for stack in merged(stacks):
             groups.setdefault(stack.blocks.size, []).append(stack)
         return Dynamics(tuple(map(tuple, groups.values())), stationary)
+
+    def in_one_tile(self) -> "Dynamics":
+        """With plain dense matrices: O(d³) a step, but a far shorter program to compile."""
+        return Dynamics(self.groups, self.stationary, one_tile=True)
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
@@ -44,11 +49,7 @@ class Dynamics(eqx.Module):
 
     @property
     def unrolled(self) -> bool:
-        return sum(size for size, _ in self.shapes) <= LARGEST_UNROLLED
-
-    @property
-    def needs_library_products(self) -> bool:
-        return any(size > LARGEST_SUMMED_BLOCK for size, _ in self.shapes)
+        return not self.one_tile and sum(size for size, _ in self.shapes) <= LARGEST_UNROLLED
 
     @property
     def has_fixed_observation(self) -> bool:
@@ -56,12 +57,19 @@ class Dynamics(eqx.Module):
 
     @property
     def cut(self) -> Cut:
+        if self.one_tile:
+            return ((self.dim,),)
         if not self.unrolled:
             return tuple((size * count,) for size, count in self.shapes)
         return tuple((count,) * (count > 1) for size, count in self.shapes for _ in range(size))
 
     def transition(self, dt: Scalar) -> tuple[BlockDiagonal, BlockDiagonal]:
-        """A and Q over one step."""
+        """A and Q over one step, for use on the spot."""
+        pair = self.formulas(dt)
+        return pair if all(shape == () for shape in self.cut) else settled(pair)
+
+    def formulas(self, dt: Scalar) -> tuple[BlockDiagonal, BlockDiagonal]:
+        """The same, to be stored: XLA would otherwise copy them into each entry of a product."""
         A, Q = self._evaluate(lambda block: block.transition(dt))
         return self._assemble(A), self._assemble(Q, upper_only=True)
 
@@ -70,7 +78,8 @@ class Dynamics(eqx.Module):
         (rows,) = self._evaluate(lambda block: (block.observation(),))
         if self.unrolled:
             return Vector(tuple(entry for group in rows for entry in group[0]))
-        return Vector(tuple(group.reshape(-1) for group in rows))
+        parts = tuple(group.reshape(-1) for group in rows)
+        return Vector((jnp.concatenate(parts),) if self.one_tile else parts)
 
     def dense_observation(self) -> Float[Array, " d"]:
         return Matrix.identity(self.cut, self.dtype).apply(self.observation()).dense()
@@ -137,7 +146,7 @@ class Dynamics(eqx.Module):
 
     def _assemble(self, groups: tuple[Small, ...], *, upper_only: bool = False) -> BlockDiagonal:
         if not self.unrolled:
-            return Packed(groups)
+            return Packed(groups).as_one_block() if self.one_tile else Packed(groups)
         parts, rows = sum(map(len, groups)), []
         for group in groups:
             offset = len(rows)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .special import reciprocal_unless
 from .tiles import Matrix, Vector, matmul, product
 
-_LARGEST_UNROLLED = 3
+LARGEST_UNROLLED_SOLVE = 3
 
 
 def solve_shifted(
@@ -23,7 +23,7 @@ def solve_shifted(
     twice over; the solution is 0 along it.
     """
     cut = X.cut
-    if any(cut) or len(cut) > _LARGEST_UNROLLED:
+    if any(cut) or len(cut) > LARGEST_UNROLLED_SOLVE:
         left = X.dense()
         M = product(left, Y.dense()) + jnp.eye(len(left), dtype=left.dtype)
         units = _units(jnp.where(jnp.eye(len(left), dtype=bool), left, 0).sum(0))

@@ -13,6 +13,11 @@ from jaxtyping import Array, Float
 Scalar = Float[Array, ""]
 
 
+def _opaque_one(x: Array) -> Array:
+    one = x.dtype.type(1)
+    return lax.min(lax.max(x, one), one)
+
+
 @jax.custom_jvp
 def shared(x: Scalar) -> Scalar:
     """x, computed once however many formulas use it.
@@ -20,11 +25,15 @@ def shared(x: Scalar) -> Scalar:
     XLA copies cheap arithmetic into each of its users, a whole polynomial included, but never
     a division. So this divides by a 1 that it cannot foresee.
     """
-    one = x.dtype.type(1)
-    return lax.div(x, lax.min(lax.max(x, one), one))
+    return lax.div(x, _opaque_one(x))
 
 
 shared.defjvp(lambda primals, tangents: (shared(*primals), tangents[0]))
+
+
+def settled(tree: Any) -> Any:
+    """`shared` for every leaf, and at the cost of a second division for its derivative too."""
+    return jax.tree.map(lambda x: lax.div(x, _opaque_one(lax.stop_gradient(x))), tree)
 
 
 def polynomial(coefficients: Sequence[float], x: Scalar) -> Scalar:

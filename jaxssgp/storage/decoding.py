@@ -16,6 +16,7 @@ from ..series.times import split
 from ..statespace.steps import Gaussian
 from .archive import damaged
 from .encoding import CLASSES, own_name
+from .settings import with_settings
 
 
 class _Refusal(ValueError):
@@ -91,7 +92,7 @@ class Decoder:
                 f"holds a {name} with arrays of shapes {shapes[0]}, but `like` has a "
                 f"{own_name(like)} with {shapes[1]} there. Give `like` the saved structure."
             )
-        return structure.unflatten(leaves)
+        return with_settings(structure.unflatten(leaves), description["settings"])
 
     def _stream(self, description: Any, like: Any) -> Online:
         model, learner = (

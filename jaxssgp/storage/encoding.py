@@ -21,6 +21,7 @@ from ..models.results import State
 from ..online.base import Online
 from ..series import Times
 from ..statespace.steps import Gaussian
+from .settings import settings_of
 
 CLASSES: dict[str, Any] = {
     f"{module.__name__.rpartition('.')[2]}.{name}": getattr(module, name)
@@ -110,7 +111,8 @@ class Encoder:
             return {"type": "times", "parts": self.encode(value.parts), "dated": value.dated}
         if type(value) not in _NAMES:
             leaves = [self.array(leaf) for leaf in jax.tree.leaves(value)]
-            return {"type": "own", "name": own_name(value), "leaves": leaves}
+            own = {"name": own_name(value), "leaves": leaves, "settings": settings_of(value)}
+            return {"type": "own", **own}
         # What its constructor would refuse, such as a batch from vmap, could not be loaded.
         with warnings.catch_warnings(action="ignore"):
             recheck(value)

@@ -1,42 +1,22 @@
-"""A guarded loop around any optax optimizer.
-
-The default is `optax.lbfgs` with the weak Wolfe search of Lewis and Overton (2013). The search is
-part of this loop, which so holds one copy of the objective; optax's own would compile three.
-"""
+"""A guarded loop around any optax optimizer; by default `optax.lbfgs`, with `line_search`."""
 
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..solvers.fusion import fused
+from .line_search import Flag, Line, Point, Scalar
 from .objective import Objective
+from .stopping import Watch
 from .transforms import Free
 
-Scalar = Float[Array, ""]
-_PATIENCE = 4
-_MOST_TRIALS = 30
 _SMALLEST_STRIDE = 2.0**-40
-
-
-class Point(NamedTuple):
-    position: Float[Array, " p"]
-    value: Scalar
-    gradient: Float[Array, " p"]
-
-
-class Line(NamedTuple):
-    """The next trial is `stride` along `direction`. A good stride lies between the two limits."""
-
-    direction: Float[Array, " p"]
-    limits: Float[Array, " 2"]
-    stride: Scalar
-    trials: Int[Array, ""]
 
 
 class Descent(NamedTuple):
@@ -44,12 +24,9 @@ class Descent(NamedTuple):
     best: Point
     line: Line
     optimizer_state: Any
-    idle: Int[Array, ""]
-    """How many steps in a row have gained nothing."""
+    watch: Watch
     steps: Int[Array, ""]
     history: Float[Array, " max_steps"]
-    converged: Bool[Array, ""]
-    finished: Bool[Array, ""]
 
 
 @functools.cache
@@ -65,105 +42,86 @@ def _choose(flag: Any, a: Any, b: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(flag, x, y).astype(jnp.result_type(y)), a, b)
 
 
-def _line(direction: Array, stride: Any = 1.0) -> Line:
-    limits, stride = (jnp.asarray(x, direction.dtype) for x in ([0, jnp.inf], stride))
-    return Line(direction, limits, stride, jnp.zeros((), jnp.int32))
-
-
 def begin(objective: Objective, optimizer: Any, max_steps: int) -> Descent:
     """The first step goes nowhere: it only evaluates the start."""
-    (zeros, unravel), zero, no = _flat(objective), jnp.zeros((), jnp.int32), jnp.asarray(False)
+    (zeros, unravel), steps = _flat(objective), jnp.zeros((), jnp.int32)
     # A user's optimizer sees the parameters by name, so that it can mask by them.
     state = _lbfgs().init(zeros) if optimizer is None else optimizer.init(unravel(zeros))
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
     history = jnp.full(max(max_steps, 1), jnp.nan, zeros.dtype)
     start = Point(zeros, history[0], zeros)
-    return Descent(start, start, _line(zeros), state, zero, zero, history, no, no)
+    return Descent(start, start, Line.along(zeros), state, Watch.fresh(len(zeros)), steps, history)
 
 
 def best_displacement(objective: Objective, descent: Descent) -> Free:
     return _flat(objective)[1](descent.best.position)
 
 
-def _search(line: Line, here: Point, trial: Point, finite: Array, rounding: Scalar) -> Any:
-    """Whether the trial is low enough, whether to stop at it, and the next trial if not."""
-    slope, new_slope = (jnp.sum(point.gradient * line.direction) for point in (here, trial))
-    rise, expected = trial.value - here.value, slope * line.stride
-    # Where rounding hides the change in value, the slope still shows an overshoot.
-    low = finite & ((rise <= 1e-4 * expected) | ((rise <= rounding) & (new_slope <= -slope)))
-    shortest = jnp.where(low, line.stride, line.limits[0])
-    longest = jnp.where(low, line.limits[1], line.stride)
-    parabola = jnp.clip(jnp.where(finite, 0.5 * expected / (expected - rise), 0), 0.1, 0.5)
-    between = jnp.where(shortest > 0, 0.5 * (shortest + longest), parabola * line.stride)
-    stride = jnp.where(longest < jnp.inf, between, 3 * line.stride)
-    hopeless = ~low & (-expected < 0.01 * rounding)
-    stop = (low & (new_slope >= 0.9 * slope)) | hopeless | (line.trials >= _MOST_TRIALS)
-    return low, stop, Line(line.direction, jnp.stack([shortest, longest]), stride, line.trials + 1)
+def _rounding(here: Point, count: Scalar) -> Scalar:
+    return 4 * float(jnp.finfo(count.dtype).eps) * (jnp.abs(here.value) + count)
 
 
-@eqx.filter_jit
+def _moved(old: Descent, trial: Point, good: Flag, count: Scalar, **abilities: bool) -> Descent:
+    """After a step, to `trial` if that is good; the next line is yet to be chosen."""
+    first, here = old.steps == 0, _choose(good, trial, old.here)
+    gains = first | (here.value < old.here.value - _rounding(old.here, count))
+    watch = old.watch.after(here.gradient, gains, count, **abilities)
+    return old._replace(
+        here=here,
+        best=_choose(first | (here.value < old.best.value), here, old.best),
+        watch=watch.unless(jnp.isnan(here.value)),
+        steps=old.steps + 1,
+        history=lax.dynamic_update_index_in_dim(old.history, here.value, old.steps, 0),
+    )
+
+
+def _after_default_trial(old: Descent, trial: Point, count: Scalar) -> Descent:
+    def step(good: Flag) -> Descent:
+        new = _moved(old, trial, good, count, searches=True, holds=True)
+        (position, _, gradient), watch = new.here, new.watch
+        stale = ~good | (watch.idle == 2) | (watch.held != old.watch.held).any()
+        state = _choose(stale, _lbfgs().init(position), old.optimizer_state)
+        direction, state = _lbfgs().update(jnp.where(watch.held, 0, gradient), state, position)
+        return new._replace(line=Line.along(direction), optimizer_state=state)
+
+    low, stop, line = old.line.after(old.here, trial, _rounding(old.here, count))
+    first, old = old.steps == 0, old._replace(line=line, watch=old.watch.seeing(old.here, trial))
+    return lax.cond(first | stop, step, lambda _: old, jnp.where(first, trial.finite, low))
+
+
+def _after_own_trial(objective: Objective, optimizer: Any, old: Descent, trial: Point) -> Descent:
+    unravel, stride, state = _flat(objective)[1], old.line.stride, old.optimizer_state
+    searches = bool(optax.tree.get_all_with_path(state, "num_linesearch_steps"))
+    new = _moved(old, trial, trial.finite, objective.count, searches=searches, holds=False)
+    gradient, value_fn = unravel(new.here.gradient), jax.jit(lambda x: objective(x))
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient,
+        state,
+        unravel(new.here.position),
+        value=new.here.value,
+        grad=gradient,
+        value_fn=value_fn,
+    )
+    line = Line.along(ravel_pytree(updates)[0].astype(stride.dtype), jnp.minimum(1.25 * stride, 1))
+    # After a step that is not finite, the same one is tried at half the length.
+    again = old.line._replace(stride=stride / 2), old.optimizer_state
+    line, state = _choose(trial.finite, (line, state), again)
+    watch = new.watch.unless(line.stride < _SMALLEST_STRIDE)
+    return new._replace(line=line, optimizer_state=state, watch=watch)
+
+
 def advance(
     objective: Objective, optimizer: Any, descent: Descent, until: Int[ArrayLike, ""]
 ) -> Descent:
     """Take steps until `until` have been taken, or there is no point in more."""
-    (zeros, unravel), count = _flat(objective), objective.count
-    eps = float(jnp.finfo(count.dtype).eps)
-    tolerance = max(1e-5, 2 * eps**0.5) * jnp.sqrt(count)
-    # An optimizer with a line search can be trusted to find any gain that there is.
-    searches = optimizer is None or bool(
-        optax.tree.get_all_with_path(descent.optimizer_state, "num_linesearch_steps")
-    )
-
-    def default_direction(here: Point, state: Any, stale: Array) -> tuple[Array, Any]:
-        state = _choose(stale, _lbfgs().init(zeros), state)
-        direction, state = _lbfgs().update(here.gradient, state, here.position)
-        downhill = jnp.sum(direction * here.gradient) < 0
-        steepest = -here.gradient / jnp.maximum(jnp.linalg.norm(here.gradient), 1)
-        return _choose(downhill, (direction, state), (steepest, _lbfgs().init(zeros)))
-
-    def own_direction(here: Point, state: Any) -> tuple[Array, Any]:
-        gradient, position = unravel(here.gradient), unravel(here.position)
-        update = optax.with_extra_args_support(optimizer).update
-        updates, state = update(
-            gradient, state, position, value=here.value, grad=gradient, value_fn=objective
-        )
-        return ravel_pytree(updates)[0].astype(zeros.dtype), state
+    unravel, count = _flat(objective)[1], objective.count
 
     def attempt(old: Descent) -> Descent:
-        first, line = old.steps == 0, old.line
-        position = old.here.position + line.stride * line.direction
+        position = old.here.position + old.line.stride * old.line.direction
         trial = Point(position, *jax.value_and_grad(lambda x: objective(unravel(x)))(position))
-        finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.gradient).all()
-        rounding = 4 * eps * (jnp.abs(old.here.value) + count)
-        good, stop = finite, True
-        if optimizer is None:
-            good, stop, line = _search(line, old.here, trial, finite, rounding)
-            good, stop = jnp.where(first, finite, good), first | stop
-        here = _choose(good, trial, old.here)
-        idle = jnp.where(first | (here.value < old.here.value - rounding), 0, old.idle + 1)
+        if optimizer is not None:
+            return _after_own_trial(objective, optimizer, old, trial)
+        # One function compiles sooner than its sixty small operations do.
+        return fused(_after_default_trial, old, trial, count)
 
-        if optimizer is None:
-            direction, state = default_direction(here, old.optimizer_state, ~good | (idle == 2))
-            following = _line(direction)
-        else:
-            # After a step that is not finite, the same one is tried at half the length.
-            kept = line.direction, old.optimizer_state
-            direction, state = _choose(good, own_direction(here, old.optimizer_state), kept)
-            following = _line(
-                direction, jnp.where(good, jnp.minimum(1.25 * line.stride, 1), line.stride / 2)
-            )
-
-        slope = jnp.abs(here.gradient).max()
-        stuck = (searches & (idle >= _PATIENCE)) | (following.stride < _SMALLEST_STRIDE)
-        # Where rounding hides any further gain, a modest gradient is as good as it gets.
-        settled = searches & stuck & (slope <= 0.05 * count)
-        converged = jnp.isfinite(here.value) & ((slope <= tolerance) | settled)
-        best = _choose(first | (here.value < old.best.value), here, old.best)
-        finished = converged | stuck | jnp.isnan(here.value)
-        history = old.history.at[old.steps].set(here.value)
-        new = Descent(
-            here, best, following, state, idle, old.steps + 1, history, converged, finished
-        )
-        return _choose(stop, new, old._replace(line=line))
-
-    return lax.while_loop(lambda now: ~now.finished & (now.steps < until), attempt, descent)
+    return lax.while_loop(lambda now: ~now.watch.finished & (now.steps < until), attempt, descent)

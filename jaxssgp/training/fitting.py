@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import fields
 from ..models.base import Model
 from ..models.parameters import as_table
-from ..progress import run_with_progress
+from ..progress import run_with_progress, shows_bar
 from ..series import Series
 from . import descent, uncertainty
 from .objective import Objective
@@ -111,28 +111,50 @@ def fit(
             raise TypeError(
                 f"The prior of {name} must be a function or have log_prob, got {prior!r}."
             )
-    series = model._read(t, y, yerr)
+    task = rebuild, fields.hide_static(named_priors), model._read(t, y, yerr)
     if not rebuild._transforms:
-        return _unfitted(rebuild, fields.hide_static(named_priors), series, max_steps)
-
-    objective, state = _begin(
-        rebuild, fields.hide_static(named_priors), series, optimizer, max_steps
-    )
-    state = run_with_progress(
-        lambda state, until: descent.advance(objective, optimizer, state, np.int32(until)),
-        state,
-        max(max_steps, 1),
-        progress=progress,
-        label="fit",
-        status=lambda now: (int(now.steps), bool(now.finished), f"objective {now.here.value:.6g}"),
-    )
-    if not fields.is_traced(state) and not np.isfinite(state.best.value):
+        return _unfitted(*task, max_steps)
+    run = _with_bar if shows_bar(progress) and not fields.is_traced(task) else _at_once
+    result = run(*task, optimizer, max_steps)
+    if not fields.is_traced(result.log_likelihood) and np.isnan(result.log_likelihood):
         raise ValueError(
             "The objective or its gradient is not finite at the starting values, so there is no "
             "way downhill. Start nearer to the scale of the data, inside the support of any "
             "prior, and with some noise."
         )
+    return result
+
+
+@eqx.filter_jit
+def _at_once(
+    rebuild: Rebuild, priors: dict[str, Any], series: Series, optimizer: Any, max_steps: int
+) -> FitResult:
+    """One program, which compiles sooner than its three parts."""
+    objective, state = _begin(rebuild, priors, series, optimizer, max_steps)
+    state = descent.advance(objective, optimizer, state, max(max_steps, 1))
     return _finish(objective, state, max_steps)
+
+
+def _with_bar(
+    rebuild: Rebuild, priors: dict[str, Any], series: Series, optimizer: Any, max_steps: int
+) -> FitResult:
+    objective, state = _begin(rebuild, priors, series, optimizer, max_steps)
+    state = run_with_progress(
+        lambda state, until: _advance(objective, optimizer, state, np.int32(until)),
+        state,
+        max(max_steps, 1),
+        progress=True,
+        label="fit",
+        status=lambda now: (
+            int(now.steps),
+            bool(now.watch.finished),
+            f"objective {now.here.value:.6g}",
+        ),
+    )
+    return _finish(objective, state, max_steps)
+
+
+_advance = eqx.filter_jit(descent.advance)
 
 
 @eqx.filter_jit
@@ -149,7 +171,7 @@ def _finish(objective: Objective, state: descent.Descent, max_steps: int) -> Fit
     model = objective.rebuild(objective.free(displacement))
     value = (-state.best.value - objective.log_prior(model)).astype(objective.series.y.dtype)
     steps, history = jnp.minimum(state.steps, max_steps), state.history[:max_steps]
-    return FitResult(model, value, state.converged, steps, history, objective, displacement)
+    return FitResult(model, value, state.watch.converged, steps, history, objective, displacement)
 
 
 @eqx.filter_jit

@@ -15,8 +15,8 @@ from ..models.base import Model
 
 Free = dict[str, Float[Array, "..."]]
 
-# A value that starts on a bound is moved this far inside, where it has a gradient.
-_INSET = 1e-3
+# A value that starts on a bound is moved this share of its size inside, where it has a gradient.
+_INSET = 0.02
 
 
 class Transform(eqx.Module):
@@ -31,8 +31,13 @@ class Transform(eqx.Module):
         """Where the value is a positive parameter's exact 0, which stays."""
         return (initial == 0) & self.positive
 
-    def to_free(self, value: Array) -> Array:
+    def to_free(self, value: Array, unit: Array | None = None) -> Array:
+        """`unit` is the size of a typical move, if that is known."""
+
         def log_gap(gap: Array, span: Array) -> Array:
+            if unit is not None:
+                room = unit if low is None or high is None else jnp.minimum(unit, span)
+                gap = jnp.where((gap >= 0) & (gap < _INSET * room), 0.25 * room, gap)
             gap = jnp.where(gap == 0, _INSET * jnp.where(span == 0, 1, jnp.abs(span)), gap)
             return jnp.log(jnp.where(self.held(value), 1, gap))
 
@@ -84,10 +89,11 @@ class Rebuild(fields.Module):
             result[name] = tuple(jnp.where(transform.held(initial), 0, x) for x in pair)
         return result
 
-    def _free(self) -> Free:
-        leaves = jax.tree.leaves(self._model)
+    def _free(self, units: Free | None = None) -> Free:
+        leaves, units = jax.tree.leaves(self._model), units or {}
         return {
-            name: each.to_free(leaves[each.position]) for name, each in self._transforms.items()
+            name: each.to_free(leaves[each.position], units.get(name))
+            for name, each in self._transforms.items()
         }
 
 
@@ -147,7 +153,11 @@ def rebuild_of(model: Model, fixed: Any, bounds: Any) -> Rebuild:
         )
     table = parameters.table_of(model)
     held = by_name(dict.fromkeys(read_patterns(fixed)), table, "fixed")
-    ranges = by_name(bounds, table, "bounds")
+    ranges = {
+        name: pair
+        for name, pair in by_name(bounds, table, "bounds").items()
+        if name in bounds or not _stays_zero(table[name].rule.kind == "positive", table[name].value)
+    }
     transforms = {
         name: Transform(
             *_read_bounds(name, entry, ranges[name]) if name in ranges else _open_range(entry),
@@ -165,15 +175,18 @@ def _open_range(parameter: parameters.Parameter) -> tuple[Any, None]:
     return np.zeros((), parameter.value.dtype) if positive else None, None
 
 
+def _stays_zero(positive: bool, value: Array) -> bool:
+    return positive and not fields.is_traced(value) and not np.asarray(value).any()
+
+
 def without_zeros(rebuild: Rebuild) -> Rebuild:
     """Leave out the parameters that are known to stay at 0."""
     leaves = jax.tree.leaves(rebuild._model)
-
-    def stays(transform: Transform) -> bool:
-        value = leaves[transform.position]
-        return transform.positive and not fields.is_traced(value) and not np.asarray(value).any()
-
-    kept = {name: each for name, each in rebuild._transforms.items() if not stays(each)}
+    kept = {
+        name: each
+        for name, each in rebuild._transforms.items()
+        if not _stays_zero(each.positive, leaves[each.position])
+    }
     return Rebuild(rebuild._model, kept)
 
 

@@ -5,7 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
+from .. import fields
+from ..solvers.base import Solver
 from ..statespace.tiles import matmul
 from .objective import Objective
 from .transforms import Free
@@ -14,14 +17,21 @@ from .transforms import Free
 _WIDEST_IN_LOGS = 10.0
 
 
-@eqx.filter_jit
-def standard_errors(objective: Objective, displacement: Free) -> Free:
-    """On the natural scale, by the delta method; infinite where the objective is flat."""
+def _hessian(solver: Solver, objective: Objective, displacement: Free) -> Float[Array, "p p"]:
+    model = fields.altered(objective.rebuild._model, solver=solver)
+    objective = fields.altered(objective, rebuild=fields.altered(objective.rebuild, _model=model))
     position, unravel = ravel_pytree(displacement)
     gradient = jax.grad(lambda x: objective(unravel(x)))
     identity = jnp.eye(len(position), dtype=position.dtype)
-    hessian = lax.map(lambda direction: jax.jvp(gradient, (position,), (direction,))[1], identity)
+    return lax.map(lambda direction: jax.jvp(gradient, (position,), (direction,))[1], identity)
 
+
+@eqx.filter_jit
+def standard_errors(objective: Objective, displacement: Free) -> Free:
+    """On the natural scale, by the delta method; infinite where the objective is flat."""
+    # Choosing the solver first spares a second derivative of the one that will not run.
+    hessian = objective.rebuild._model._solver._resolved(_hessian, objective, displacement)
+    unravel = ravel_pytree(displacement)[1]
     curvature = jnp.diagonal(hessian)
     curved = curvature > 0
     scale = jnp.where(curved, lax.rsqrt(jnp.where(curved, curvature, 1)), 0)

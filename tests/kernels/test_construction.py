@@ -86,3 +86,12 @@ def test_program_size_does_not_grow_with_the_components():
         return jax.jit(gp.log_likelihood).lower(jnp.arange(9.0), jnp.ones(9)).as_text().count("\n")
 
     assert size(30) <= size(3)
+
+
+def test_an_own_kernel_that_forgets_its_start():
+    class Forgetful(k.Kernel):
+        def sde(self):
+            return k.SDE([[0.0]], [[1.0]], [[1.0]], [[1.0]], [[1.0]])
+
+    with pytest.raises(ValueError, match="Set stationary = False"):
+        Forgetful()

@@ -89,7 +89,11 @@ def test_gradient_and_hessian(method):
     t, y = with_outliers(40)
     y[3] = np.nan
     model = ssgp.LatentGaussianProcess(
-        kernels.Matern12(3.0), likelihoods.StudentT(4.0, 0.3), 0.2, method=method
+        kernels.Matern12(3.0),
+        likelihoods.StudentT(4.0, 0.3),
+        0.2,
+        method=method,
+        solver=SOLVERS["sequential"],
     )
     x, unravel = ravel_pytree(model)
     direction = np.random.default_rng(0).uniform(0.5, 1, len(x))

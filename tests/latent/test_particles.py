@@ -8,7 +8,7 @@ from scipy import special, stats
 import jaxssgp as ssgp
 from jaxssgp import kernels, likelihoods, particles
 
-from ..cases import awkward_series
+from ..cases import awkward_series, optimised
 from ..dense import Dense, assert_close, covariance
 from .common import quasiperiodic, rmse
 
@@ -92,9 +92,10 @@ def test_collapse_is_reported():
 def test_quasiperiodic_table():
     model, t, y, rate = quasiperiodic()
     assert rmse(particles.filter(KEY, model, t, y).expected, rate) <= 1.3
-    draws = particles.pimh(KEY, model, t, y, num_warmup=10, num_samples=100)
+    draws = optimised(lambda m: particles.pimh(KEY, m, t, y, num_warmup=10, num_samples=100))(model)
     assert rmse(np.exp(draws.samples).mean(0), rate) <= 0.85
     assert draws.acceptance_rate > 0.8
-    estimates = [particles.log_likelihood(key, model, t, y) for key in jax.random.split(KEY, 12)]
+    estimate = optimised(lambda key, model: particles.log_likelihood(key, model, t, y))
+    estimates = [estimate(key, model) for key in jax.random.split(KEY, 12)]
     assert np.std(estimates, ddof=1) < 0.25
     assert special.logsumexp(estimates) - np.log(12) == pytest.approx(-1248.52, abs=0.1)

@@ -155,3 +155,14 @@ def test_high_orders():
     lag = np.array([0.0, 1e-3, 0.3, 1.0, 4.0])
     for kernel in kernels.SquaredExponential(1.0, order=16), kernels.Matern(1.0, nu=15.5):
         assert_close(kernel(lag, [0.0]), covariance(kernel, lag, [0.0]), 1e-9)
+
+
+def test_a_time_rounded_to_float32_is_not_before_its_own_start(single_precision):
+    t = 0.7 + np.arange(5.0)
+    gp = ssgp.GaussianProcess(kernels.Wiener(1.0, 1.0), 0.1, start=0.7)
+    dense, rounded = Dense(gp, t, Y[:5], start=0.7), t.astype(np.float32)
+    assert float(rounded[0]) < 0.7
+    assert_close(jax.jit(gp.log_likelihood)(t, Y[:5]), dense.log_likelihood, 1e-5)
+    assert_predicts(gp.condition(t, Y[:5]).predict(rounded), dense.predict(t), 1e-5)
+    stream, _ = jax.jit(ssgp.online.Stream(gp).update)(t, Y[:5])
+    assert_close(stream.log_likelihood, dense.log_likelihood, 1e-5)

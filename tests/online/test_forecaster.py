@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 
 import jaxssgp as ssgp
 from jaxssgp.online import Forecaster, PassiveAggressive
 
+from ..cases import optimised
 from ..dense import assert_close
 
 T, Y = ssgp.datasets.airline()
@@ -20,9 +22,23 @@ def monthly_co2():
     return kept / 12, np.bincount(index, y[seen]) / np.bincount(index)
 
 
+update = optimised(Forecaster.update)
+
+
+def forecasts(t, y):
+    """In runs of one length, which compile once."""
+    forecaster, runs = Forecaster(12), []
+    for run in np.pad([t, y], [(0, 0), (0, -len(t) % 48)], constant_values=np.nan).T.reshape(
+        -1, 48, 2
+    ):
+        forecaster, prediction = update(forecaster, *run.T)
+        runs.append(prediction)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(t)], *runs)
+
+
 @pytest.mark.parametrize(("t", "y"), [(T, Y), monthly_co2()], ids=["airline", "co2"])
 def test_beats_the_published_score(t, y):
-    _, prediction = Forecaster(12).update(t, y)
+    prediction = forecasts(t, y)
     assert score(y, prediction.mean) < 0.52
     lower, upper = prediction.interval()
     assert 0.9 <= ((lower <= y) & (y <= upper))[24:].mean() <= 0.98
@@ -30,16 +46,16 @@ def test_beats_the_published_score(t, y):
 
 @pytest.mark.parametrize("options", [{}, {"trend": "linear", "learner": PassiveAggressive()}])
 def test_units_do_not_matter(options):
-    _, plain = Forecaster(12, **options).update(T, Y)
-    _, moved = Forecaster(12 / 1024, **options).update(1024 * T, 4096 - Y / 128)
+    _, plain = Forecaster(12, components=2, **options).update(T, Y)
+    _, moved = Forecaster(12 / 1024, components=2, **options).update(1024 * T, 4096 - Y / 128)
     assert_close(moved.mean[2:], 4096 - plain.mean[2:] / 128, 1e-8, scale=1)
     assert_close(moved.variance[2:], plain.variance[2:] / 128**2)
 
 
 def test_no_look_ahead():
-    _, plain = Forecaster(12).update(T, Y)
+    plain = forecasts(T, Y)
     for k in (0, 1, 2, 70):
-        _, changed = Forecaster(12).update(T, np.where(T == T[k], 500, Y))
+        changed = forecasts(T, np.where(T == T[k], 500, Y))
         assert np.array_equal(changed.mean[: k + 1], plain.mean[: k + 1])
         assert np.array_equal(changed.variance[: k + 1], plain.variance[: k + 1])
 
@@ -48,7 +64,7 @@ def test_a_constant_start_missing_values_and_an_outlier():
     y = np.concatenate([[np.nan], np.full(11, 112.0), Y[:-12]])
     spoilt = y.copy()
     spoilt[60], spoilt[70] = 1e9, np.nan
-    _, prediction = Forecaster(12).update(T, spoilt)
+    prediction = forecasts(T, spoilt)
     assert np.all(prediction.mean[2:13] == 112)
     assert np.isfinite(prediction.variance).all()
     assert score(y[72:], prediction.mean[72:]) < 0.52

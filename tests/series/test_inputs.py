@@ -100,7 +100,9 @@ def test_bad_data(data, error, message):
 def test_bad_combinations():
     with pytest.raises(ValueError, match=r"Two different values.*same time"):
         GP.with_parameters({"noise_variance": 0}).condition([1, 2, 1], [0.0, 1, 2])
-    with pytest.raises(TypeError, match="plain numbers, but the data's times came as datetimes"):
+    with pytest.raises(
+        TypeError, match="numbers or durations, but the data's times came as datetimes"
+    ):
         GP.condition(DATES, Y).predict([1.0])
     walk = ssgp.GaussianProcess(kernels.Wiener(1.0), 0.1)
     posterior = walk.condition(T, Y)

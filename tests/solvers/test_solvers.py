@@ -67,6 +67,7 @@ def test_hessian(solver):
 @pytest.mark.parametrize("name", ["sho", "spectral matern", "carma", "wiener", "periodic"])
 def test_parallel_gradient(name):
     t, y, yerr = awkward_series(300)
+    t = np.round(t * 64) / 64  # With few distinct lags, the dense answer is quick.
     gp = ssgp.GaussianProcess(KERNELS[name], 0.1, 0.3, solver=solvers.Parallel())
     dense, (value, gradient) = Dense(gp, t, y, yerr), value_and_grad(gp, t, y, yerr)
     assert_close(value, dense.log_likelihood, 1e-9)
@@ -112,7 +113,7 @@ def loop_lengths(text):
 def test_export(platform, task):
     function = {
         "gradient": jax.grad(ssgp.GaussianProcess.log_likelihood),
-        "fit": lambda gp, t, y: ssgp.fit(gp, t, y).log_likelihood,
+        "fit": lambda gp, t, y: ssgp.fit(gp, t, y, max_steps=20).log_likelihood,
         "predict": lambda gp, t, y: gp.condition(t, y).predict(t),
     }[task]
     gp, data = (

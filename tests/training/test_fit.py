@@ -75,17 +75,23 @@ def test_unidentified_parameters_are_named():
     assert 0 < errors["noise_variance"] < 0.1
 
 
-def test_units_of_y_and_new_values_need_no_compilation(result, compilations, capsys):
+def test_units_of_y_and_new_values_need_no_compilation(result, compilations):
     for size in (1e8, 1e-8):
         units = np.array([1, size**2, size**2, size])
         start = GP.with_parameters(dict(zip(NAMES, values_of(GP) * units, strict=True)))
         compilations.clear()
-        scaled = ssgp.fit(start, T, size * Y, progress=True)
+        scaled = ssgp.fit(start, T, size * Y)
         assert not compilations
         np.testing.assert_allclose(
             values_of(scaled.model) / units, values_of(result.model), rtol=1e-4
         )
+
+
+def test_a_progress_bar_changes_nothing(result, capsys):
+    watched = ssgp.fit(GP, T, Y, progress=True)
     assert "objective" in capsys.readouterr().err
+    assert watched.steps == result.steps
+    assert_close(values_of(watched.model), values_of(result.model))
 
 
 def test_many_padded_series_in_float32():
@@ -100,8 +106,12 @@ def test_many_padded_series_in_float32():
 def test_priors_bounds_fixed_and_zero():
     gp = ssgp.GaussianProcess(kernels.Matern12(1.0) + kernels.Constant(0.0), 0.5, 1.0)
     options = {
-        "priors": {"*.lengthscale": dist.LogNormal(0.0, 0.1), "mean": lambda m: -(m**2)},
-        "bounds": {"noise_variance": (0.2, 0.5), "mean": (None, 5.0)},
+        "priors": {
+            "*.lengthscale": dist.LogNormal(0.0, 0.1),
+            "mean": lambda m: -(m**2),
+            "c*": jnp.log,
+        },
+        "bounds": {"noise_variance": (0.2, 0.5), "mean": (None, 5.0), "c*": (1e-3, None)},
     }
     result = ssgp.fit(gp, T, Y, fixed=["matern12.var*"], **options)
     found = result.model.parameters()
@@ -181,3 +191,40 @@ def test_nuts_agrees_with_a_grid():
     draws = chain.get_samples()["noise"]
     assert abs(draws.mean() - mean) < 0.2 * std
     assert draws.std() == pytest.approx(std, rel=0.15)
+
+
+class Proportional(eqx.Module):
+    slope: jax.Array
+
+    def __call__(self, t):
+        return self.slope * jnp.log(t)
+
+
+def test_an_own_mean_in_any_units_and_undefined_at_a_missing_row():
+    t, y = np.append(0, T), np.append(np.nan, Y)
+    design, found = np.log(T), []
+    for size in (1.0, 1e7):
+        gp = ssgp.GaussianProcess(
+            kernels.Matern12(1.0, size**2), size**2, Proportional(jnp.asarray(0.0))
+        )
+        found.append(
+            ssgp.fit(gp, t, size * y, fixed=["matern12.*", "noise*"]).model.mean.slope / size
+        )
+    weights = Dense(ssgp.GaussianProcess(kernels.Matern12(1.0), 1.0), T, Y).inverse @ design
+    assert_close(found, np.full(2, weights @ Y / (weights @ design)), 1e-4)
+
+
+def test_a_mean_that_starts_on_its_bound(result):
+    start = GP.with_parameters({"matern12.variance": 1e12, "noise_variance": 5e11, "mean": 0.0})
+    bounded = ssgp.fit(start, T, 1e6 * Y, bounds={"mean": (0, None)})
+    assert_close(bounded.model.mean / 1e6, result.model.mean, 1e-3)
+
+
+def test_a_period_at_the_limit_of_float32_does_not_stall_the_rest():
+    t = np.sort(np.random.default_rng(0).uniform(0, 3000, 300))
+    y = np.sin(2 * np.pi * t / 1.7) + 0.01 * np.random.default_rng(1).standard_normal(300)
+    gp = ssgp.GaussianProcess(kernels.Cosine(1.70001, 0.1), 0.1)
+    with jax.enable_x64(False):
+        result = ssgp.fit(jax.tree.map(np.float32, gp), t, y)
+    assert result.converged
+    assert result.model.noise_variance == pytest.approx(1e-4, rel=0.2)

@@ -1,0 +1,36 @@
+"""The plain values inside a user's own module, such as a size or a name, which are no leaves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from ..fields import altered
+
+
+def _mapped(node: Any, function: Callable[[str, Any], Any], path: str = "") -> Any:
+    """A copy with function(path, value) in place of each plain value."""
+
+    def inner(key: Any, child: Any) -> Any:
+        return _mapped(child, function, f"{path}.{key}")
+
+    if node is None or type(node) in (str, int, float, bool):
+        return function(path, node)
+    if type(node) in (tuple, list):
+        return type(node)(inner(*pair) for pair in enumerate(node))
+    if type(node) is dict:
+        return {key: inner(key, child) for key, child in node.items()}
+    if not dataclasses.is_dataclass(node) or isinstance(node, type):
+        return node
+    names = [field.name for field in dataclasses.fields(node)]
+    return altered(node, **{name: inner(name, getattr(node, name)) for name in names})
+
+
+def settings_of(module: Any) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    _mapped(module, settings.setdefault)
+    return settings
+
+
+def with_settings(module: Any, settings: dict[str, Any]) -> Any:
+    """A value that `settings` lacks stays, so a class can gain a field and still load."""
+    return _mapped(module, settings.get)

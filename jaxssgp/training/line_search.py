@@ -1,0 +1,59 @@
+"""The weak Wolfe search of Lewis and Overton (2013), one trial at a time.
+
+The fit's own loop drives it, and so holds one copy of the objective. The search that comes with
+`optax.lbfgs` would compile three.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+_MOST_TRIALS = 30
+
+
+class Point(NamedTuple):
+    position: Float[Array, " p"]
+    value: Scalar
+    gradient: Float[Array, " p"]
+
+    @property
+    def finite(self) -> Flag:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+
+
+class Line(NamedTuple):
+    """The next trial is `stride` along `direction`. A good stride lies between the two limits."""
+
+    direction: Float[Array, " p"]
+    limits: Float[Array, " 2"]
+    stride: Scalar
+    trials: Int[Array, ""]
+
+    @staticmethod
+    def along(direction: Array, stride: Any = 1.0) -> "Line":
+        limits, stride = (jnp.asarray(x, direction.dtype) for x in ([0, jnp.inf], stride))
+        return Line(direction, limits, stride, jnp.zeros((), jnp.int32))
+
+    def after(self, here: Point, trial: Point, rounding: Scalar) -> tuple[Flag, Flag, "Line"]:
+        """Whether the trial is low enough, whether to stop at it, and the next trial if not."""
+        slope, new_slope = (jnp.sum(point.gradient * self.direction) for point in (here, trial))
+        rise, expected = trial.value - here.value, slope * self.stride
+        # Where rounding hides the change in value, the slope still shows an overshoot.
+        falls = (rise <= 1e-4 * expected) | ((rise <= rounding) & (new_slope <= -slope))
+        low = trial.finite & (slope < 0) & falls
+        shortest = jnp.where(low, self.stride, self.limits[0])
+        longest = jnp.where(low, self.limits[1], self.stride)
+        vertex = jnp.clip(jnp.where(trial.finite, 0.5 * expected / (expected - rise), 0), 0.1, 0.5)
+        between = jnp.where(shortest > 0, 0.5 * (shortest + longest), vertex * self.stride)
+        stride = jnp.where(longest < jnp.inf, between, 3 * self.stride)
+        # This also gives up on a direction that is uphill or NaN.
+        hopeless = ~low & ~(-expected >= 0.01 * rounding)
+        stop = (low & (new_slope >= 0.9 * slope)) | hopeless | (self.trials >= _MOST_TRIALS)
+        return (
+            low,
+            stop,
+            Line(self.direction, jnp.stack([shortest, longest]), stride, self.trials + 1),
+        )
