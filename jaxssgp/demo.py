@@ -1,7 +1,6 @@
 """Fit and forecast the Mauna Loa CO2 record: `python -m jaxssgp.demo`."""
 
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,20 +10,20 @@ from . import GaussianProcess, datasets, fit, kernels
 __all__: list[str] = []
 
 _PICTURE = "co2_forecast.png"
+_GRID = np.linspace(1990, 2003, 600)
 
 
-def _draw(t: np.ndarray, y: np.ndarray, past: np.ndarray, posterior: Any) -> str:
+def _draw(t: np.ndarray, y: np.ndarray, past: np.ndarray, forecast: np.ndarray) -> str:
     try:
         from matplotlib.figure import Figure
     except ImportError:
         return "Install matplotlib to get a plot as well."
-    grid = np.linspace(1988, 2006, 900)
-    forecast = posterior.predict(grid, noise=True)
+    mean, lower, upper = forecast
     figure = Figure(figsize=(9, 4), layout="constrained")
     ax = figure.subplots()
-    ax.fill_between(grid, *forecast.interval(0.95), alpha=0.25, lw=0, label="95% interval")
-    ax.plot(grid, forecast.mean, lw=1, label="mean")
-    shown = past & (t >= grid[0])
+    ax.fill_between(_GRID, lower, upper, alpha=0.25, lw=0, label="95% interval")
+    ax.plot(_GRID, mean, lw=1, label="mean")
+    shown = past & (t >= _GRID[0])
     ax.plot(t[shown], y[shown], ".", color="0.2", ms=2, label="fitted weeks")
     ax.plot(t[~past], y[~past], ".", color="C3", ms=2, label="held-out weeks")
     ax.set(xlabel="year", ylabel="CO₂ (ppm)", title="Mauna Loa, fitted on 1958-1998")
@@ -53,12 +52,13 @@ def main() -> None:
     print(result)
 
     posterior = result.model.condition(t[past], y[past])
-    forecast, truth = posterior.predict(t[~past], noise=True), y[~past]
-    lower, upper = map(np.asarray, forecast.interval(0.95))
-    error = np.sqrt(np.nanmean((np.asarray(forecast.mean) - truth) ** 2))
+    forecast, truth = posterior.predict(np.append(t[~past], _GRID), noise=True), y[~past]
+    columns = np.array([forecast.mean, *forecast.interval(0.95)])
+    (mean, lower, upper), on_grid = np.split(columns, [len(truth)], axis=1)
+    error = np.sqrt(np.nanmean((mean - truth) ** 2))
     coverage = np.mean(((lower <= truth) & (truth <= upper))[~np.isnan(truth)])
     print(f"Held-out 1999-2001: RMSE {error:.2f} ppm; 95% interval coverage {coverage:.0%}.")
-    print(_draw(t, y, past, posterior))
+    print(_draw(t, y, past, on_grid))
     print(f"Took {time.perf_counter() - began:.0f} s, compilation included.")
 
 

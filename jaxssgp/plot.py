@@ -24,7 +24,7 @@ from .training.fitting import FitResult
 
 __all__ = ["components", "diagnostics", "history", "kernel", "posterior"]
 
-_GRID, _MOST_MARKERS, _LAGS = 2000, 20_000, 40
+_GRID, _MOST_MARKERS, _STRETCHES, _LAGS = 2000, 20_000, 100, 40
 
 
 def _panels(ax: Any, rows: int = 1, columns: int = 1, height: float = 3.5) -> tuple[Any, list[Any]]:
@@ -79,11 +79,13 @@ def _markers(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     seen = np.isfinite(y)
     x, y = x[seen], y[seen]
     if len(y) > _MOST_MARKERS:
-        width = -(-4 * len(y) // _MOST_MARKERS)
+        width = -(-len(y) // _STRETCHES)
         stretches = np.pad(y, (0, -len(y) % width), "edge").reshape(-1, width)
         starts = np.arange(0, len(y), width)
         kept = np.concatenate([starts + stretches.argmin(1), starts + stretches.argmax(1)])
-        kept = np.union1d(kept, np.arange(0, len(y), -(-width // 2)))
+        kept = np.union1d(
+            kept, np.arange(0, len(y), -(-len(y) // (_MOST_MARKERS - 2 * _STRETCHES)))
+        )
         x, y = x[kept], y[kept]
     size = np.clip(40 / np.sqrt(len(y) + 1), 1, 6)
     ax.plot(x, y, ".", color="0.25", ms=size, zorder=1.5, rasterized=len(y) > 5000, **style)

@@ -8,6 +8,7 @@ from .base import Pass, Solver, map_in_batches, scan_backward, scan_forward
 from .system import Rows, System
 
 _NUMBERS_IN_CACHE = 2**16
+_NUMBERS_IN_ONE_CHUNK = 2**22
 
 
 class Sequential(Solver):
@@ -28,9 +29,11 @@ class Sequential(Solver):
         return map_in_batches(function, items, min(max(_NUMBERS_IN_CACHE // numbers, 1), 2048))
 
     def _chunk_length(self, system: System, rows: Rows) -> int:
-        length = min(max(_NUMBERS_IN_CACHE // system.dynamics.dim**2, 32), 480)
-        # A series of a few chunks does better as one, which spares it a pass.
-        return length if len(rows.dt) > 4 * length else 4 * length
+        numbers = system.dynamics.dim**2
+        # A short series does better as one chunk, which spares a pass and its compilation.
+        if len(rows.dt) <= min(_NUMBERS_IN_ONE_CHUNK // numbers, 4000):
+            return len(rows.dt)
+        return min(max(_NUMBERS_IN_CACHE // numbers, 32), 480)
 
 
 class Batched(Sequential):

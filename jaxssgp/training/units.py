@@ -13,7 +13,7 @@ from ..models.base import Model
 from ..models.exact import GaussianProcess
 from ..series import Series
 
-# A mean with more numbers than this is taken for a network, which is built for moves of about 1.
+# A mean with a matrix or more numbers is taken for a network, which is built for moves of about 1.
 _LARGEST_SCALED_MEAN = 16
 _SAMPLED_ROWS = 32
 
@@ -33,7 +33,8 @@ def real_units(model: Model, series: Series) -> dict[str, Float[Array, "..."]]:
             rate = kernel.ar[0] ** (1 / len(kernel.ar))
             powers = rate ** jnp.arange(len(kernel.ma), dtype=rate.dtype)
             units[f"{name}.ma"] = jnp.max(jnp.abs(kernel.ma) * powers) / powers
-    if 0 < sum(entry.value.size for entry in in_mean.values()) <= _LARGEST_SCALED_MEAN:
+    values = [entry.value for entry in in_mean.values()]
+    if 0 < sum(x.size for x in values) <= _LARGEST_SCALED_MEAN and all(x.ndim < 2 for x in values):
         spread, slopes = _spread(model, series), _slopes(model, in_mean, series)
         units |= {name: spread / slope for name, slope in slopes.items()}
     return {
