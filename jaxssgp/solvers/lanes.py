@@ -16,27 +16,18 @@ from ..statespace import summaries, two_filter
 from ..statespace.steps import Gaussian, Message, Scalar
 from ..statespace.summaries import Summary, recut
 from . import passes
+from .associative import associative_scan
 from .base import Pass, even_split, in_chunks, scan_backward, scan_forward
 from .fusion import fused
 from .system import Rows, System, at, joined, stacked, unstacked
 
-Join = Callable[[Any, Any], Any]
-_CHUNK_LENGTH = 24
-
-
-def running_joins(join: Join, items: Any) -> Any:
-    """Every prefix, one after another."""
-    first = at(items, 0)
-    _, rest = lax.scan(lambda a, b: (join(a, b),) * 2, first, at(items, slice(1, None)))
-    return joined(at(first, None), rest)
+_CHUNK_LENGTH = 8
 
 
 class Lanes(NamedTuple):
     """A way to cut a series into lanes and to join them."""
 
     longest: int
-    prefixes: Callable[[Join, Any], Any]
-    """Every prefix of some items under an associative rule."""
     axis: str | None = None
     """The mesh axis along which other devices hold the rest of the series."""
 
@@ -65,14 +56,13 @@ class Lanes(NamedTuple):
         both = jax.tree.map(lambda *leaves: jnp.stack(leaves, axis=1), *ways)
         packed, unpack = _packed(both)
 
-        @jax.jit
         def join(first: Any, second: Any) -> Any:
             earlier = jnp.concatenate([first[:1], second[1:]])
             later = jnp.concatenate([second[:1], first[1:]])
             rule = functools.partial(summaries.join, tolerance=tolerance)
             return _packed(at(jax.vmap(rule)(unpack(earlier), unpack(later)), None))[0][0]
 
-        scanned = unpack(self.prefixes(join, packed))
+        scanned = unpack(associative_scan(join, packed))
         return at(scanned, (slice(None), 0)), at(scanned, (slice(None, None, -1), -1))
 
     def _boundaries(self, system: System, lanes: Rows, narrowing: Scalar | None) -> Any:

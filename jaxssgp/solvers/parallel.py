@@ -5,39 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array
 
 from ..statespace.steps import Message, Scalar
 from . import sharding
 from .base import Pass, Solver, map_in_batches
-from .lanes import Join, Lanes, running_joins
+from .lanes import Lanes
 from .system import Rows, System
 
 _LANE_LENGTH = 256
-_RUN_LENGTH = 16
 _MOST_BATCHES = 16
 _NUMBERS_AT_ONCE = 2**22
-
-
-def _prefixes(join: Join, items: Array, levels: int = 2) -> Array:
-    """`lax.associative_scan` compiles the rule twice for each doubling of its length, so the
-    lowest levels join short runs in a loop instead."""
-    if len(items) <= _RUN_LENGTH:
-        return running_joins(join, items)
-    if not levels:
-        return lax.associative_scan(jax.vmap(join), items)
-    count, length = -(-len(items) // _RUN_LENGTH), _RUN_LENGTH
-    padded = jnp.concatenate([items, items[: count * length - len(items)]])
-    runs = running_joins(
-        jax.vmap(join), padded.reshape(count, length, *items.shape[1:]).swapaxes(0, 1)
-    )
-    earlier = _prefixes(join, runs[-1, :-1], levels - 1)
-    rest = runs[:, 1:].swapaxes(0, 1).reshape(-1, *items.shape[1:])
-    rest = jax.vmap(join)(jnp.repeat(earlier, length, axis=0), rest)
-    return jnp.concatenate([runs[:, 0], rest])[: len(items)]
 
 
 class Parallel(Solver):
@@ -60,7 +38,7 @@ class Parallel(Solver):
 
     def _forward(self, visit: Pass, system: System, rows: Rows) -> tuple[Any, Any]:
         def run(axis: str | None, system: System, rows: Rows) -> Any:
-            return Lanes(_LANE_LENGTH, _prefixes, axis).forward(visit, system, rows)
+            return Lanes(_LANE_LENGTH, axis).forward(visit, system, rows)
 
         return sharding.over_time(run, self.mesh, system, rows)
 
@@ -68,7 +46,7 @@ class Parallel(Solver):
         self, visit: Pass, system: System, rows: Rows, narrowing: Scalar
     ) -> tuple[Message, Any, Any]:
         def run(axis: str | None, given: tuple[System, Scalar], rows: Rows) -> Any:
-            lanes = Lanes(_LANE_LENGTH, _prefixes, axis)
+            lanes = Lanes(_LANE_LENGTH, axis)
             message, totals, outputs = lanes.backward(visit, given[0], rows, given[1])
             return (sharding.on_first_device(message, axis), totals), outputs
 

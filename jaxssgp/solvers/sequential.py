@@ -40,4 +40,5 @@ class Batched(Sequential):
     """For many series under `vmap`, whose chunks must be short to fit the cache together."""
 
     def _chunk_length(self, system: System, rows: Rows) -> int:
-        return 24
+        # A wide state takes longer chunks, since one is stored before each.
+        return 8 if system.dynamics.dim <= 8 else 24
