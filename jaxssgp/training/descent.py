@@ -121,7 +121,10 @@ def advance(
         trial = Point(position, *jax.value_and_grad(lambda x: objective(unravel(x)))(position))
         if optimizer is not None:
             return _after_own_trial(objective, optimizer, old, trial)
+        # The limits are in order already. But jax 0.12 compiles a loop with no sort in it as one
+        # function, on one core.
+        line = old.line._replace(limits=lax.sort(old.line.limits))
         # One function compiles sooner than its sixty small operations do.
-        return fused(_after_default_trial, old, trial, count)
+        return fused(_after_default_trial, old._replace(line=line), trial, count)
 
     return lax.while_loop(lambda now: ~now.watch.finished & (now.steps < until), attempt, descent)
