@@ -100,13 +100,16 @@ def cost() -> None:
             count: Stream(gp, learner).update(t[:count], y[:count])[0] for count in (100, 1_000_000)
         }
         seconds: dict[Any, list[float]] = {key: [] for key in (*streams, "extend")}
-        for i in range(300):
-            for count, stream in streams.items():
-                began = time.perf_counter()
-                streams[count], prediction = stream.update(t[count + i], y[count + i])
-                float(prediction.mean)
-                seconds[count].append(time.perf_counter() - began)
-            seconds["extend"].append(timed(lambda i=i: fitted.extend(y[100 + i : 101 + i]))[0])
+        # They take turns in short runs, so that none always inherits a cold cache from another.
+        for run in np.arange(400).reshape(20, 20):
+            for count in streams:
+                for i in count + run:
+                    began = time.perf_counter()
+                    streams[count], prediction = streams[count].update(t[i], y[i])
+                    float(prediction.mean)
+                    seconds[count].append(time.perf_counter() - began)
+            for i in 100 + run:
+                seconds["extend"].append(timed(lambda i=i: fitted.extend(y[i : i + 1]))[0])
         early, late, theirs = (1e6 * float(np.median(each)) for each in seconds.values())
         row(name, early, late, theirs, f"{theirs / late:.1f}×")
 

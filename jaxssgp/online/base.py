@@ -123,8 +123,9 @@ def _check(stream: Online, times: Times, *, in_order: bool) -> None:
         return
     if ledger.kind.ndim:
         raise ValueError("This is a batch of streams; call its methods inside jax.vmap.")
-    check_same_kind(_KINDS[int(ledger.kind)], times, "the stream's times")
-    if len(times) == 1 and float(times.value[0]) > float(ledger.last.value):
+    # `np.asarray` reads a device's scalar several times faster than `int` and `float` do.
+    check_same_kind(_KINDS[np.asarray(ledger.kind).item()], times, "the stream's times")
+    if len(times) == 1 and float(times.value[0]) > np.asarray(ledger.last.value).item():
         return
     times, last = times[np.isfinite(times.value)], ledger.last.map(np.asarray)
     early = np.asarray(times.precedes(last))

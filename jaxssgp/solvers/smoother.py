@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from ..statespace import steps, two_filter
 from ..statespace.linear_solve import LARGEST_UNROLLED_SOLVE
+from ..statespace.special import settled
 from ..statespace.steps import Gaussian, Message, Scalar
 from ..statespace.tiles import Vector, matmul
 from . import passes
@@ -79,7 +80,7 @@ class Smoother(NamedTuple):
     def between(self, index: Int[Array, ""], since: Scalar, until: Scalar) -> Belief:
         """At a time `since` after row index − 1 (or the start), and `until` before row `index`."""
         dynamics, softness = self.system.dynamics, self.system.softness
-        state = steps.predict(self._before(index), *dynamics.transition(since))
+        state = settled(steps.predict(self._before(index), *dynamics.transition(since)))
         last = len(self.floors) - 1
         row, after, message, floor = at(self[1:], jnp.minimum(index, last))
         # The last row's message is empty, so with that row ignored it stands for the far future.
@@ -89,7 +90,7 @@ class Smoother(NamedTuple):
         references = after.narrowed(softness), state.narrowed(softness)
         transition, H = dynamics.transition(until), dynamics.observation()
         message = two_filter.step_back(message, *references, transition, H, observation)
-        return Belief(state, message, softness)
+        return Belief(state, settled(message), softness)
 
     def without(self, index: Int[Array, ""]) -> Belief:
         """At a row, from all the other rows."""

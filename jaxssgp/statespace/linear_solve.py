@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .special import reciprocal_unless
+from .special import reciprocal_unless, settled
 from .tiles import Matrix, Vector, matmul, product
 
 LARGEST_UNROLLED_SOLVE = 3
@@ -36,9 +36,10 @@ def solve_shifted(
     def entries(side: Vector | Matrix, i: int) -> list[Array]:
         return [side.parts[i]] if isinstance(side, Vector) else [side[i, j] for j in indices]
 
-    indices, M = range(len(cut)), X @ Y + Matrix.identity(cut, X[0, 0].dtype)
+    # Each pivot reads all of M, and each later formula all of the solution.
+    indices, M = range(len(cut)), settled(X @ Y + Matrix.identity(cut, X[0, 0].dtype))
     rows = [[entry for side in (M, *sides) for entry in entries(side, i)] for i in indices]
-    solved = _solve_unrolled(rows, [_units(X[i, i]) for i in indices], tolerance)
+    solved = settled(_solve_unrolled(rows, [_units(X[i, i]) for i in indices], tolerance))
     columns = iter(zip(*solved, strict=True))
     return [
         Vector(next(columns))
