@@ -22,6 +22,7 @@ from ..series.times import check_same_kind, most_parts
 from ..solvers.base import map_in_batches
 from ..solvers.fusion import fused
 from ..statespace.dynamics import Dynamics
+from ..statespace.special import shared
 from .step import Point, Scalar, choose
 from .tracker import Tracker
 
@@ -168,6 +169,8 @@ def _update(stream: Online, series: Series, scalar: bool) -> tuple[Any, Predicti
         valid = (
             timed & (jnp.isnan(y) | (known & jnp.isfinite(y))) & fields.all_allowed(tracker.model)
         )
+        # XLA would work these out again for every leaf of the stream.
+        point, valid = point._replace(dt=shared(point.dt)), shared(valid.astype(y.dtype)) > 0
         new, prediction, density = stream._step(
             tracker.dynamics() if dynamics is None else dynamics, point
         )

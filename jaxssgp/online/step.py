@@ -13,6 +13,7 @@ from ..solvers.passes import log_densities
 from ..solvers.system import Rows, System
 from ..statespace import steps
 from ..statespace.dynamics import Dynamics
+from ..statespace.special import settled
 from ..statespace.steps import Gaussian
 
 Scalar = Float[Array, ""]
@@ -58,9 +59,10 @@ def observe(model: GaussianProcess, dynamics: Dynamics, state: Gaussian, point: 
     mean = means.evaluate(model.mean, point.time[None], dtype).reshape(())
     row = Rows(point.dt, point.y - mean, point.extra_noise)
     system = System.of(dynamics, model._initial(dynamics), model.noise_variance, row)
-    ahead = steps.predict(
-        choose(point.first, system.initial, state), *dynamics.transition(point.dt)
-    )
+    before = choose(point.first, system.initial, state)
+    # Each entry of the result would repeat this, and a call of over 1,000 operations is handed
+    # to another thread, which costs more than the whole update.
+    ahead = settled(steps.predict(before, *dynamics.transition(point.dt)))
     observation = system.observations(row)
     state, innovation = steps.update(ahead, dynamics.observation(), observation, refine=True)
     variance = jnp.maximum(innovation.variance, 0) + model.noise_variance + point.extra_noise

@@ -1,5 +1,6 @@
 """One run of the Rao-Blackwellised particle filter."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..likelihoods.rowwise import log_prob
+from ..likelihoods.rowwise import Rowwise, log_prob
+from ..solvers.fusion import fused
 from ..statespace.batching import any_in_batch
 from ..statespace.special import shared
 from ..statespace.tiles import Vector, total
@@ -68,12 +70,12 @@ def sweep(
     It resamples when the effective sample size falls below `threshold` of the particles. Each
     part of the state has the particles along its last axis.
     """
-    dynamics, observed, dtype = plan.dynamics, plan.observed, plan.frame.dt.dtype
-    H, everyone = dynamics.observation(), jnp.arange(count, dtype=jnp.int32)
-    even = jnp.full(count, 1 / count, dtype)
+    observed, dtype, implementation = plan.observed, plan.frame.dt.dtype, jax.random.key_impl(key)
 
-    def step(carry: Any, row: Any) -> Any:
-        (states, weights), (keys, (A, gain, pull, std, guide), per_row, y, seen) = carry, row
+    def step(H: Vector, likelihoods: Rowwise, threshold: Any, carry: Any, row: Any) -> Any:
+        (states, weights), (bits, (A, gain, pull, std, guide), per_row, y, seen) = carry, row
+        keys = jax.random.wrap_key_data(bits, impl=implementation)
+        everyone, even = jnp.arange(count, dtype=jnp.int32), jnp.full(count, 1 / count, dtype)
         uneven = effective_size(weights) < threshold * count * (1 - 1e-5)
 
         def resampled() -> Any:
@@ -87,7 +89,7 @@ def sweep(
         weights = jnp.where(uneven, even, weights)
         normal = jax.random.normal(keys[1], (count,), jnp.float32).astype(dtype)
         innovation = shared(std * normal - _read(pull, ahead))
-        offset, likelihood = _read(H, ahead) + innovation, observed.likelihood.at(per_row)
+        offset, likelihood = _read(H, ahead) + innovation, likelihoods.at(per_row)
         states = ahead + Vector(tuple(jnp.multiply.outer(part, innovation) for part in gain.parts))
 
         process = guide.anchor + offset
@@ -103,8 +105,14 @@ def sweep(
             keep(Cloud(process, weights, parents, likelihood)),
         )
 
-    keys = jax.random.split(key, (len(observed.y), 2))
-    rows = keys, plan.proposal, observed.likelihood.rows, observed.y, observed.seen
-    start = Vector(tuple(jnp.zeros((*shape, count), dtype) for shape in dynamics.cut)), even
-    (_, weights), (increments, kept) = lax.scan(step, start, rows)
+    def loop(constants: Any, start: Any, rows: Any) -> Any:
+        (_, weights), outputs = lax.scan(functools.partial(step, *constants), start, rows)
+        return weights, outputs
+
+    bits = jax.random.key_data(jax.random.split(key, (len(observed.y), 2)))
+    rows = bits, plan.proposal, observed.likelihood.rows, observed.y, observed.seen
+    states = Vector(tuple(jnp.zeros((*shape, count), dtype) for shape in plan.dynamics.cut))
+    constants = plan.dynamics.observation(), observed.likelihood, threshold
+    start = states, jnp.full(count, 1 / count, dtype)
+    weights, (increments, kept) = fused(loop, constants, start, rows)
     return plan.log_normaliser + increments.sum(), weights, kept

@@ -21,13 +21,14 @@ from ..statespace.batching import batch_is_below
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
 _LONGEST_INLINE = 512
-_REDUCTIONS = ("reduce_and", "reduce_max", "reduce_or", "reduce_sum")
+_REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _INLINE = """
-    abs add add_any and argmax bitcast_convert_type shift_left shift_right_arithmetic
-    broadcast_in_dim concatenate convert_element_type copy div
-    dynamic_slice dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite le log lt
-    max min mul ne neg not optimization_barrier or pad platform_index rem reshape round rsqrt
-    select_n slice split sqrt square squeeze stack stop_gradient sub transpose unstack
+    abs add add_any and argmax bitcast_convert_type broadcast_in_dim concatenate
+    convert_element_type copy div dynamic_slice dynamic_update_slice eq erf_inv exp expm1 gather ge
+    gt integer_pow iota is_finite le lgamma log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad platform_index random_bits random_wrap rem reshape round rsqrt
+    select_n shift_left shift_right_arithmetic shift_right_logical slice split sqrt square squeeze
+    stack stop_gradient sub transpose unstack
 """.split()  # noqa: SIM905
 _NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "while")
 
@@ -90,7 +91,8 @@ def fused(function: Callable[..., Any], *operands: Any) -> Any:
     plain, arrays = _without_unread(program, jax.tree.leaves(operands))
     results, metadata_call = jax.tree.structure(shapes), _metadata_call()
     reduction = _largest_reduction(program.jaxpr)
-    if metadata_call is None or reduction >= _LARGEST_REDUCTION:
+    takes_key = any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in program.in_avals)
+    if metadata_call is None or reduction >= _LARGEST_REDUCTION or takes_key:
         return results.unflatten(plain(*arrays))
 
     def touching_all(*arrays: Any) -> Any:

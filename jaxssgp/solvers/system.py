@@ -61,12 +61,12 @@ class System:
     @staticmethod
     def of(dynamics: Dynamics, initial: Gaussian | None, noise: Scalar, rows: Rows) -> "System":
         """`initial` is None for the kernel's own prior."""
-        settled = dynamics.stationary and initial is None
+        steady = dynamics.stationary and initial is None
         initial = dynamics.initial() if initial is None else initial
         frozen, start, least, rows = lax.stop_gradient((dynamics, initial, noise, rows))
         H, eps = frozen.observation(), float(jnp.finfo(noise.dtype).eps)
         typical = start
-        if not settled:
+        if not steady:
             typical = steps.predict(start, *frozen.transition(rows.dt.max()))
         point = start.narrowed(jnp.zeros_like(noise))
         news = steps.predict(point, *frozen.transition(rows.dt.mean())).covariance.apply(H).dot(H)
@@ -78,9 +78,9 @@ class System:
             noise,
             typical,
             resolution=8 * eps * typical.covariance.apply(H).dot(H),
-            renews=(news > 0) & (not settled),
+            renews=(news > 0) & (not steady),
             softness=jnp.where(least <= eps**0.5 * news, eps ** (1 / 3), 0).astype(noise.dtype),
-            refine=not settled or eps > 1e-10,
+            refine=not steady or eps > 1e-10,
         )
 
     def starting(self, initial: Gaussian) -> "System":

@@ -99,3 +99,18 @@ def test_quasiperiodic_table():
     estimates = [estimate(key, model) for key in jax.random.split(KEY, 12)]
     assert np.std(estimates, ddof=1) < 0.25
     assert special.logsumexp(estimates) - np.log(12) == pytest.approx(-1248.52, abs=0.1)
+
+
+@pytest.mark.parametrize("implementation", ["threefry2x32", "rbg"])
+def test_any_kind_of_key_and_a_batch_too_large_for_one_native_loop(implementation):
+    t, y = np.arange(4.0), np.array([0.3, -0.2, np.nan, 0.5])
+    kernel = kernels.Matern12(2.0)
+    model = ssgp.LatentGaussianProcess(kernel, likelihoods.Gaussian(0.5))
+    exact = ssgp.GaussianProcess(kernel, 0.5).log_likelihood(t, y)
+    keys = jax.random.split(jax.random.key(0, impl=implementation), 8)
+
+    def estimate(key):
+        return particles.log_likelihood(key, model, t, y, num_particles=2000, guided=False)
+
+    assert abs(estimate(keys[0]) - exact) < 0.1
+    assert abs(jax.vmap(estimate)(keys).mean() - exact) < 0.04

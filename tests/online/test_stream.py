@@ -140,3 +140,8 @@ def test_mistakes_leave_the_stream_usable():
     assert_close(
         stream.update(2.0, 0.1)[0].log_likelihood, Dense(GP, [1, 2], [0.5, 0.1]).log_likelihood
     )
+
+
+def test_an_array_of_points_runs_as_one_native_loop():
+    program = jax.jit(lambda stream, y: stream.update(T, y)).lower(Stream(GP), Y)
+    assert "xla_cpu_small_call" in program.as_text()
