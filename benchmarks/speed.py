@@ -1,6 +1,9 @@
 """Compiled calls, beside every peer that can do the same work."""
 
 import functools
+import os
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -53,4 +56,12 @@ def main() -> None:
     likelihood("Matérn-5/2", 1_000_000, gradient=True, even=True)
     for model in ("Matérn-3/2", "Matérn-5/2"):
         likelihood(model, 200, gradient=True)
+    # With as few threads as cores, smolgp's batched LAPACK calls can deadlock jaxlib 0.10.
+    threads = {"PJRT_NPROC": str(max(8, os.cpu_count() or 1))}
+    subprocess.run([sys.executable, "-m", "benchmarks.speed"], env=os.environ | threads, check=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for model in ("Matérn-3/2", "Matérn-5/2"):
         prediction(model, 100_000)

@@ -12,6 +12,7 @@ from .. import fields
 from ..series import Times, first_row
 from ..statespace import steps
 from ..statespace.discretisation import balancing_scales
+from ..statespace.linear_solve import solve
 from ..statespace.tiles import matmul
 
 _NUMBERS_AT_ONCE = 2**22
@@ -90,7 +91,7 @@ def spectral_density(kernel: Any, frequency: Float[Array, "*batch"]) -> Float[Ar
 
         def one(frequency: Array) -> Array:
             shifted = lax.complex(-F, 2 * jnp.pi * frequency * jnp.eye(len(F), dtype=dtype))
-            response = jnp.linalg.solve(shifted.T, (sde.H[0] * scales).astype(shifted.dtype))
+            response = solve(shifted.T, (sde.H[0] * scales).astype(shifted.dtype))
             parts = matmul(response.real, L), matmul(response.imag, L)
             return sum(matmul(matmul(part, sde.Qc), part) for part in parts)  # pyright: ignore[reportReturnType]
 

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..models.exact import GaussianProcess
+from ..statespace.linear_solve import solve
 from ..statespace.steps import Gaussian
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
@@ -94,7 +95,7 @@ class RecursiveMLE(Learner):
             + jnp.outer(in_mean, in_mean)
             + 0.5 * jnp.outer(in_variance, in_variance)
         )
-        move = jnp.linalg.solve(information, slopes.log_density)
+        move = solve(information, slopes.log_density)
         move *= _LARGEST_MOVE / jnp.maximum(jnp.abs(move).max(), _LARGEST_MOVE)
         moved = model_at(theta + memory.units * move)
         accept = ~jnp.isnan(point.y) & usable(moved, information)

@@ -29,7 +29,7 @@ def associative_scan(
     within_runs = [(row, 0, row + 1) for row in range(last)]
     across_runs = [(last, 2**power, last) for power in range((count - 1).bit_length())]
     into_runs = [(last, 1, row) for row in range(last if count > 1 else 0)]
-    rounds = np.array(within_runs + across_runs + into_runs, np.int32).reshape(-1, 3)
+    rounds = jnp.asarray(within_runs + across_runs + into_runs, np.int32).reshape(-1, 3)
     columns = jnp.arange(count, dtype=np.int32)
 
     def one_round(table: Array, indices: Array) -> tuple[Array, None]:

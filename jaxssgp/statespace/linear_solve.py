@@ -1,11 +1,14 @@
-"""Solving (I + XY)Z = B for symmetric X and Y, without LAPACK, so that any loop can hold it."""
+"""Small linear systems without LAPACK.
+
+A native loop cannot call LAPACK, and two batched calls to it at once can deadlock jaxlib 0.10.
+"""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .special import reciprocal_unless, settled
 from .tiles import Matrix, Vector, matmul, product
@@ -13,10 +16,15 @@ from .tiles import Matrix, Vector, matmul, product
 LARGEST_UNROLLED_SOLVE = 3
 
 
+def solve(M: Inexact[Array, "d d"], b: Inexact[Array, " d"]) -> Inexact[Array, " d"]:
+    """M⁻¹b, real or complex, by pivoted elimination."""
+    return _solve_dense(M, [b], jnp.ones(len(M), M.real.dtype), -1.0)[0]
+
+
 def solve_shifted(
     X: Matrix, Y: Matrix, *sides: Any, tolerance: Float[Array, ""] | float = 0.0
 ) -> list[Any]:
-    """Solve for each right-hand side, a `Vector` or a `Matrix`, by pivoted elimination.
+    """Solve (I + XY)Z = B, for symmetric X and Y and each B, a `Vector` or a `Matrix`.
 
     Pivots are compared in the units that give X a unit diagonal, so the result does not depend
     on how the state is scaled. One no larger than `tolerance` marks a direction that is known

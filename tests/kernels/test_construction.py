@@ -80,6 +80,15 @@ def test_spectral_density(name):
     assert_close(KERNELS[name].spectral_density(frequency), expected, 1e-7)
 
 
+def test_the_spectrum_of_a_sum_has_a_gradient_and_no_lapack_call_that_could_deadlock():
+    def density(lengthscale):
+        return (k.Matern12(lengthscale) + k.Matern32(2.0)).spectral_density(np.full(3, 0.5)).mean()
+
+    expected = 2 * (1 - np.pi**2) / (1 + np.pi**2) ** 2
+    assert_close(jax.grad(density)(1.0), expected, 1e-12)
+    assert "lapack" not in jax.jit(density).lower(1.0).as_text()
+
+
 def test_program_size_does_not_grow_with_the_components():
     def size(count):
         gp = ssgp.GaussianProcess(k.SpectralMatern(*jnp.ones((3, count)), nu=1.5), 0.1)
