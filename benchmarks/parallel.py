@@ -8,10 +8,10 @@ import numpy as np
 from jaxssgp import solvers
 
 from . import cold, contenders
-from .timing import heading, race, row, series
+from .timing import heading, race, row, run_with_spare_threads, series
 
 
-def main() -> None:
+def beside_smolgp() -> None:
     device, cpu, count = jax.devices()[0], jax.devices("cpu")[0], 100_000
     columns = (
         "parallel",
@@ -41,6 +41,9 @@ def main() -> None:
         ours, sequential, theirs = (seconds / count * 1e9 for seconds in race(calls).values())
         row(model, ours, sequential, theirs, f"{ours / sequential:.1f}×", f"{theirs / ours:.0f}×")
 
+
+def main() -> None:
+    run_with_spare_threads(beside_smolgp)
     heading(
         "1,000 series of 1,000 points under vmap: nanoseconds a point",
         "kernel",
@@ -62,3 +65,8 @@ def main() -> None:
         row(model, ours, theirs, f"{theirs / ours:.1f}×")
     seconds = min(cold.in_new_process("parallel", "jaxssgp", 1_000_000)[0] for _ in range(2))
     print(f"\nThe first parallel value and gradient at N = 1,000,000 takes {seconds:.1f} s.")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    beside_smolgp()

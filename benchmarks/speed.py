@@ -1,16 +1,13 @@
 """Compiled calls, beside every peer that can do the same work."""
 
 import functools
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from . import contenders
-from .timing import heading, race, row, series
+from .timing import heading, race, row, run_with_spare_threads, series
 
 LIBRARIES = ("jaxssgp", "tinygp", "celerite2", "smolgp")
 
@@ -48,6 +45,11 @@ def prediction(model: str, count: int) -> None:
     report(f"condition and predict, {model}", count, race(calls))
 
 
+def predictions() -> None:
+    for model in ("Matérn-3/2", "Matérn-5/2"):
+        prediction(model, 100_000)
+
+
 def main() -> None:
     heading("Nanoseconds a point", "work", "N", *LIBRARIES, "ratio to the fastest peer")
     for gradient in (True, False):
@@ -56,12 +58,9 @@ def main() -> None:
     likelihood("Matérn-5/2", 1_000_000, gradient=True, even=True)
     for model in ("Matérn-3/2", "Matérn-5/2"):
         likelihood(model, 200, gradient=True)
-    # With as few threads as cores, smolgp's batched LAPACK calls can deadlock jaxlib 0.10.
-    threads = {"PJRT_NPROC": str(max(8, os.cpu_count() or 1))}
-    subprocess.run([sys.executable, "-m", "benchmarks.speed"], env=os.environ | threads, check=True)
+    run_with_spare_threads(predictions)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for model in ("Matérn-3/2", "Matérn-5/2"):
-        prediction(model, 100_000)
+    predictions()

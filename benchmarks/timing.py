@@ -1,5 +1,7 @@
 """Timing on a machine whose speed drifts."""
 
+import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -46,6 +48,20 @@ def race(calls: dict[str, Callable[[], Any]], seconds: float = 3.0) -> dict[str,
                 best[name] = min(best[name], timed(call)[0])
         rounds += 1
     return best
+
+
+def run_with_spare_threads(work: Callable[[], None]) -> None:
+    """With as few threads as cores, smolgp's batched LAPACK calls deadlock jaxlib 0.10.
+
+    There, this runs the module of `work` in a new process, and that must call it.
+    """
+    threads = {"PJRT_NPROC": str(max(8, os.cpu_count() or 1))}
+    if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 12):
+        subprocess.run(
+            [sys.executable, "-m", work.__module__], env=os.environ | threads, check=True
+        )
+    else:
+        work()
 
 
 def heading(title: str, *columns: str) -> None:
