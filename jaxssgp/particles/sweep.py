@@ -70,11 +70,10 @@ def sweep(
     It resamples when the effective sample size falls below `threshold` of the particles. Each
     part of the state has the particles along its last axis.
     """
-    observed, dtype, implementation = plan.observed, plan.frame.dt.dtype, jax.random.key_impl(key)
+    observed, dtype = plan.observed, plan.frame.dt.dtype
 
     def step(H: Vector, likelihoods: Rowwise, threshold: Any, carry: Any, row: Any) -> Any:
-        (states, weights), (bits, (A, gain, pull, std, guide), per_row, y, seen) = carry, row
-        keys = jax.random.wrap_key_data(bits, impl=implementation)
+        (states, weights), (keys, (A, gain, pull, std, guide), per_row, y, seen) = carry, row
         everyone, even = jnp.arange(count, dtype=jnp.int32), jnp.full(count, 1 / count, dtype)
         uneven = effective_size(weights) < threshold * count * (1 - 1e-5)
 
@@ -109,8 +108,8 @@ def sweep(
         (_, weights), outputs = lax.scan(functools.partial(step, *constants), start, rows)
         return weights, outputs
 
-    bits = jax.random.key_data(jax.random.split(key, (len(observed.y), 2)))
-    rows = bits, plan.proposal, observed.likelihood.rows, observed.y, observed.seen
+    keys = jax.random.split(key, (len(observed.y), 2))
+    rows = keys, plan.proposal, observed.likelihood.rows, observed.y, observed.seen
     states = Vector(tuple(jnp.zeros((*shape, count), dtype) for shape in plan.dynamics.cut))
     constants = plan.dynamics.observation(), observed.likelihood, threshold
     start = states, jnp.full(count, 1 / count, dtype)

@@ -85,18 +85,24 @@ def _without_unread(program: Any, leaves: list[Any]) -> tuple[Callable[..., Any]
     return loop, [leaf for leaf, x in zip(leaves, jaxpr.invars, strict=True) if x in read]
 
 
+def _numbers(array: Any) -> Any:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(array) if is_key else array
+
+
 def fused(function: Callable[..., Any], *operands: Any) -> Any:
     """`function(*operands)`, as one native call if it can be. It must close over no array."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
     plain, arrays = _without_unread(program, jax.tree.leaves(operands))
     results, metadata_call = jax.tree.structure(shapes), _metadata_call()
     reduction = _largest_reduction(program.jaxpr)
-    takes_key = any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in program.in_avals)
-    if metadata_call is None or reduction >= _LARGEST_REDUCTION or takes_key:
+    if metadata_call is None or reduction >= _LARGEST_REDUCTION:
         return results.unflatten(plain(*arrays))
 
     def touching_all(*arrays: Any) -> Any:
-        firsts = (lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()) for x in arrays)
+        firsts = (
+            lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()) for x in map(_numbers, arrays)
+        )
         return plain(*arrays), functools.reduce(lax.add, (x.astype("float32") for x in firsts))
 
     def native(*arrays: Any) -> Any:

@@ -145,3 +145,12 @@ def test_mistakes_leave_the_stream_usable():
 def test_an_array_of_points_runs_as_one_native_loop():
     program = jax.jit(lambda stream, y: stream.update(T, y)).lower(Stream(GP), Y)
     assert "xla_cpu_small_call" in program.as_text()
+
+
+def test_a_mean_that_holds_a_random_key():
+    key = jax.random.key(0)
+    mean = jax.tree_util.Partial(lambda key, t: jax.random.normal(key) * t, key)
+    stream, _ = Stream(ssgp.GaussianProcess(GP.kernel, 0.2, mean)).update(T, Y)
+    centred = Y - float(jax.random.normal(key)) * T
+    expected = Dense(ssgp.GaussianProcess(GP.kernel, 0.2), T, centred).log_likelihood
+    assert_close(stream.log_likelihood, expected)
