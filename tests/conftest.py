@@ -1,9 +1,13 @@
 import gc
+import getpass
 import os
+import tempfile
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from jax.experimental.compilation_cache import compilation_cache
 
 # The workers inherit this. Two of them would otherwise fight over OpenBLAS's spinning threads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -17,6 +21,12 @@ gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+# Programs are kept between runs, outside the checkout. JAX's own variable can move them.
+CACHE = Path(tempfile.gettempdir(), f"jaxssgp-tests-{getpass.getuser()}-{jax.__version__}")
+jax.config.update(
+    "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 settings.register_profile(
     "seeded",
@@ -42,10 +52,16 @@ def check_leaks(request):
         yield
 
 
+def use_persistent_cache(enabled):
+    jax.config.update("jax_enable_compilation_cache", enabled)
+    compilation_cache.reset_cache()
+
+
 @pytest.fixture
 def compilations():
-    """A list that grows whenever XLA compiles a program."""
+    """A list that grows whenever XLA compiles a program. The persistent cache is off meanwhile."""
     events = []
+    use_persistent_cache(False)
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):
@@ -54,6 +70,7 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+    use_persistent_cache(True)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,4 +1,4 @@
-"""A program written against a release keeps working, and gives the same values. Never edit it."""
+"""A program written against a release keeps working, and gives the same values. Never edit one."""
 
 import json
 from pathlib import Path
@@ -6,15 +6,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from .program_37fd2b5 import PARTS, numbers_of
+from . import program_3c71fc8, program_37fd2b5
 
-EXPECTED = json.loads(Path(__file__).with_name("values_37fd2b5.json").read_text())
+PROGRAMS = {"37fd2b5": program_37fd2b5, "3c71fc8": program_3c71fc8}
+PARTS = [
+    pytest.param(release, part, id=f"{release}-{part.__name__}")
+    for release, program in PROGRAMS.items()
+    for part in program.PARTS
+]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # A release may add advice.
-@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.__name__)
-def test_the_program_of_37fd2b5(part):
-    found, expected = numbers_of(part), EXPECTED[part.__name__]
+@pytest.mark.parametrize(("release", "part"), PARTS)
+def test_the_program_of_a_release(release, part):
+    found = program_37fd2b5.numbers_of(part)
+    expected = json.loads(Path(__file__).with_name(f"values_{release}.json").read_text())
+    expected = expected[part.__name__]
     assert list(found) == list(expected)
     for name, values in expected.items():
         # A fit may reach its optimum by another path, and particles draw in float32.

@@ -186,6 +186,14 @@ def test_files_of_version_2():
         assert_close([prediction.mean[0], prediction.variance[0]], [mean, variance])
 
 
+def test_files_saved_by_3c71fc8():
+    folder = Path(__file__).parents[1] / "saved"
+    for name, expected in json.loads((folder / "expected.3c71fc8.json").read_text()).items():
+        value = ssgp.load(folder / f"{name}.v2.ssgp")
+        prediction = value.predict([61.0 if name == "autofit" else 10.0], inputs={"price": 0.5})
+        assert_close([prediction.mean[0], prediction.variance[0]], expected)
+
+
 class Pair(eqx.Module):
     a: jax.Array
     b: dict
