@@ -72,7 +72,7 @@ def predictions() -> None:
         prediction(model, 100_000)
 
 
-def departures(count: int) -> None:
+def grid_regressors(count: int) -> None:
     """Beside our own ordinary filter, which runs when the times are traced."""
     heading("Value and gradient, ns a row", "48 states, and", "even grid", "ordinary", "ratio")
     plain = contenders.jaxssgp_model("48 states", jnp.exp(contenders.start("48 states")))
@@ -106,7 +106,7 @@ def main() -> None:
     for model in ("Matérn-3/2", "Matérn-5/2"):
         likelihood(model, 200, gradient=True)
     run_with_spare_threads(predictions)
-    departures(20_000)
+    grid_regressors(20_000)
 
 
 if __name__ == "__main__":

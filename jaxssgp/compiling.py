@@ -30,7 +30,8 @@ class _Structure:
     """The structure of a call's arguments, equal to any other that has the same key."""
 
     def __init__(self, treedef: PyTree, key: Hashable) -> None:
-        self.treedef, self.key = treedef, key
+        self.treedef = treedef
+        self.key = key
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Structure) and self.key == other.key
@@ -85,7 +86,8 @@ def compiled(
 
         @functools.wraps(function)
         def call(*arguments: PyTree, **options: Hashable) -> Result:
-            uses, settings = list(uses_of(*arguments)), tuple(options.items())
+            uses = list(uses_of(*arguments))
+            settings = tuple(options.items())
             with quiet_about_nans(), _always_compiled():
                 if not uses:
                     return by_identity(settings, *arguments)

@@ -52,7 +52,8 @@ def main() -> None:
     print(result)
 
     posterior = result.model.condition(t[past], y[past])
-    forecast, truth = posterior.predict(np.append(t[~past], _GRID), noise=True), y[~past]
+    forecast = posterior.predict(np.append(t[~past], _GRID), noise=True)
+    truth = y[~past]
     columns = np.array([forecast.mean, *forecast.interval(0.95)])
     (mean, lower, upper), on_grid = np.split(columns, [len(truth)], axis=1)
     error = np.sqrt(np.nanmean((mean - truth) ** 2))

@@ -211,7 +211,8 @@ def check_covariance(label: str, matrix: Any) -> None:
     """Raise unless a concrete square matrix is symmetric and positive semi-definite."""
     if is_traced(matrix) or not matrix.size:
         return
-    host, slack = np.asarray(matrix, np.float64), float(jnp.finfo(matrix.dtype).eps) ** 0.5
+    host = np.asarray(matrix, np.float64)
+    slack = float(jnp.finfo(matrix.dtype).eps) ** 0.5
     scale = np.sqrt(np.abs(np.diag(host)))
     scale = np.where(scale > 0, scale, scale.max() or 1.0)
     correlation = host / np.outer(scale, scale)
@@ -232,7 +233,8 @@ def check_count(name: str, value: Any, least: int) -> None:
 def check(module: eqx.Module) -> None:
     """Check a module's own fields, and turn its undeclared floats into arrays."""
     for declaration in dataclasses.fields(module):
-        rule, value = rule_of(declaration), getattr(module, declaration.name)
+        rule = rule_of(declaration)
+        value = getattr(module, declaration.name)
         if declaration.metadata.get("static") or (value is None and declaration.default is None):
             continue
         label = f"{type(module).__name__}'s {declaration.name}"
@@ -266,12 +268,17 @@ class Leaf(NamedTuple):
 def ruled_leaves(tree: PyTree, outer: Rule = _REAL) -> Iterator[Leaf]:
     """Each leaf with its dotted name and its rule, in the order of flattening."""
     for path, leaf in jax.tree.leaves_with_path(tree):
-        node, rule, names, labels, declared_here = tree, outer, [], None, False
+        node = tree
+        rule = outer
+        names = []
+        labels = None
+        declared_here = False
         for depth, key in enumerate(path):
             constants = vars(node).get("_constants") if isinstance(node, Module) else None
             if constants and dotted(path[depth:]) in constants:
                 rule = Rule("constant")
-            name, declared_here = dotted((key,)), labels is not None
+            name = dotted((key,))
+            declared_here = labels is not None
             if isinstance(key, jax.tree_util.GetAttrKey):
                 declared = getattr(node, "__dataclass_fields__", {}).get(key.name)
                 metadata = {} if declared is None else declared.metadata
@@ -285,7 +292,8 @@ def ruled_leaves(tree: PyTree, outer: Rule = _REAL) -> Iterator[Leaf]:
                 node = getattr(node, key.name, None)
             elif isinstance(node, list | tuple | dict):
                 index = key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key
-                name, labels = (name if labels is None else str(labels[index])), None
+                name = name if labels is None else str(labels[index])
+                labels = None
                 node = node[index]
             names += [] if name is None else [name]
         # A plain number can be put there by `tree_at`, which runs no converter.

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from . import fields
 from .models.exact import GaussianProcess, prior_moments
-from .models.reading import outline_of
+from .models.reading import structure_of
 from .series import Inputs, Times, read_inputs, read_times
 from .series.table import check_errors, read_errors
 
@@ -28,7 +28,10 @@ def _distribution_class() -> type:
         support = constraints.real_vector  # pyright: ignore[reportAssignmentType]
 
         def __init__(self, gp: GaussianProcess, times: Times, yerr: Any, inputs: Inputs) -> None:
-            self.gp, self.times, self.yerr, self.inputs = gp, times, yerr, inputs
+            self.gp = gp
+            self.times = times
+            self.yerr = yerr
+            self.inputs = inputs
             # NumPyro's own check would refuse NaN, which here means missing.
             super().__init__(event_shape=(len(times),), validate_args=False)
 
@@ -72,10 +75,12 @@ def numpyro_distribution(
     """
     if not isinstance(gp, GaussianProcess):
         raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
-    times, needs = read_times(t, gp.time_unit), outline_of(fields.with_arrays(gp)).needs
+    times = read_times(t, gp.time_unit)
+    specs = structure_of(fields.with_arrays(gp)).specs
     # Which rows are observed is not known until `log_prob` is called.
-    none, beside = np.zeros(len(times), bool), {"t": t, "yerr": yerr}
+    none = np.zeros(len(times), bool)
+    beside = {"t": t, "yerr": yerr}
     errors = None if yerr is None else read_errors(yerr, len(times))
     check_errors(errors, none)
-    columns = read_inputs(inputs, needs, none, time_unit=gp.time_unit, beside=beside)
+    columns = read_inputs(inputs, specs, none, time_unit=gp.time_unit, beside=beside)
     return _distribution(gp, times, errors, columns)

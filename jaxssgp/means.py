@@ -37,7 +37,8 @@ class Linear(fields.Module):
     _date: tuple[int, float, bool] | None = eqx.field(static=True, repr=False)  # pyright: ignore
 
     def __init__(self, intercept: ArrayLike, slope: ArrayLike, *, origin: Any = 0.0) -> None:
-        self.intercept, self.slope = intercept, slope
+        self.intercept = intercept
+        self.slope = slope
         self.origin, self._rounded_off = _two_parts(read_moment(origin, "D", "origin"))
         plain = isinstance(origin, Times) or fields.is_traced(origin)
         date = None if plain else read_calendar(origin, "origin")
@@ -128,8 +129,11 @@ def evaluate(
         return jnp.asarray(0 if mean is None or derivative else mean, dtype)
     if _is_plain_line(mean):
         elapsed = jnp.where(wanted, rows.time - origin_of(mean), 0).astype(dtype)
-        intercept, slope = jnp.asarray(mean.intercept, dtype), jnp.asarray(mean.slope, dtype)
+        intercept = jnp.asarray(mean.intercept, dtype)
+        slope = jnp.asarray(mean.slope, dtype)
         return [intercept + slope * elapsed, slope, 0 * slope][min(derivative, 2)]
     function = functools.partial(_at, dtype=dtype, derivative=derivative)
-    values, known = rowvalues.over_rows(function, mean, rows, rowvalues.needs_of(mean), wanted)
+    values, known = rowvalues.over_rows(
+        function, mean, rows, rowvalues.column_specs_of(mean), wanted
+    )
     return jnp.where(known, values, jnp.nan)

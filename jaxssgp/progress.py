@@ -22,7 +22,8 @@ class Bar:
     """Over `total` steps, which may be taken in several runs."""
 
     def __init__(self, total: int, label: str, *, shown: bool) -> None:
-        self.total, self.bar = total, None
+        self.total = total
+        self.bar = None
         if shown:
             # The text bar works in a notebook too, where the graphical one needs widgets.
             from tqdm import tqdm
@@ -46,7 +47,9 @@ class Bar:
         """Call advance(carry, until) to the end. `status` is (steps, finished, a remark)."""
         if self.bar is None:
             return advance(carry, self.total)
-        done, finished, length = int(self.bar.n), False, 1
+        done = int(self.bar.n)
+        finished = False
+        length = 1
         while done < self.total and not finished:
             began = time.perf_counter()
             carry = jax.block_until_ready(advance(carry, min(done + length, self.total)))

@@ -18,7 +18,7 @@ from . import fields
 from ._linalg.trees import at, choose
 from ._xla.hints import computed_once, first_true
 from .compiling import Use
-from .series import Inputs, Need, Times
+from .series import ColumnSpec, Inputs, Times
 from .series.inputs import Labels, read_labels
 from .statics import float_paths, hide_static, reveal_static
 
@@ -39,7 +39,7 @@ class RowValue(fields.Varying):
     """A value that is found from a row's time and inputs."""
 
     @abc.abstractmethod
-    def _needs(self) -> list[Need]: ...
+    def _column_specs(self) -> list[ColumnSpec]: ...
 
     @abc.abstractmethod
     def _at(self, row: Row) -> Array: ...
@@ -61,8 +61,8 @@ class Column(RowValue):
     def __repr__(self) -> str:
         return repr(self.name)
 
-    def _needs(self) -> list[Need]:
-        return [Need(self.name)]
+    def _column_specs(self) -> list[ColumnSpec]:
+        return [ColumnSpec(self.name)]
 
     def _at(self, row: Row) -> Array:
         return row.inputs.numbers[self.name]
@@ -85,7 +85,8 @@ class ByGroup(RowValue):
         if not hasattr(values, "items"):
             raise TypeError(f"ByGroup takes a mapping from labels to numbers, got {values!r}.")
         pairs = list(values.items())
-        self.column, self._labels = column, read_labels((x for x, _ in pairs), "ByGroup")
+        self.column = column
+        self._labels = read_labels((x for x, _ in pairs), "ByGroup")
         self._values = tuple(fields.as_parameter(value) for _, value in pairs)
         for label, value in self.values.items():
             fields.check_value(f"ByGroup's value for {label!r}", fields.Rule("real", ndim=0), value)
@@ -98,8 +99,8 @@ class ByGroup(RowValue):
     def __repr__(self) -> str:
         return f"ByGroup({self.column!r}, {self.values})"
 
-    def _needs(self) -> list[Need]:
-        return [Need(self.column, self._labels)]
+    def _column_specs(self) -> list[ColumnSpec]:
+        return [ColumnSpec(self.column, self._labels)]
 
     def _at(self, row: Row) -> Array:
         place = row.inputs.place(self.column, self._labels)
@@ -129,11 +130,12 @@ class ByRow(RowValue):
         for column in columns:
             check_column_name(column, "ByRow")
         _check_signature(function, columns)
-        self.function, self.columns = hide_static(reveal_static(function), floats=False), columns
+        self.function = hide_static(reveal_static(function), floats=False)
+        self.columns = columns
         self._constants = float_paths(self.function, "function")
 
-    def _needs(self) -> list[Need]:
-        return [Need(column, vectors=True) for column in self.columns]
+    def _column_specs(self) -> list[ColumnSpec]:
+        return [ColumnSpec(column, vectors=True) for column in self.columns]
 
     def _at(self, row: Row) -> Array:
         entries = (row.inputs.numbers[column] for column in self.columns)
@@ -169,11 +171,11 @@ def row_value(kind: fields.Kind, **options: Any) -> Any:
     return fields.scalar(kind, converter=as_row_value, **options)
 
 
-def needs_of(value: object, **traits: Any) -> list[Need]:
+def column_specs_of(value: object, **traits: Any) -> list[ColumnSpec]:
     """The columns that a value reads. `traits` describe a column that is the value itself."""
     if isinstance(value, Column):
-        return [Need(value.name, **traits)]
-    return value._needs() if isinstance(value, RowValue) else []
+        return [ColumnSpec(value.name, **traits)]
+    return value._column_specs() if isinstance(value, RowValue) else []
 
 
 def value_at(value: Any, row: Row, dtype: DTypeLike) -> Scalar:
@@ -196,14 +198,14 @@ def over_rows(
     function: Callable[[PyTree, Row], PyTree],
     holder: PyTree,
     rows: Row,
-    needs: Iterable[Need],
+    specs: Iterable[ColumnSpec],
     wanted: Bool[Array, " n"],
 ) -> tuple[PyTree, Bool[Array, " n"]]:
     """function(holder, row) for many rows, and which of them are wanted and have what it needs.
 
     The others borrow such a row, so that they cannot make a gradient NaN.
     """
-    known = functools.reduce(jnp.logical_and, map(rows.inputs.meets, needs), wanted)
+    known = functools.reduce(jnp.logical_and, map(rows.inputs.meets, specs), wanted)
     rows = choose(known, rows, at(rows, first_true(known)))
     holder, rows = jax.tree.map(
         lambda x: (
@@ -221,7 +223,7 @@ def evaluate(
     if not isinstance(value, RowValue):
         return jnp.asarray(value, dtype)
     values, known = over_rows(
-        lambda value, row: value_at(value, row, dtype), value, rows, needs_of(value), wanted
+        lambda value, row: value_at(value, row, dtype), value, rows, column_specs_of(value), wanted
     )
     return jnp.where(known, values, jnp.nan)
 
@@ -241,7 +243,8 @@ def on_host(value: Any, inputs: Inputs, length: int) -> np.ndarray | None:
     if isinstance(value, ByRow):
         return None
     if isinstance(value, ByGroup):
-        place, values = inputs.place(value.column, tuple(value.values)), [*value.values.values()]
+        place = inputs.place(value.column, tuple(value.values))
+        values = [*value.values.values()]
         hidden = fields.is_traced((place, values))
         return None if hidden else np.array([*values, np.nan])[np.asarray(place)]
     value = inputs.numbers[value.name] if isinstance(value, Column) else value

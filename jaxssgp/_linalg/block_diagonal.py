@@ -128,7 +128,8 @@ class Packed(BlockDiagonal):
     groups: tuple[Float[Array, "b b k"], ...]
 
     def _combine(self, i: int, tile: Callable[[int], Tile], *, last: bool) -> Tile:
-        A, x = self.groups[i], tile(i)
+        A = self.groups[i]
+        x = tile(i)
         b, _, k = A.shape
         before, after = (x.size // (b * k), 1) if last else (1, x.size // (b * k))
         slots = x.reshape(before, b, k, after)
@@ -164,7 +165,8 @@ class Packed(BlockDiagonal):
             b, _, k = self.groups[i].shape
 
             def term(s: int) -> Array:
-                x, y = X[i, s].reshape(b, k, -1), Y[i, s].reshape(b, k, -1)
+                x = X[i, s].reshape(b, k, -1)
+                y = Y[i, s].reshape(b, k, -1)
                 if b > LARGEST_SUMMED_BLOCK:
                     return jnp.einsum("ikn,jkn->ijk", x, y, precision=lax.Precision.HIGHEST)
                 return jnp.stack([(x * y[j][None]).sum(-1) for j in range(b)], axis=1)

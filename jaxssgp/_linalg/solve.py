@@ -87,10 +87,8 @@ def solve_shifted(
         return [side.parts[i]] if isinstance(side, Vector) else [side[i, j] for j in indices]
 
     # Each pivot reads all of M, and each later formula all of the solution.
-    indices, M = (
-        range(len(partition)),
-        computed_once(X @ Y + Matrix.identity(partition, X[0, 0].dtype)),
-    )
+    indices = range(len(partition))
+    M = computed_once(X @ Y + Matrix.identity(partition, X[0, 0].dtype))
     rows = [[entry for side in (M, *sides) for entry in entries(side, i)] for i in indices]
     solved = computed_once(_solve_unrolled(rows, [_units(X[i, i]) for i in indices], tolerance))
     columns = iter(zip(*solved, strict=True))

@@ -100,7 +100,7 @@ def with_shortcut(
     return run(needed, *operands)
 
 
-def scan_wanted(
+def masked_scan(
     step: Callable[[Tree, PyTree], tuple[Tree, PyTree]],
     carry: Tree,
     items: PyTree,

@@ -81,7 +81,8 @@ def _batch(
     leaves: Sequence[Array], axes: Axes, /, *, function: Flat, mesh: AbstractMesh, **_: object
 ) -> tuple[list[Array], list[int]]:
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
-    mapped, split = jax.vmap(function, tuple(axes)), None if size % mesh.size else tuple(axes)
+    mapped = jax.vmap(function, tuple(axes))
+    split = None if size % mesh.size else tuple(axes)
     kinds = tuple(jax.make_jaxpr(mapped)(*leaves).out_avals)
     outputs = _local.bind(*leaves, function=mapped, kinds=kinds, mesh=mesh, axes=split)
     return outputs, [0] * len(kinds)

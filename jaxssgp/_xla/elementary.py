@@ -45,9 +45,12 @@ def cos_sin(cycles: Values) -> tuple[Values, Values]:
         return jnp.cos(2 * math.pi * turn), jnp.sin(2 * math.pi * turn)
     quarters = jnp.round(4 * turn)
     angle = (turn - 0.25 * quarters) * (2 * math.pi)
-    bound, square = (math.pi / 4) ** 2, -angle * angle
-    cos, sin = factorial_series(0, 2, bound, square), angle * factorial_series(1, 2, bound, square)
-    odd, sign = jnp.abs(quarters) == 1, 1 - jnp.abs(quarters)
+    bound = (math.pi / 4) ** 2
+    square = -angle * angle
+    cos = factorial_series(0, 2, bound, square)
+    sin = angle * factorial_series(1, 2, bound, square)
+    odd = jnp.abs(quarters) == 1
+    sign = 1 - jnp.abs(quarters)
     return computed_once(
         (jnp.where(odd, -quarters * sin, sign * cos), jnp.where(odd, quarters * cos, sign * sin))
     )

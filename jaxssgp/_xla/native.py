@@ -55,7 +55,8 @@ def _shape(variable: object) -> tuple[int, ...]:
 
 def _is_inline_unless_batched(equation: JaxprEqn) -> bool:
     """An inner product of short vectors, or a write at one index of a small array."""
-    name, operands = equation.primitive.name, [_shape(x) for x in equation.invars]
+    name = equation.primitive.name
+    operands = [_shape(x) for x in equation.invars]
     if any(math.prod(operand) > _LONGEST_INLINE for operand in operands):
         return False
     if name == "scatter":
@@ -91,7 +92,8 @@ def _without_unread(program: ClosedJaxpr, leaves: list[Array]) -> tuple[Flat, li
 
     @jax.jit
     def loop(*arrays: Array) -> list[Array]:
-        given, pairs = iter(arrays), zip(passed, kinds, strict=True)
+        given = iter(arrays)
+        pairs = zip(passed, kinds, strict=True)
         operands = (next(given) if flag else jnp.zeros(x.shape, x.dtype) for flag, x in pairs)
         return jaxpr_as_fun(program)(*operands)
 
@@ -116,7 +118,8 @@ def native_call(function: Callable[..., Result], *operands: PyTree) -> Result:
 def _native_if_whole(function: Callable[..., Result], *operands: PyTree) -> Result:
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
     plain, arrays = _without_unread(program, jax.tree.leaves(operands))
-    results, metadata_call = jax.tree.structure(shapes), _metadata_call()
+    results = jax.tree.structure(shapes)
+    metadata_call = _metadata_call()
     reduction = _largest_reduction(program.jaxpr)
     if metadata_call is None or not is_on("native_call") or reduction >= _LARGEST_REDUCTION:
         return results.unflatten(plain(*arrays))

@@ -19,7 +19,8 @@ def is_tracing() -> bool:
 def is_batched_explicitly(value: object) -> bool:
     """Whether a `vmap` has taken an axis of it that is split over an explicit axis of a mesh."""
     while (inner := getattr(value, "val", getattr(value, "primal", None))) is not None:
-        axis, value = getattr(value, "batch_dim", None), inner
+        axis = getattr(value, "batch_dim", None)
+        value = inner
         if isinstance(axis, int) and (*jax.typeof(inner).sharding.spec, *[None] * 32)[axis]:
             return True
     return False

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from .. import fields
 from ..solvers.base import Solver
-from .sites import Column, Fitted, Problem, Sites
+from .sites import Fitted, PerRow, Problem, Sites
 
 Scalar = Float[Array, ""]
-Moments = tuple[Column, ...]
+Moments = tuple[PerRow, ...]
 """The moments of the posterior that the sites depend on."""
 
 
@@ -61,7 +61,8 @@ def _fixed_point(method: Approximation, solver: Solver, problem: Problem) -> tup
 
 @_fixed_point.defjvp
 def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> Any:
-    (problem,), (point, converged) = primals, _fixed_point(method, solver, *primals)
+    (problem,) = primals
+    point, converged = _fixed_point(method, solver, *primals)
 
     def iterate(problem: Problem, point: Moments) -> Moments:
         return tuple(problem.fit(solver, method._sites(problem, point))[: len(point)])

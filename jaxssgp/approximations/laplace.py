@@ -13,7 +13,7 @@ from ..likelihoods.base import peak_of, traits_of
 from ..likelihoods.rowwise import log_prob
 from ..solvers.base import Solver
 from .base import Approximation, Moments, Scalar
-from .sites import Column, Fitted, Problem, Sites
+from .sites import Fitted, PerRow, Problem, Sites
 
 _slope = jax.grad(log_prob, 2)
 _curvature = jax.grad(_slope, 2)
@@ -21,9 +21,9 @@ _SMALLEST_STEP = 2.0**-60
 
 
 class _Newton(NamedTuple):
-    mode: Column
-    weights: Column
-    anchor: Column
+    mode: PerRow
+    weights: PerRow
+    anchor: PerRow
     """Where the likelihood is expanded: the mode so far, except on the first step."""
     bold: Bool[Array, ""]
     """Whether negative curvatures are taken as they are, which is safe only near the mode."""
@@ -31,10 +31,10 @@ class _Newton(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _step_length(problem: Problem, now: _Newton, target: Fitted, slope: Column) -> Scalar:
+def _step_length(problem: Problem, now: _Newton, target: Fitted, slope: PerRow) -> Scalar:
     """The longest of 1, ½, ¼, … that does not lower the log posterior."""
 
-    def terms(length: Any) -> tuple[Column, Column]:
+    def terms(length: Any) -> tuple[PerRow, PerRow]:
         mode = now.mode + length * (target.mean - now.mode)
         weights = now.weights + length * (target.weights - now.weights)
         return problem.observed.map(log_prob, mode), problem.misfit(mode, weights)
@@ -62,7 +62,8 @@ class Laplace(Approximation):
     max_steps: int = eqx.field(static=True, default=200, kw_only=True)
 
     def _sites(self, problem: Problem, point: Moments) -> Sites:
-        (mode,), observed = point, problem.observed
+        (mode,) = point
+        observed = problem.observed
         return Sites(mode, observed.map(_slope, mode), -observed.map(_curvature, mode))
 
     def _search(self, solver: Solver, problem: Problem) -> tuple[Moments, Bool[Array, ""]]:
@@ -87,7 +88,8 @@ class Laplace(Approximation):
         def first_anchor(likelihood: Any, y: Scalar, mean: Scalar) -> Scalar:
             return peak_of(likelihood, y)[0] if traits_of(likelihood).counts else mean
 
-        no, mean = jnp.asarray(False), problem.mean
+        no = jnp.asarray(False)
+        mean = problem.mean
         anchor = problem.observed.map(first_anchor, mean)
         start = _Newton(mean, jnp.zeros_like(mean), anchor, no, jnp.zeros((), jnp.int32), no)
         end = lax.while_loop(
@@ -109,11 +111,13 @@ class Laplace(Approximation):
         With a = K⁻¹(f − m) and b = (I + WK)⁻¹s, the gradient in K is (a + b)(a + b)ᵀ/2 − bbᵀ/2 −
         (K + W⁻¹)⁻¹/2: that of three Gaussian likelihoods, which have a closed form.
         """
-        mode, variance = sites.anchor, fitted.variance
+        mode = sites.anchor
+        variance = fitted.variance
         pull = 0.5 * variance * problem.observed.map(jax.grad(_curvature, 2), mode)
         pulled = Sites(problem.mean, pull, sites.precision)
         response = problem.fit(solver, pulled)
-        (y, noise), (extra, _) = problem.observations(sites), problem.observations(pulled)
+        y, noise = problem.observations(sites)
+        extra, _ = problem.observations(pulled)
         three = jnp.stack([y + extra, extra, jnp.where(problem.observed.seen, 0, extra)])
         shift = response.mean - problem.mean
 

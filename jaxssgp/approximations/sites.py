@@ -11,7 +11,7 @@ from ..solvers.base import Solver
 from ..solvers.process import Process
 from ..solvers.system import Rows, System
 
-Column = Float[Array, " n"]
+PerRow = Float[Array, " n"]
 
 
 class Sites(NamedTuple):
@@ -20,9 +20,9 @@ class Sites(NamedTuple):
     A precision may be negative, as a heavy-tailed likelihood's is at an outlier.
     """
 
-    anchor: Column
-    slope: Column
-    precision: Column
+    anchor: PerRow
+    slope: PerRow
+    precision: PerRow
 
     def cautious(self) -> "Sites":
         return self._replace(precision=jnp.abs(self.precision))
@@ -37,9 +37,9 @@ class Sites(NamedTuple):
 class Fitted(NamedTuple):
     """The Gaussian posterior under some sites, at the observed rows."""
 
-    mean: Column
-    variance: Column
-    weights: Column
+    mean: PerRow
+    variance: PerRow
+    weights: PerRow
     """K⁻¹(mean − prior mean)."""
     log_determinant: Float[Array, ""]
     """log |I + KW|."""
@@ -50,10 +50,10 @@ class Problem(NamedTuple):
     """A latent model and its data, in time order."""
 
     process: Process
-    mean: Column
+    mean: PerRow
     observed: Observed
 
-    def observations(self, sites: Sites) -> tuple[Column, Column]:
+    def observations(self, sites: Sites) -> tuple[PerRow, PerRow]:
         """The sites as values and noise variances. One with no precision gets a negligible one."""
         tiny = float(jnp.finfo(self.mean.dtype).tiny)
         faint = jnp.abs(sites.precision) < tiny**0.6
@@ -65,13 +65,14 @@ class Problem(NamedTuple):
         y, noise = self.observations(sites)
         return self.process.observed(y, 0.0, noise)
 
-    def gaussian_evidence(self, solver: Solver, y: Column, noise: Column) -> Float[Array, ""]:
+    def gaussian_evidence(self, solver: Solver, y: PerRow, noise: PerRow) -> Float[Array, ""]:
         """The likelihood of fixed observations, as a function of the process alone."""
         return likelihood.log_likelihood(solver, *self.process.observed(y, 0.0, noise))
 
     def fit(self, solver: Solver, sites: Sites) -> Fitted:
         """One pass of the smoother."""
-        (system, rows), seen = self.gaussian(sites), self.observed.seen
+        system, rows = self.gaussian(sites)
+        seen = self.observed.seen
         found = solver.backward(smoothing.marginals, system.refining(), rows).outputs
         observation = system.observations(rows)
         each = found.smoothed(observation)
@@ -88,11 +89,11 @@ class Problem(NamedTuple):
             proper,
         )
 
-    def misfit(self, mean: Column, weights: Column) -> Column:
+    def misfit(self, mean: PerRow, weights: PerRow) -> PerRow:
         """The terms of (f − m)ᵀK⁻¹(f − m)/2."""
         return 0.5 * weights * (mean - self.mean)
 
-    def relative_change(self, change: Column, fitted: Fitted) -> Float[Array, ""]:
+    def relative_change(self, change: PerRow, fitted: Fitted) -> Float[Array, ""]:
         """The largest change in posterior standard deviations, beyond what rounding explains."""
         rounding = 32 * self.eps * (jnp.abs(fitted.mean) + jnp.abs(self.mean))
         excess = jnp.maximum(jnp.abs(change) - rounding, 0)

@@ -16,7 +16,7 @@ from ..likelihoods.rowwise import log_prob
 from ..solvers.base import Solver
 from .base import Approximation, Moments, Scalar
 from .laplace import Laplace
-from .sites import Column, Fitted, Problem, Sites
+from .sites import Fitted, PerRow, Problem, Sites
 
 _SMALLEST_STEP = 2.0**-30
 
@@ -29,9 +29,9 @@ def _expected(likelihood: Any, y: Scalar, mean: Scalar, variance: Scalar) -> Sca
 class _Ascent(NamedTuple):
     sites: Sites
     fitted: Fitted
-    terms: Column
+    terms: PerRow
     """The bound's terms, apart from the log determinant."""
-    motion: Column
+    motion: PerRow
     length: Scalar
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -52,7 +52,7 @@ class Variational(Approximation):
         slope, in_variance = problem.observed.map(jax.grad(_expected, (2, 3)), *point)
         return Sites(point[0], slope, -2 * in_variance)
 
-    def _terms(self, problem: Problem, sites: Sites, fitted: Fitted) -> Column:
+    def _terms(self, problem: Problem, sites: Sites, fitted: Fitted) -> PerRow:
         data = problem.observed.map(_expected, fitted.mean, fitted.variance)
         misfit = problem.misfit(fitted.mean, fitted.weights)
         return data - misfit + 0.5 * sites.precision * fitted.variance
@@ -62,7 +62,8 @@ class Variational(Approximation):
 
     def _search(self, solver: Solver, problem: Problem) -> tuple[Moments, Bool[Array, ""]]:
         def step(old: _Ascent) -> _Ascent:
-            first, before = old.steps == 0, old.fitted
+            first = old.steps == 0
+            before = old.fitted
             target = self._sites(problem, before[:2])
             moved = old.sites.towards(target, old.length)
             sites = jax.tree.map(functools.partial(jnp.where, first), old.sites, moved)
@@ -74,10 +75,8 @@ class Variational(Approximation):
             slack = problem.slack(terms, fitted.log_determinant, fitted.weights * fitted.mean)
             better = fitted.proper & jnp.isfinite(slack) & (gain >= -1e3 * slack)
 
-            shift, widening = (
-                fitted.mean - before.mean,
-                jnp.sqrt(fitted.variance) - jnp.sqrt(before.variance),
-            )
+            shift = fitted.mean - before.mean
+            widening = jnp.sqrt(fitted.variance) - jnp.sqrt(before.variance)
             change = problem.relative_change(jnp.abs(shift) + jnp.abs(widening), fitted)
             motion = jnp.stack([shift, widening])
             # Near the top the bound is too flat to show an oscillation, but the motion reverses.
@@ -96,11 +95,11 @@ class Variational(Approximation):
 
         laplace = Laplace()
         (mode,), _ = laplace._search(solver, problem)
-        zeros, one, no = jnp.zeros_like(mode), jnp.ones((), mode.dtype), jnp.asarray(False)
-        sites, fitted = (
-            laplace._sites(problem, (mode,)).cautious(),
-            Fitted(mode, zeros, zeros, one, no),
-        )
+        zeros = jnp.zeros_like(mode)
+        one = jnp.ones((), mode.dtype)
+        no = jnp.asarray(False)
+        sites = laplace._sites(problem, (mode,)).cautious()
+        fitted = Fitted(mode, zeros, zeros, one, no)
         start = _Ascent(
             sites, fitted, zeros, jnp.stack([zeros] * 2), one, jnp.zeros((), jnp.int32), no
         )

@@ -15,7 +15,7 @@ from ..progress import shows_bar
 from ..series import Table, check_time_unit, dates, read_table, read_times
 from ..series.inputs import read_periods
 from .grids import Grid, grid_of
-from .regressors import at_dates, needs_of
+from .regressors import at_dates, column_specs_of
 from .sample import Sample, errors_of, is_imprecise, sample_of, transforms_for
 from .search import MOST_SHIFTS, Search, model_of
 from .seasons import Season, find_seasons, seasons_of
@@ -106,16 +106,19 @@ def autofit(
         check_time_unit(time_unit)
     timed = np.isfinite(read_times(t, "D").value)
     grid = grid_of(t, timed) if timed.sum() > 1 else None
-    unit, needs = time_unit or ("D" if grid is None else grid.unit), needs_of(inputs)
-    table = read_table(t, y, yerr, inputs, needs, time_unit=unit, dtype=np.dtype(np.float64))
-    times, observed = table.times.to_numpy(), ~np.isnan(table.y)
+    unit = time_unit or ("D" if grid is None else grid.unit)
+    specs = column_specs_of(inputs)
+    table = read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=np.dtype(np.float64))
+    times = table.times.to_numpy()
+    observed = ~np.isnan(table.y)
     if len(np.unique(times[observed])) < 3:
         raise ValueError(
             f"autofit needs values at three times or more, got {len(np.unique(times[observed]))}. "
             "With fewer, build a GaussianProcess from what you know."
         )
     sample, rows = sample_of(table, grid, timed, unit)
-    step, imprecise = sample.step, is_imprecise(sample)
+    step = sample.step
+    imprecise = is_imprecise(sample)
     given = None if periods is None else read_periods(periods, unit)
     search = Search(
         sample._replace(y=np.where(imprecise, np.nan, sample.y)),
@@ -138,7 +141,8 @@ def autofit(
     z, errors = np.full((2, len(table)), np.nan)
     usable = imprecise & np.isfinite(log_slope(best.transform, sample.y))
     kept = sample._replace(y=np.where(usable, sample.y, search.sample.y))
-    z[rows], errors[rows] = best.transform.forward(kept.y), errors_of(kept, best.transform)
+    z[rows] = best.transform.forward(kept.y)
+    errors[rows] = errors_of(kept, best.transform)
     posterior = model.condition(table.times, z, None if yerr is None else errors, inputs=inputs)
     found = (
         given
@@ -189,7 +193,8 @@ def _seasons(
                 f"got {given}. They count in time_unit."
             )
         return seasons_of((period / step for period in given), on_grid=on_grid)
-    seen, known = sample.seen, calendar and [period / step for period in calendar]
+    seen = sample.seen
+    known = calendar and [period / step for period in calendar]
     columns = sample.regressors
     z, columns = ((x - x.mean(0)) / np.maximum(x.std(0), 1e-300) for x in (z[seen], columns))
     return find_seasons(sample.t[seen], z, columns, known, on_grid=on_grid)

@@ -13,7 +13,9 @@ from ..series import dates, read_times
 
 Whole = np.ndarray
 After = Callable[[int], Any]
-_LEAST_OCCUPIED, _JITTER, _MOST_STRAYS = 0.2, 0.06, 0.1
+_LEAST_OCCUPIED = 0.2
+_JITTER = 0.06
+_MOST_STRAYS = 0.1
 _DAY = 86_400 * 10**6
 """In microseconds, which all stamps here count in."""
 
@@ -64,7 +66,8 @@ def _despite_strays(find: Callable[[np.ndarray], Grid | None], values: np.ndarra
         return find(values)
     if (grid := find(regular)) is None:
         return find(values)
-    elapsed, known = values - regular[0], regular - regular[0]
+    elapsed = values - regular[0]
+    known = regular - regular[0]
     beyond = (elapsed - np.clip(elapsed, 0, known[-1])) * (grid.index[-1] / known[-1])
     index = np.interp(elapsed, known, grid.index) + beyond
     after = partial(_skipping, int(beyond.max() + 0.05), grid.after)
@@ -100,12 +103,14 @@ def _months_after(last: Any, step: int, rule: tuple[Any, Any], clock: int, count
 
 def _of_months(stamps: Whole) -> Grid | None:
     """The same day of each month, or its last, or its first or last working day."""
-    days, clock = (stamps // _DAY).astype("M8[D]"), stamps % _DAY
+    days = (stamps // _DAY).astype("M8[D]")
+    clock = stamps % _DAY
     months = days.astype("M8[M]")
     found = _lattice(months.astype(np.int64), 0)
     if found is None or np.ptp(clock):
         return None
-    (index, step), (first, last) = found, np.array([0, 31], "m8[D]")
+    index, step = found
+    first, last = np.array([0, 31], "m8[D]")
     same = (days - months.astype("M8[D]")).max()
     for rule in (last, None), (same, None), (last, "backward"), (first, "forward"):
         if (_days_of(months, *rule) == days).all():
@@ -122,7 +127,8 @@ def _opening_hours(stamps: Whole, step: int) -> tuple[Whole, Whole] | None:
     """The days of the week and the times of day that have rows, if others plainly have none."""
     if _DAY % step:
         return None
-    days, span = np.unique(_weekdays(stamps)), np.ptp(stamps) / _DAY
+    days = np.unique(_weekdays(stamps))
+    span = np.ptp(stamps) / _DAY
     working = days.tolist() == [0, 1, 2, 3, 4] and span >= 7
     if not (working or span >= (11 if len(days) >= 5 else 21)):
         days = np.arange(7)
@@ -147,7 +153,8 @@ def _unit_for(step: float) -> str:
 def _of_stamps(stamps: Whole, *, dated: bool = True) -> Grid | None:
     if (found := _lattice(stamps - stamps.min(), 1e-3)) is None:
         return None
-    index, step = found[0], round(found[1])
+    index = found[0]
+    step = round(found[1])
     if dated and (hours := _opening_hours(stamps, step)):
         return Grid(index, partial(_open_after, stamps.max(), *hours), _unit_for(step), True)
     return Grid(index, partial(_steps_after, stamps.max(), step), _unit_for(step), not step % _DAY)
@@ -176,7 +183,8 @@ def _of_calendar(t: Any, stamps: Whole, dated: bool) -> Grid | None:
         plain = partial(_of_stamps, dated=False)
         elapsed = _despite_strays(plain, stamps)
         if elapsed and not (grid and elapsed.index.max() > 1.5 * grid.index.max()):
-            grid, clock = elapsed, "UTC"
+            grid = elapsed
+            clock = "UTC"
     kind = "M8[us]" if dated else "m8[us]"
     return grid and grid._replace(after=partial(_as_given, t[:0], kind, clock, zone, grid.after))
 
@@ -186,7 +194,8 @@ def _as_given(like: Any, kind: str, clock: Any, zone: Any, after: After, count: 
         return after(count).astype(kind)
     pd = _pandas()
     times = _zoned(after(count), clock, zone) if zone else pd.Index(after(count).astype(kind))
-    times, dtype = times.rename(getattr(like, "name", None)), getattr(like, "dtype", None)
+    times = times.rename(getattr(like, "name", None))
+    dtype = getattr(like, "dtype", None)
     if isinstance(dtype, pd.PeriodDtype):
         return pd.PeriodIndex(times, dtype=dtype)
     unit = getattr(getattr(like, "array", None), "unit", "us")
@@ -209,7 +218,8 @@ def grid_of(t: Any, timed: np.ndarray) -> Grid | None:
         return _despite_strays(_of_numbers, values[timed])
     seconds, fraction = (np.reshape(x, -1)[timed] for x in calendar[:2])
     nanoseconds = np.round(fraction * 1e9).astype(np.int64)
-    stamps, fine = seconds * 10**6 + nanoseconds // 1000, np.ptp(nanoseconds % 1000) > 0
+    stamps = seconds * 10**6 + nanoseconds // 1000
+    fine = np.ptp(nanoseconds % 1000) > 0
     step = np.ptp(stamps) / len(stamps)
     grid = None if fine and step < 1e3 else _of_calendar(t, stamps, calendar.dated)
     if hasattr(t, "to_period") and getattr(getattr(t, "freq", None), "n", 0) > 0:
@@ -229,5 +239,6 @@ def _pandas() -> Any:
 
 def _zoned(stamps: Whole, clock: Any, zone: Any) -> Any:
     """From what a `clock` shows."""
-    naive, once = _pandas().DatetimeIndex(stamps.astype("M8[us]")), np.zeros(len(stamps), bool)
+    naive = _pandas().DatetimeIndex(stamps.astype("M8[us]"))
+    once = np.zeros(len(stamps), bool)
     return naive.tz_localize(clock, ambiguous=once, nonexistent="shift_forward").tz_convert(zone)

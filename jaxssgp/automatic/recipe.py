@@ -76,7 +76,8 @@ def kernel_of(
 ) -> kernels.Kernel:
     """With each length of time multiplied by `step`, and each variance by `scale`."""
     centre, width = shape.priors.astype(deviations.dtype)
-    values, span = jnp.exp(centre + width * deviations), shape.span * step
+    values = jnp.exp(centre + width * deviations)
+    span = shape.span * step
     kernel = (
         kernels.Matern32(values[0] * span, values[1] * scale, name="trend")
         + kernels.Matern12(values[2] * span, values[3] * scale, name="level")
@@ -85,7 +86,8 @@ def kernel_of(
     for index, (period, j) in enumerate(zip(shape.periods, shape.harmonics, strict=True)):
         cycles, variance, decline = values[len(TREND) + len(SEASON) * index :][: len(SEASON)]
         # A harmonic that is listed twice splits its share, so that repeats change nothing.
-        shares, period = j**-decline / (j[:, None] == j[None]).sum(1), period * step
+        shares = j**-decline / (j[:, None] == j[None]).sum(1)
+        period = period * step
         kernel += kernels.SpectralMatern(
             period / j,
             cycles * period + 0 * j,

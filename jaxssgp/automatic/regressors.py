@@ -7,14 +7,14 @@ import numpy as np
 
 from .. import fields
 from ..models.base import Model
-from ..models.reading import outline_of
-from ..series import Need, dates
+from ..models.reading import structure_of
+from ..series import ColumnSpec, dates
 from ..series.columns import first_row, index_of, is_missing_marker
 from ..series.inputs import column_names, read_labels
 
 
-def needs_of(inputs: Any) -> list[Need]:
-    needs = []
+def column_specs_of(inputs: Any) -> list[ColumnSpec]:
+    specs = []
     for name in column_names(inputs):
         if not isinstance(name, str):
             raise TypeError(f"The columns of inputs must be named by strings, got {name!r}.")
@@ -28,8 +28,10 @@ def needs_of(inputs: Any) -> list[Need]:
         labelled = labelled and (values.dtype != object or any(isinstance(x, str) for x in present))
         if not labelled and values.dtype.kind in "fiu" and values.dtype.itemsize == 8:
             _warn_of_rounding(name, values[np.isfinite(values)].astype(float))
-        needs.append(Need(name, read_labels(dict.fromkeys(present), name) if labelled else None))
-    return needs
+        specs.append(
+            ColumnSpec(name, read_labels(dict.fromkeys(present), name) if labelled else None)
+        )
+    return specs
 
 
 def _warn_of_rounding(name: str, values: np.ndarray) -> None:
@@ -50,7 +52,8 @@ def at_dates(inputs: Any, t: Any, model: Model) -> Any:
     wanted = None if inputs is None or t is None or index_of(t) is not None else _stamps(t)
     if inputs is None or wanted is None:
         return inputs
-    there, names = column_names(inputs), {need.column for need in outline_of(model).needs}
+    there = column_names(inputs)
+    names = {spec.column for spec in structure_of(model).specs}
     if not names <= set(there):
         return inputs
     columns = {name: inputs[name] for name in names}

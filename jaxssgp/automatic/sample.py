@@ -11,7 +11,8 @@ from ..series.inputs import Labels
 from .grids import Grid
 from .transforms import PowerTransform, candidates, log_slope
 
-_MOST_INDICATORS, _NEIGHBOURS = 50, 5
+_MOST_INDICATORS = 50
+_NEIGHBOURS = 5
 _SMALL_ERROR = 0.05
 
 
@@ -84,11 +85,15 @@ def errors_of(sample: Sample, transform: PowerTransform) -> np.ndarray | None:
 def centre_and_spread(sample: Sample, z: np.ndarray) -> tuple[float, float, np.ndarray]:
     """The centre of z, its spread apart from the regressors, and `Shape.regressors` for them."""
     columns = sample.regressors
-    centres, widths, whole = columns.mean(0), columns.std(0), z.std()
+    centres = columns.mean(0)
+    widths = columns.std(0)
+    whole = z.std()
     widths = np.where(widths > 1e-12 * abs(centres), widths, np.where(centres, abs(centres), 1))
-    spread, freedom = whole, len(z) - len(centres) - 1
+    spread = whole
+    freedom = len(z) - len(centres) - 1
     if len(centres) and freedom > len(z) / 2:
-        design, centred = (columns - centres) / widths, z - z.mean()
+        design = (columns - centres) / widths
+        centred = z - z.mean()
         rest = centred - design @ np.linalg.lstsq(design, centred)[0]
         spread = min(max(math.sqrt(rest @ rest / freedom), 1e-3 * whole), whole)
     ratio = whole / spread if spread else 1
@@ -106,7 +111,8 @@ def transforms_for(choice: object, sample: Sample) -> list[PowerTransform]:
     if choice != "auto" or sample.yerr is None:
         return found
     rows = sample.seen & (sample.yerr > 0)
-    y, errors = sample.y[rows], sample.yerr[rows]
+    y = sample.y[rows]
+    errors = sample.yerr[rows]
 
     def suits(transform: PowerTransform) -> bool:
         if transform.power == 1 or not rows.any():
@@ -130,7 +136,8 @@ def is_imprecise(sample: Sample) -> np.ndarray:
         windows = sliding_window_view(np.pad(x, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
         return np.median(windows, axis=1)
 
-    y, errors = sample.y[sample.seen], sample.yerr[sample.seen]
+    y = sample.y[sample.seen]
+    errors = sample.yerr[sample.seen]
     least = np.maximum(5 * around(errors), np.abs(y - around(y)) / 4)
     flags[sample.seen] = errors > np.maximum(least, usual_size(np.diff(y)))
     return flags

@@ -16,11 +16,16 @@ from .sample import Sample, centre_and_spread, errors_of, usual_size
 from .seasons import Season
 from .transforms import PowerTransform, log_slope
 
-_MOST_FITTED_ROWS, _LONG, _SHORT = 10_000, 5000, 500
+_MOST_FITTED_ROWS = 10_000
+_LONG = 5000
+_SHORT = 500
 _LONG_WORK = 3e6
-_ANOMALY, MOST_SHIFTS = 8.0, 2
-_MOST_ROUNDS, _MOST_ROUNDS_IF_LONG = 6, 3
-_SEASON_GAIN, _TRANSFORM_GAIN = 2.0, 1.5
+_ANOMALY = 8.0
+MOST_SHIFTS = 2
+_MOST_ROUNDS = 6
+_MOST_ROUNDS_IF_LONG = 3
+_SEASON_GAIN = 2.0
+_TRANSFORM_GAIN = 1.5
 
 
 Seasons = Callable[[Sample, np.ndarray], list[Season]]
@@ -65,7 +70,8 @@ def model_of(sample: Sample, trial: Trial, scale: float, mean: Any) -> GaussianP
 
 class Search:
     def __init__(self, sample: Sample, shows_bar: Callable[[bool], bool]) -> None:
-        self.sample, self.shows_bar = sample, shows_bar
+        self.sample = sample
+        self.shows_bar = shows_bar
         self.shifts: list[int] = []
         """The first row at each new level."""
         self.length = sample.seen.sum()
@@ -95,7 +101,8 @@ class Search:
         return GaussianProcess(kernel, max(trial.noise, least_noise))
 
     def _data(self, trial: Trial, rows: slice = slice(None)) -> tuple[Any, ...]:
-        sample, errors = self.sample, errors_of(self.sample, trial.transform)
+        sample = self.sample
+        errors = errors_of(self.sample, trial.transform)
         z = (self.values(trial.transform, trial.sizes) - trial.centre) / trial.spread
         inputs = {name: x[rows] for name, x in (sample.numbers | sample.labels).items()}
         errors = None if errors is None else errors[rows] / trial.spread
@@ -122,14 +129,17 @@ class Search:
             recipe.priors(len(seasons)),
             regressors,
         )
-        deviations, noise = np.zeros(shape.priors.shape[1]), math.exp(recipe.NOISE[0])
+        deviations = np.zeros(shape.priors.shape[1])
+        noise = math.exp(recipe.NOISE[0])
         if near is not None and len(near.deviations) == len(deviations):
-            deviations, noise = near.deviations, near.noise
+            deviations = near.deviations
+            noise = near.noise
         start = Trial(transform, seasons, centre, spread, shape, deviations, noise, 0, True, sizes)
         return start if still else self._fitted(start, rows)
 
     def _fitted(self, start: Trial, rows: slice) -> Trial:
-        sample, (*data, inputs) = self.sample, self._data(start, rows)
+        sample = self.sample
+        *data, inputs = self._data(start, rows)
         size = 5 + 2 * sum(len(season.harmonics) for season in start.seasons)
         least = 100 * float(np.finfo(fields.default_float()).eps) ** 0.75
         with warnings.catch_warnings(action="ignore"):
@@ -173,7 +183,8 @@ class Search:
 
     def with_transform(self, first: Trial, weights: Weights, others: list[PowerTransform]) -> Trial:
         """The leave-one-out errors, rescaled by each one's slope, say which is worth a fit."""
-        y, errors = self.sample.y[self.sample.seen], weights.errors[self.sample.seen]
+        y = self.sample.y[self.sample.seen]
+        errors = weights.errors[self.sample.seen]
 
         def promise(transform: PowerTransform) -> float:
             change = log_slope(transform, y) - log_slope(first.transform, y)
@@ -188,8 +199,10 @@ class Search:
 
     def _shift(self, trial: Trial, weights: Weights) -> int | None:
         """The row of the likeliest step, by generalised least squares, if it beats any outlier."""
-        seen, alpha = self.sample.seen, weights.alpha
-        scores, before = np.cumsum(alpha[::-1])[::-1], np.cumsum(seen) - seen
+        seen = self.sample.seen
+        alpha = weights.alpha
+        scores = np.cumsum(alpha[::-1])[::-1]
+        before = np.cumsum(seen) - seen
         inside = seen & (before >= 2) & (before <= seen.sum() - 2)
         row = int(np.argmax(np.abs(scores) * inside))
         if abs(scores[row]) < 0.6 * _ANOMALY * usual_size(scores[inside]):
@@ -206,7 +219,8 @@ class Search:
 
     def mend(self, trial: Trial, weights: Weights) -> bool:
         """Set the worst outliers aside, or take out a shift in level; and say if there was any."""
-        sample, sizes = self.sample, np.abs(weights.errors)
+        sample = self.sample
+        sizes = np.abs(weights.errors)
         if sample.seen.sum() < 12 or sizes.max() < 1e-3:
             return False
         if len(self.shifts) < MOST_SHIFTS and (shift := self._shift(trial, weights)):
@@ -215,7 +229,8 @@ class Search:
         # An outlier makes its neighbours look wrong too.
         peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
         wild = peaks & (sizes > max(3, _ANOMALY * usual_size(sizes[sample.seen]), sizes.max() / 2))
-        count, nonzero = sample.seen.sum(), np.abs(sample.y[sample.seen & (sample.y != 0)])
+        count = sample.seen.sum()
+        nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
         if len(nonzero) < count / 2:
             # Rare events are all that such a series holds, so each is judged beside the others.
             wild &= np.abs(sample.y) > _ANOMALY * np.median(nonzero)
@@ -269,10 +284,12 @@ class Search:
 
     def run(self, transforms: Transforms, seasons: Seasons) -> Trial:
         """Each round starts again from the data as the last one mended them."""
-        best, rounds = None, _MOST_ROUNDS if self.length < _LONG else _MOST_ROUNDS_IF_LONG
+        best = None
+        rounds = _MOST_ROUNDS if self.length < _LONG else _MOST_ROUNDS_IF_LONG
         for rounds_left in reversed(range(rounds)):
             if best is not None and self._choices_stand(best):
-                best, weights = self.trial(best.transform, best.sizes, best.seasons, best), None
+                best = self.trial(best.transform, best.sizes, best.seasons, best)
+                weights = None
             else:
                 best, weights = self._choose(transforms, seasons, best)
             if not rounds_left or not self.mend(best, weights or self.weights(best)):

@@ -14,8 +14,10 @@ _USUAL = (4.0, 7.0, 12.0, 24.0, 48.0, 52.1775, 168.0, 365.25)
 """Where times are plain numbers, the lengths that seasons tend to have."""
 _HARMONICS = (1, 2, 3, 6, 12, 18)
 """Counts are rounded to these, so that a few compiled programs serve all series."""
-_MOST_SEASONS, _MOST_ROWS = 3, 30_000
-_SURE, _WORTH_A_FIT = 14.0, 1.5
+_MOST_SEASONS = 3
+_MOST_ROWS = 30_000
+_SURE = 14.0
+_WORTH_A_FIT = 1.5
 
 
 class Season(NamedTuple):
@@ -59,7 +61,9 @@ def _waves(t: np.ndarray, period: float, harmonics: Iterable[int]) -> np.ndarray
 
 def _log_tail(first: float, second: float, ratio: float) -> float:
     """−log P(F > ratio), by Paulson's (1942) cube-root approximation."""
-    a, b, root = 2 / (9 * first), 2 / (9 * second), max(ratio, 0) ** (1 / 3)
+    a = 2 / (9 * first)
+    b = 2 / (9 * second)
+    root = max(ratio, 0) ** (1 / 3)
     z = ((1 - b) * root - (1 - a)) / math.sqrt(a + b * root * root)
     return -math.log(math.erfc(z / 2**0.5) / 2) if z < 25 else z * z / 2
 
@@ -82,7 +86,8 @@ class _Regression(NamedTuple):
 
     def evidence(self, period: float, harmonics: Iterable[int]) -> float:
         new = self.adding(_waves(self.t, period, harmonics))
-        added, left = new.basis.shape[1] - self.basis.shape[1], len(self.t) - new.basis.shape[1]
+        added = new.basis.shape[1] - self.basis.shape[1]
+        left = len(self.t) - new.basis.shape[1]
         before, after = (x.residual @ x.residual for x in (self, new))
         if not added or left < 2 or before < 1e-12 * len(self.t):
             return 0.0
@@ -102,7 +107,8 @@ class _Regression(NamedTuple):
 
 def _background(t: np.ndarray, z: np.ndarray, columns: np.ndarray, on_grid: bool) -> _Regression:
     """A trend and the regressors; and on a grid the last values, which whiten what is left."""
-    x, lags = (t - t.mean()) / np.ptp(t), range(1, 2 + (len(t) > 40)) if on_grid else ()
+    x = (t - t.mean()) / np.ptp(t)
+    lags = range(1, 2 + (len(t) > 40)) if on_grid else ()
     usable = t >= t[0] + len(lags)
     earlier = [np.interp(t - lag, t, each) for lag in lags for each in (z, *columns.T)]
     design = np.column_stack([x**0, x, *([] if on_grid else [x * x, x**3]), columns, *earlier])
@@ -111,7 +117,8 @@ def _background(t: np.ndarray, z: np.ndarray, columns: np.ndarray, on_grid: bool
 
 def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
     """The periodogram's highest peak, and its highest above their surroundings; and the trials."""
-    t, span = fit.t - fit.t[0], np.ptp(fit.t)
+    t = fit.t - fit.t[0]
+    span = np.ptp(fit.t)
     fine = 1.0 if on_grid else max(1 / 64, span / 2**20)
     size = 2 ** math.ceil(math.log2(4 * span / fine + 4))
     power = (
@@ -119,7 +126,8 @@ def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
     )
     frequency = np.arange(len(power)) / (size * fine)
     inside = (frequency > 2.5 / span) & (frequency <= (0.5 if on_grid else 0.125 / fine))
-    power, frequency = power[inside], frequency[inside]
+    power = power[inside]
+    frequency = frequency[inside]
     if len(power) < 16:
         return [], 1.0
     edges = np.unique(np.geomspace(48, len(power) + 48, 24).astype(int) - 48)
@@ -133,10 +141,12 @@ def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
 def _refined(fit: _Regression, period: float, on_grid: bool) -> float:
     """The best period nearby, or a whole number of steps if that is about as good."""
     harmonics = season_of(period, (), on_grid=on_grid).harmonics[:3]
-    centre, width = 1 / period, 0.4 / np.ptp(fit.t)
+    centre = 1 / period
+    width = 0.4 / np.ptp(fit.t)
     for _ in range(5):
         trials = centre + width * np.linspace(-1, 1, 5)
-        centre, width = min(trials, key=lambda f: fit.left_by(1 / f, harmonics)), width / 3
+        centre = min(trials, key=lambda f: fit.left_by(1 / f, harmonics))
+        width = width / 3
     whole = max(round(1 / centre), 2)
     loss = len(fit.t) * math.log(
         (fit.left_by(whole, harmonics) + 1e-30) / (fit.left_by(1 / centre, harmonics) + 1e-30)
@@ -149,7 +159,8 @@ def _refined(fit: _Regression, period: float, on_grid: bool) -> float:
 def _fundamental(fit: _Regression, period: float, on_grid: bool) -> float:
     """The season of which a peak may be only a harmonic."""
     own = season_of(period, (), on_grid=on_grid).harmonics[:6]
-    rest, span = fit.adding(_waves(fit.t, period, own)), np.ptp(fit.t)
+    rest = fit.adding(_waves(fit.t, period, own))
+    span = np.ptp(fit.t)
     multiples = [m for m in range(2, 13 if on_grid else 3) if 2.5 * m * period < span]
     scores = {
         m: rest.evidence(m * period, [j for j in range(1, m + 2) if j % m]) for m in multiples
@@ -164,7 +175,8 @@ def _from_periodogram(
     fit: _Regression, chosen: list[Season], rivals: list[Season], on_grid: bool
 ) -> Iterable[Season]:
     """Seasons at the peaks that no chosen season, and no `rival` from the calendar, explains."""
-    (peaks, trials), span = _peaks(fit, on_grid), np.ptp(fit.t)
+    peaks, trials = _peaks(fit, on_grid)
+    span = np.ptp(fit.t)
     for peak in peaks:
         alone = fit.evidence(peak, [1])
         explained = chosen + [rival for rival in rivals if rival.evidence > alone / 2]
@@ -197,7 +209,9 @@ def find_seasons(
     t, z, columns = (x[-_MOST_ROWS:] for x in (t, z, columns))
     if len(t) < 8 or not np.ptp(z) or np.ptp(t) < 4:
         return []
-    fit, span, chosen = _background(t, z, columns, on_grid), np.ptp(t) + 1, list[Season]()
+    fit = _background(t, z, columns, on_grid)
+    span = np.ptp(t) + 1
+    chosen = list[Season]()
     suggested = (
         dict.fromkeys(calendar or (), 1.0)
         if calendar or not on_grid

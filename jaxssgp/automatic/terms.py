@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import fields
 from ..kernels import Regression
 from ..rowvalues import Row, RowValue
-from ..series import Inputs, Need, Times
+from ..series import ColumnSpec, Inputs, Times
 
 
 def _on_device(times: Times) -> Times:
@@ -33,7 +33,7 @@ class Shifts(RowValue):
     def __call__(self, t: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         return self._at(Row(Times((jnp.asarray(t),)), Inputs()))
 
-    def _needs(self) -> list[Need]:
+    def _column_specs(self) -> list[ColumnSpec]:
         return []
 
     def _at(self, row: Row) -> Array:

@@ -96,7 +96,9 @@ class TransformedPrediction(Prediction):
     _times: Aside = eqx.field(static=True)
 
     def __init__(self, inner: Prediction, transform: PowerTransform, times: Any) -> None:
-        self._inner, self._transform, self._times = inner, transform, Aside(times)
+        self._inner = inner
+        self._transform = transform
+        self._times = Aside(times)
         nodes, weights = _QUADRATURE
         xp = _arrays_for(inner)
         mean, std = (xp.asarray(x, float)[:, None] for x in (inner.mean, inner.std))
@@ -104,7 +106,8 @@ class TransformedPrediction(Prediction):
         with np.errstate(over="ignore", invalid="ignore"):
             mean = values @ weights
             variance = xp.where(xp.isinf(mean), np.inf, (values - mean[:, None]) ** 2 @ weights)
-            self.mean, self.variance = self._result(mean), self._result(variance)
+            self.mean = self._result(mean)
+            self.variance = self._result(variance)
 
     def _result(self, values: Any) -> Array:
         values = values.astype(self._inner.mean.dtype)
@@ -129,7 +132,8 @@ class TransformedPrediction(Prediction):
 
     def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         xp = _arrays_for((self, y))
-        values, transform = xp.asarray(values_like(self.mean, y)), self._transform
+        values = xp.asarray(values_like(self.mean, y))
+        transform = self._transform
         density = xp.asarray(self._inner.log_prob(transform.forward(values)))
         finite_slope = (values + transform.shift != 0) | (transform.power == 1)
         possible = ~(values < transform.lowest) & finite_slope

@@ -21,12 +21,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .. import fields
 from .._linalg.tiles import kronecker
 from ..rowvalues import Row
-from ..series import Need
+from ..series import ColumnSpec
 from ..statespace.stacks import Stack
 from . import naming
 from .sde import (
     SDE,
-    block_of,
     check_own_sde,
     completed,
     concrete_sde,
@@ -34,6 +33,7 @@ from .sde import (
     is_driven,
     noise_stays_out,
     product,
+    subsystem_of,
 )
 
 LARGEST_STATE = 1024
@@ -147,11 +147,11 @@ class Kernel(fields.Module):
         return Traits(is_driven(self), None)
 
     def _stacks(self) -> list[Stack]:
-        """The kernel as blocks for the solvers."""
+        """The kernel as subsystems for the solvers."""
         closed_form = _is_own(fields.definer(type(self), "transition"))
-        return [Stack.single(block_of(self, closed_form=closed_form))]
+        return [Stack.single(subsystem_of(self, closed_form=closed_form))]
 
-    def _needs(self) -> list[Need]:
+    def _column_specs(self) -> list[ColumnSpec]:
         """The columns that it reads itself."""
         return []
 
@@ -180,9 +180,9 @@ def observation_of(kernel: Kernel, row: Row) -> Float[Array, " d"]:
     return kernel._observation(row)
 
 
-def needs_of(kernel: Kernel) -> list[Need]:
+def column_specs_of(kernel: Kernel) -> list[ColumnSpec]:
     """Every column that the kernel reads."""
-    return [need for part in subkernels_of(kernel) for need in part._needs()]
+    return [spec for part in subkernels_of(kernel) for spec in part._column_specs()]
 
 
 def subkernels_of(kernel: Kernel) -> Iterator[Kernel]:
@@ -284,7 +284,8 @@ class Sum(Combination):
         return SDE(F, L, Qc, jnp.hstack([part.H for part in parts]), P0)
 
     def _stacks(self) -> list[Stack]:
-        stacks, offset = [], 0
+        stacks = []
+        offset = 0
         for term in self.terms:
             stacks += [stack.shifted(offset) for stack in stacks_of(term)]
             offset += term.state_dim
@@ -321,7 +322,8 @@ class Product(Combination):
         return product(self.left.sde(), self.right.sde())
 
     def _stacks(self) -> list[Stack]:
-        stationary, others = (self.left.stationary, self.right.stationary), stacks_of(self.right)
+        stationary = (self.left.stationary, self.right.stationary)
+        others = stacks_of(self.right)
         size = self.right.state_dim
         return [a.times(b, size, stationary) for a in stacks_of(self.left) for b in others]
 

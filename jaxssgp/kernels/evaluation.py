@@ -20,9 +20,9 @@ from ..statespace.discretisation import balancing_scales
 from ..statespace.dynamics import Dynamics
 from ..statespace.stacks import Stack
 from ..statespace.steps import Belief
-from .base import Kernel, has_lines, needs_of, subkernels_of, terms_of
+from .base import Kernel, column_specs_of, has_lines, subkernels_of, terms_of
 from .reading import dynamics_of, functions_of, reads_rows, textbook_row
-from .sde import general_block
+from .sde import general_subsystem
 
 _NUMBERS_AT_ONCE = 2**22
 
@@ -35,13 +35,16 @@ def _float_type(kernel: Kernel) -> np.dtype:
 def covariance(kernel: Kernel, t1: Any, t2: Any, start: Any, inputs: Any) -> Array:
     if inputs is not None and not (isinstance(inputs, tuple | list) and len(inputs) == 2):
         raise TypeError("A kernel takes inputs as a pair: inputs=(those at t1, those at t2).")
-    origin, rows = read_moment(start, "D", "start"), []
+    origin = read_moment(start, "D", "start")
+    rows = []
     for name, t, columns in zip(("t1", "t2"), (t1, t2), inputs or (None, None), strict=True):
         times = read_queries(t, "D", name).without_zone()
         if not kernel.stationary:
             check_not_before(times, origin)
         every = np.ones(len(times), bool)
-        rows.append(Row(times, read_inputs(columns, needs_of(kernel), every, beside={name: t})))
+        rows.append(
+            Row(times, read_inputs(columns, column_specs_of(kernel), every, beside={name: t}))
+        )
     shape = [len(each.time) for each, raw in zip(rows, (t1, t2), strict=True) if np.ndim(raw)]
     return _covariance(fields.with_arrays(kernel), *rows, origin).reshape(shape)
 
@@ -52,8 +55,8 @@ def _covariance(kernel: Kernel, first: Row, second: Row, start: Times) -> Array:
     both = (first, first.time), (second, second.time)
     start_or_none = None if kernel.stationary else start
     matrix = prior_covariance(kernel, dynamics, dynamics.initial(), start_or_none, *both)
-    for need in needs_of(kernel):
-        known = first.inputs.meets(need)[:, None] & second.inputs.meets(need)[None, :]
+    for spec in column_specs_of(kernel):
+        known = first.inputs.meets(spec)[:, None] & second.inputs.meets(spec)[None, :]
         matrix = fields.nan_unless(matrix, known)
     return fields.nan_unless(matrix, fields.all_allowed(kernel))
 
@@ -82,8 +85,10 @@ def prior_covariance(
         return dynamics.observation_from_textbook(textbook_row(kernel, row, dtype))
 
     def entry(one: tuple[Row, Times], other: tuple[Row, Times]) -> Array:
-        (row, a), (column, b) = one, other
-        lag, state = (a - b).astype(dtype), initial
+        row, a = one
+        column, b = other
+        lag = (a - b).astype(dtype)
+        state = initial
         if start is not None:
             age = jnp.minimum(a - start, b - start).astype(dtype)
             in_time = ~(a.precedes(start) | b.precedes(start))
@@ -93,7 +98,8 @@ def prior_covariance(
         later, earlier = choose(lag >= 0, both, both[::-1])
         return later.dot(A.apply(state.covariance.apply(earlier)))
 
-    count, columns = len(first[1]), len(second[1])
+    count = len(first[1])
+    columns = len(second[1])
     if not count or not columns:
         return jnp.zeros((count, columns), dtype)
     batch = max(1, _NUMBERS_AT_ONCE // (columns * dynamics.dim**2))
@@ -113,8 +119,8 @@ def _transition(kernel: Kernel, dt: Float[Array, "*batch"]) -> tuple[Array, Arra
         dynamics = dynamics_of(kernel, dtype)
     else:
         # A subclass has called this through `super`, so its own method cannot serve.
-        block = general_block(fields.cast(kernel.sde(), dtype))
-        dynamics = Dynamics.of([Stack.single(block)], stationary=kernel.stationary)
+        subsystem = general_subsystem(fields.cast(kernel.sde(), dtype))
+        dynamics = Dynamics.of([Stack.single(subsystem)], stationary=kernel.stationary)
     T, inverse = dynamics.basis()
     zero = dynamics.initial().scaled(jnp.zeros((), dtype)).covariance
 
@@ -130,7 +136,7 @@ def _transition(kernel: Kernel, dt: Float[Array, "*batch"]) -> tuple[Array, Arra
 
 def why_no_spectrum(kernel: Kernel) -> str | None:
     values = (value for part in subkernels_of(kernel) for value in vars(part).values())
-    if needs_of(kernel) or any(isinstance(value, RowValue) for value in values):
+    if column_specs_of(kernel) or any(isinstance(value, RowValue) for value in values):
         return "reads inputs, or has weights that differ from row to row"
     if not kernel.stationary:
         return "is not stationary"
@@ -157,12 +163,14 @@ def _spectral_density(kernel: Kernel, frequency: Float[Array, "*batch"]) -> Floa
     def of_term(term: Kernel) -> Array:
         sde = fields.cast(term.sde(), dtype)
         scales = balancing_scales(sde.F)
-        F, L = sde.F * scales[None, :] / scales[:, None], sde.L / scales[:, None]
+        F = sde.F * scales[None, :] / scales[:, None]
+        L = sde.L / scales[:, None]
 
         def one(frequency: Array) -> Array:
             shifted = lax.complex(-F, 2 * jnp.pi * frequency * jnp.eye(len(F), dtype=dtype))
             response = solve(shifted.T, (sde.H[0] * scales).astype(shifted.dtype))
-            real, imaginary = matmul(response.real, L), matmul(response.imag, L)
+            real = matmul(response.real, L)
+            imaginary = matmul(response.imag, L)
             return matmul(matmul(real, sde.Qc), real) + matmul(matmul(imaginary, sde.Qc), imaginary)
 
         batch = max(1, _NUMBERS_AT_ONCE // len(F) ** 2)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .. import fields
 from ..statespace.stacks import Stack
 from .base import Kernel, Traits, check_state_dim
-from .sde import SDE, chain, check_stable, completed, general_block
+from .sde import SDE, chain, check_stable, completed, general_subsystem
 
 
 class CARMA(Kernel):
@@ -50,7 +50,7 @@ class CARMA(Kernel):
         return completed(self._equations())
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(general_block(self._equations()))]
+        return [Stack.single(general_subsystem(self._equations()))]
 
 
 class LinearSDE(Kernel):
@@ -97,4 +97,4 @@ class LinearSDE(Kernel):
         return completed(self._equations())
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(general_block(self._equations()))]
+        return [Stack.single(general_subsystem(self._equations()))]

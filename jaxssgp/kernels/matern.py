@@ -13,24 +13,24 @@ from jaxtyping import Array, Float
 
 from .. import fields
 from .._xla.elementary import exp
-from ..statespace.blocks import (
-    LARGEST_UNROLLED,
-    Block,
-    ProductBlock,
-    Scalar,
-    Small,
-    as_array,
-)
 from ..statespace.special import incomplete_gammas, poisson_terms
 from ..statespace.stacks import Stack
+from ..statespace.subsystems import (
+    LARGEST_UNROLLED,
+    ProductSubsystem,
+    Scalar,
+    Small,
+    Subsystem,
+    as_array,
+)
 from .base import Kernel, Traits, check_state_dim
-from .periodic import RotationBlock, rotation_sde
+from .periodic import RotationSubsystem, rotation_sde
 from .sde import SDE, chain, product, side_by_side
 
 _LARGEST_NU = 100.5
 
 
-class MaternBlock(Block):
+class MaternSubsystem(Subsystem):
     """A cascade of p + 1 equal first-order filters, dxᵢ/dt = λ(xᵢ₊₁ − xᵢ), with f = x₀.
 
     In these coordinates A is triangular, and each entry of Q is its stationary value times an
@@ -93,16 +93,17 @@ def _order_of(nu: object) -> int:
     return int(float(nu))
 
 
-def _block(lengthscale: Array, variance: Array, nu: float) -> MaternBlock:
-    return MaternBlock(math.sqrt(2 * nu) / lengthscale, variance, _order_of(nu))
+def _subsystem(lengthscale: Array, variance: Array, nu: float) -> MaternSubsystem:
+    return MaternSubsystem(math.sqrt(2 * nu) / lengthscale, variance, _order_of(nu))
 
 
-def _sde(block: MaternBlock) -> SDE:
-    p, rate = block.order, block.rate
+def _sde(subsystem: MaternSubsystem) -> SDE:
+    p = subsystem.order
+    rate = subsystem.rate
     last_row = jnp.stack([-float(math.comb(p + 1, i)) * rate ** (p + 1 - i) for i in range(p + 1)])
-    Qc = block.variance * (2 * rate) ** (2 * p + 1) / float(math.comb(2 * p, p))
+    Qc = subsystem.variance * (2 * rate) ** (2 * p + 1) / float(math.comb(2 * p, p))
     # Cov(f⁽ⁱ⁾, f⁽ʲ⁾) is ± the spectrum's moment of order i + j, and 0 if that is odd.
-    moments = [block.variance]
+    moments = [subsystem.variance]
     for n in range(1, p + 1):
         moments.append(moments[-1] * rate**2 * ((2 * n - 1) / (2 * (p - n) + 1)))
     P0 = [
@@ -112,7 +113,7 @@ def _sde(block: MaternBlock) -> SDE:
         ]
         for i in range(p + 1)
     ]
-    return chain(last_row, Qc, as_array(P0, block.dtype))
+    return chain(last_row, Qc, as_array(P0, subsystem.dtype))
 
 
 class AbstractMatern(Kernel):
@@ -130,10 +131,10 @@ class AbstractMatern(Kernel):
         return Traits(driven=True, derivatives=_order_of(self.nu))
 
     def sde(self) -> SDE:
-        return _sde(_block(self.lengthscale, self.variance, self.nu))
+        return _sde(_subsystem(self.lengthscale, self.variance, self.nu))
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(_block(self.lengthscale, self.variance, self.nu))]
+        return [Stack.single(_subsystem(self.lengthscale, self.variance, self.nu))]
 
 
 class Matern(AbstractMatern):
@@ -204,13 +205,13 @@ class SpectralMatern(Kernel):
     def _traits(self) -> Traits:
         return Traits(driven=True, derivatives=_order_of(self.nu))
 
-    def _factors(self) -> tuple[MaternBlock, RotationBlock]:
-        rotation = RotationBlock(1 / self.period, jnp.ones_like(self.period))
-        return _block(self.lengthscale, self.variance, self.nu), rotation
+    def _factors(self) -> tuple[MaternSubsystem, RotationSubsystem]:
+        rotation = RotationSubsystem(1 / self.period, jnp.ones_like(self.period))
+        return _subsystem(self.lengthscale, self.variance, self.nu), rotation
 
     def sde(self) -> SDE:
         components = jax.vmap(lambda a, b: product(_sde(a), rotation_sde(b)))(*self._factors())
         return side_by_side(components)
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.in_a_row(ProductBlock(*self._factors(), True, True))]
+        return [Stack.in_a_row(ProductSubsystem(*self._factors(), True, True))]

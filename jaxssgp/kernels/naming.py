@@ -20,7 +20,8 @@ def check_name(name: object) -> None:
 
 def names_of(kernels: Iterable[Any]) -> list[str]:
     """Each kernel's own name, or its class's: matern32, matern32_1, matern32_2, …"""
-    names, seen = [], collections.Counter[str]()
+    names = []
+    seen = collections.Counter[str]()
     for kernel in kernels:
         name = kernel.name
         if name is None:

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 
 from .. import fields
 from .._xla.elementary import cos_sin, factorial_series
-from ..statespace.blocks import Block, Scalar, Small, as_array
 from ..statespace.stacks import Stack
+from ..statespace.subsystems import Scalar, Small, Subsystem, as_array
 from .base import Kernel, Traits
 from .sde import SDE, chain
 
 _SERIES_BOUND = 0.25
 
 
-class OscillatorBlock(Block):
+class OscillatorSubsystem(Subsystem):
     """f″ + 2a·f′ + f = noise in the time x = ω₀t, with the state (f, df/dx).
 
     With z = (1 − a²)x², let c = exp(−ax)·cos√z and s = exp(−ax)·x·sin√z/√z. Then
@@ -27,18 +27,22 @@ class OscillatorBlock(Block):
     intensity: Scalar
     initial_variance: Scalar
     unit: Scalar
-    """The textbook's second entry over this block's."""
+    """The textbook's second entry over this subsystem's."""
     size: ClassVar[int] = 2
 
     def transition(self, dt: Scalar) -> tuple[Small, Small]:
-        a, cycles = self.damping, self.frequency * dt
-        x, square = (2 * jnp.pi) * cycles, (1 - a) * (1 + a)
+        a = self.damping
+        cycles = self.frequency * dt
+        x = (2 * jnp.pi) * cycles
+        square = (1 - a) * (1 + a)
         root = jnp.sqrt(jnp.where(square == 0, 1, jnp.abs(square)))
         z = square * x * x
-        near, overdamped = jnp.abs(z) < _SERIES_BOUND, z <= -_SERIES_BOUND
+        near = jnp.abs(z) < _SERIES_BOUND
+        overdamped = z <= -_SERIES_BOUND
         slow = jnp.exp(-x * jnp.where(overdamped, 1 / (a + root), a))
         fast = jnp.exp(-x * jnp.where(overdamped, a + root, a))
-        u, decay = (2 * a) * x, slow * fast
+        u = (2 * a) * x
+        decay = slow * fast
 
         z = jnp.where(near, z, 0)
         cos_gap = (0.5 * z) * factorial_series(2, 2, _SERIES_BOUND, -z)
@@ -49,14 +53,16 @@ class OscillatorBlock(Block):
         s = jnp.where(near, slow * x * (1 - sinc_gap), far)
 
         # tail = (1 − exp(−u)·(1 + u + u²/2))/u, and mean = (1 − exp(−u))/u.
-        head, short = decay * (1 + 0.5 * u), jnp.minimum(u, 0.5)
+        head = decay * (1 + 0.5 * u)
+        short = jnp.minimum(u, 0.5)
         series = decay * (short * short * (1 / 6)) * factorial_series(3, 1, 0.5, short)
         tail = jnp.where(u < 0.5, series, (1 - decay) / jnp.maximum(u, 0.25) - head)
         mean = tail + head
         gaps = cos_gap + sinc_gap * (1 - cos_gap + 0.5 * u * (2 - sinc_gap))
         position = jnp.where(near, x * (tail + decay * gaps), x * mean - s * (c + a * s))
         half = 0.5 * self.intensity
-        cross, velocity = half * s * s, half * (x * mean + s * (c - a * s))
+        cross = half * s * s
+        velocity = half * (x * mean + s * (c - a * s))
         return [[c + a * s, s], [-s, c - a * s]], [[half * position, cross], [cross, velocity]]
 
     def initial(self) -> Small:
@@ -90,11 +96,12 @@ class SHO(Kernel):
         return chain(last_row, 2 * self.variance * omega**3 / self.quality, P0)
 
     def _stacks(self) -> list[Stack]:
-        frequency, intensity = 1 / self.period, 2 * self.variance / self.quality
-        block = OscillatorBlock(
+        frequency = 1 / self.period
+        intensity = 2 * self.variance / self.quality
+        subsystem = OscillatorSubsystem(
             frequency, 0.5 / self.quality, intensity, self.variance, 2 * jnp.pi * frequency
         )
-        return [Stack.single(block)]
+        return [Stack.single(subsystem)]
 
 
 class Resonator(Kernel):
@@ -115,18 +122,19 @@ class Resonator(Kernel):
         return Traits(driven=True, derivatives=1)
 
     def sde(self) -> SDE:
-        omega, identity = 2 * jnp.pi / self.period, jnp.eye(2, dtype=self.period.dtype)
+        omega = 2 * jnp.pi / self.period
+        identity = jnp.eye(2, dtype=self.period.dtype)
         F = as_array([[None, omega], [-omega, -self.damping]], omega.dtype)
         Qc = self.diffusion.reshape(1, 1)
         return SDE(F, identity[:, 1:], Qc, identity[:1], self.initial_variance * identity)
 
     def _stacks(self) -> list[Stack]:
         omega = 2 * jnp.pi / self.period
-        block = OscillatorBlock(
+        subsystem = OscillatorSubsystem(
             1 / self.period,
             0.5 * self.damping / omega,
             self.diffusion / omega,
             self.initial_variance,
             jnp.ones_like(omega),
         )
-        return [Stack.single(block)]
+        return [Stack.single(subsystem)]

@@ -13,13 +13,13 @@ from jaxtyping import Array, Float
 
 from .. import fields
 from .._xla.elementary import cos_sin
-from ..statespace.blocks import Block, Scalar, Small, as_array, zeros
 from ..statespace.stacks import Stack
+from ..statespace.subsystems import Scalar, Small, Subsystem, as_array, zeros
 from .base import Kernel, Traits, check_state_dim
 from .sde import SDE, chain, side_by_side
 
 
-class ConstantBlock(Block):
+class ConstantSubsystem(Subsystem):
     variance: Scalar
     size: ClassVar[int] = 1
     is_polynomial: ClassVar[bool] = True
@@ -31,7 +31,7 @@ class ConstantBlock(Block):
         return [[self.variance]]
 
 
-class RotationBlock(Block):
+class RotationSubsystem(Subsystem):
     frequency: Scalar
     variance: Scalar
     size: ClassVar[int] = 2
@@ -44,11 +44,12 @@ class RotationBlock(Block):
         return [[self.variance, None], [None, self.variance]]
 
 
-def rotation_sde(block: RotationBlock) -> SDE:
-    omega, identity = 2 * jnp.pi * block.frequency, jnp.eye(2, dtype=block.dtype)
-    F = as_array([[None, -omega], [omega, None]], block.dtype)
-    Qc = jnp.zeros((1, 1), block.dtype)
-    return SDE(F, identity[:, 1:], Qc, identity[:1], block.variance * identity)
+def rotation_sde(subsystem: RotationSubsystem) -> SDE:
+    omega = 2 * jnp.pi * subsystem.frequency
+    identity = jnp.eye(2, dtype=subsystem.dtype)
+    F = as_array([[None, -omega], [omega, None]], subsystem.dtype)
+    Qc = jnp.zeros((1, 1), subsystem.dtype)
+    return SDE(F, identity[:, 1:], Qc, identity[:1], subsystem.variance * identity)
 
 
 class Constant(Kernel):
@@ -65,7 +66,7 @@ class Constant(Kernel):
         return chain(zero, zero, self.variance.reshape(1, 1))
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(ConstantBlock(self.variance))]
+        return [Stack.single(ConstantSubsystem(self.variance))]
 
 
 class Cosine(Kernel):
@@ -79,10 +80,10 @@ class Cosine(Kernel):
         return Traits(driven=False)
 
     def sde(self) -> SDE:
-        return rotation_sde(RotationBlock(1 / self.period, self.variance))
+        return rotation_sde(RotationSubsystem(1 / self.period, self.variance))
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(RotationBlock(1 / self.period, self.variance))]
+        return [Stack.single(RotationSubsystem(1 / self.period, self.variance))]
 
 
 def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
@@ -91,7 +92,8 @@ def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
     The ratios Iⱼ/Iⱼ₋₁ obey a recurrence that is stable downward, and upward while j² < z.
     """
     crossover = last**2 + 10.0
-    low, high = jnp.minimum(z, crossover), jnp.maximum(z, crossover)
+    low = jnp.minimum(z, crossover)
+    high = jnp.maximum(z, crossover)
 
     def down(ratio: Array, j: Array) -> tuple[Array, Array]:
         ratio = low / (2 * j + low * ratio)
@@ -153,10 +155,10 @@ class Periodic(Kernel):
     def state_dim(self) -> int:
         return 2 * (self.harmonics + 1)
 
-    def _rotations(self) -> RotationBlock:
+    def _rotations(self) -> RotationSubsystem:
         j = jnp.arange(self.harmonics + 1, dtype=self.period.dtype)
         weights = _scaled_bessels(self.harmonics, self.lengthscale**-2) * jnp.minimum(j + 1, 2)
-        return RotationBlock(j / self.period, self.variance * weights)
+        return RotationSubsystem(j / self.period, self.variance * weights)
 
     def sde(self) -> SDE:
         return side_by_side(jax.vmap(rotation_sde)(self._rotations()))

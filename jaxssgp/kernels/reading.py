@@ -21,9 +21,9 @@ from .base import (
     Scaled,
     Sum,
     check_state_dim,
+    column_specs_of,
     has_derivative,
     named_subkernels,
-    needs_of,
     stacks_of,
     subkernels_of,
     terms_of,
@@ -178,11 +178,11 @@ def observations(
     def one(kernel: Kernel, row: Row) -> tuple[Vector, Array]:
         H = textbook_row(kernel, row, dynamics.dtype, term, derivative)
         private = dynamics.observation_from_textbook(H)
-        # Weights only scale each block's own H, so its zeros stay; a slope reads other entries.
+        # Weights only scale each subsystem's own H, so its zeros stay; a slope reads other entries.
         return private if slopes else private.masked(dynamics.observation()), jnp.isfinite(H).all()
 
     weighted = (part for part in subkernels_of(kernel) if isinstance(part, Weighted))
     slopes = derivative > 0 or any(part.slope is not None for part in weighted)
-    needs = needs_of(kernel if term is None else terms_of(kernel)[term])
-    (H, finite), known = rowvalues.over_rows(one, kernel, rows, needs, wanted)
+    specs = column_specs_of(kernel if term is None else terms_of(kernel)[term])
+    (H, finite), known = rowvalues.over_rows(one, kernel, rows, specs, wanted)
     return choose(known & finite, H, jax.tree.map(jnp.zeros_like, H)), known & finite

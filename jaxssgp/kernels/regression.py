@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import fields
 from ..rowvalues import Row, check_column_name
-from ..series import Need
+from ..series import ColumnSpec
 from ..series.inputs import Labels, read_labels
 from ..statespace.stacks import Stack
 from .base import Kernel, Traits, check_state_dim
-from .periodic import ConstantBlock
+from .periodic import ConstantSubsystem
 from .sde import SDE
 
 
@@ -38,7 +38,7 @@ class Timeless(Kernel):
 
     def _stacks(self) -> list[Stack]:
         places = tuple((place,) for place in range(self.state_dim))
-        return [Stack(ConstantBlock(self._variances()), places)]
+        return [Stack(ConstantSubsystem(self._variances()), places)]
 
 
 def read_columns(columns: str | Iterable[str], owner: str) -> tuple[str, ...]:
@@ -74,7 +74,9 @@ class Regression(Timeless):
     def __init__(
         self, columns: str | Iterable[str], variance: Any = 1.0, *, name: str | None = None
     ) -> None:
-        self.columns, self.variance, self.name = read_columns(columns, "Regression"), variance, name
+        self.columns = read_columns(columns, "Regression")
+        self.variance = variance
+        self.name = name
 
     def __check_init__(self) -> None:
         fields.check(self)
@@ -87,8 +89,8 @@ class Regression(Timeless):
     def _variances(self) -> Float[Array, " #d"]:
         return self.variance.reshape(-1)
 
-    def _needs(self) -> list[Need]:
-        return [Need(column) for column in self.columns]
+    def _column_specs(self) -> list[ColumnSpec]:
+        return [ColumnSpec(column) for column in self.columns]
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
         entries = (row.inputs.numbers[column] for column in self.columns)
@@ -122,8 +124,11 @@ class Groups(Timeless):
         name: str | None = None,
     ) -> None:
         check_column_name(column, "Groups")
-        self.column, self.labels, self.name = column, read_labels(labels, "Groups"), name
-        self.variance, self.weights = variance, weights
+        self.column = column
+        self.labels = read_labels(labels, "Groups")
+        self.name = name
+        self.variance = variance
+        self.weights = weights
 
     def __check_init__(self) -> None:
         fields.check(self)
@@ -145,8 +150,8 @@ class Groups(Timeless):
         own = jnp.broadcast_to(self.variance, (len(self.labels),))
         return jnp.concatenate([own, jnp.ones(self.weights.shape[1], own.dtype)])
 
-    def _needs(self) -> list[Need]:
-        return [Need(self.column, self.labels)]
+    def _column_specs(self) -> list[ColumnSpec]:
+        return [ColumnSpec(self.column, self.labels)]
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
         place = row.inputs.place(self.column, self.labels)

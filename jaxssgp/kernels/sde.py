@@ -1,4 +1,4 @@
-"""A linear SDE in the textbook's form, and how one becomes a block for the solvers."""
+"""A linear SDE in the textbook's form, and how one becomes a subsystem for the solvers."""
 
 from typing import Any
 
@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields
 from .._linalg.tiles import matmul
-from ..statespace.blocks import Block, Scalar, Small
-from ..statespace.discretisation import GeneralBlock
+from ..statespace.discretisation import GeneralSubsystem
+from ..statespace.subsystems import Scalar, Small, Subsystem
 
 
 class SDE(eqx.Module):
@@ -53,16 +53,16 @@ class SDE(eqx.Module):
                 )
 
 
-def general_block(sde: SDE) -> GeneralBlock:
-    return GeneralBlock.of(sde.F, sde.L, sde.Qc, sde.H, sde.P0)
+def general_subsystem(sde: SDE) -> GeneralSubsystem:
+    return GeneralSubsystem.of(sde.F, sde.L, sde.Qc, sde.H, sde.P0)
 
 
 def initial_covariance(sde: SDE) -> Float[Array, "d d"]:
     """P0, or the stationary covariance."""
     if sde.P0 is not None:
         return sde.P0
-    block = general_block(sde)
-    return block.P0 * block.scales[:, None] * block.scales[None, :]
+    subsystem = general_subsystem(sde)
+    return subsystem.P0 * subsystem.scales[:, None] * subsystem.scales[None, :]
 
 
 def completed(sde: SDE) -> SDE:
@@ -72,7 +72,8 @@ def completed(sde: SDE) -> SDE:
 def product(left: SDE, right: SDE) -> SDE:
     """The SDE whose covariance is the product of the two."""
     I1, I2 = (jnp.eye(len(sde.F), dtype=sde.F.dtype) for sde in (left, right))
-    P1, P2 = initial_covariance(left), initial_covariance(right)
+    P1 = initial_covariance(left)
+    P2 = initial_covariance(right)
     return SDE(
         F=jnp.kron(left.F, I2) + jnp.kron(I1, right.F),
         L=jnp.hstack([jnp.kron(left.L, I2), jnp.kron(I1, right.L)]),
@@ -128,11 +129,15 @@ def noise_stays_out(sde: SDE, order: int) -> Bool[Array, ""] | bool:
     """Whether white noise stays out of f and its derivatives below `order`, so that one exists."""
     xp, times = (jnp, matmul) if fields.is_traced(sde) else (np, np.matmul)
     F, L, Qc, (row,) = map(xp.asarray, (sde.F, sde.L, sde.Qc, sde.H))
-    size, smooth, slack = xp.abs(row), True, 100 * float(jnp.finfo(sde.F.dtype).eps)
+    size = xp.abs(row)
+    smooth = True
+    slack = 100 * float(jnp.finfo(sde.F.dtype).eps)
     for _ in range(order):
-        leak, scale = times(times(row, L), Qc), times(times(size, xp.abs(L)), xp.abs(Qc))
+        leak = times(times(row, L), Qc)
+        scale = times(times(size, xp.abs(L)), xp.abs(Qc))
         smooth &= ~xp.any(xp.abs(leak) > slack * scale)
-        row, size = times(row, F), times(size, xp.abs(F))
+        row = times(row, F)
+        size = times(size, xp.abs(F))
     return smooth
 
 
@@ -150,7 +155,8 @@ def check_own_sde(kernel: Any) -> None:
         check_stable(sde.F, "Give P0, and in a subclass set stationary = False.")
     elif kernel.stationary and not fields.is_traced(sde):
         F, L, Qc, P0 = (np.asarray(x, np.float64) for x in (sde.F, sde.L, sde.Qc, sde.P0))
-        noise, std = L @ Qc @ L.T, np.sqrt(np.abs(np.diag(P0)))
+        noise = L @ Qc @ L.T
+        std = np.sqrt(np.abs(np.diag(P0)))
         size = np.outer(np.abs(F) @ std, std)
         if (np.abs(F @ P0 + P0 @ F.T + noise) > 1e-3 * (size + size.T + np.abs(noise))).any():
             raise ValueError(
@@ -159,7 +165,7 @@ def check_own_sde(kernel: Any) -> None:
             )
 
 
-class ClosedFormBlock(Block):
+class ClosedFormSubsystem(Subsystem):
     """A user's kernel with its own `transition`."""
 
     kernel: Any
@@ -190,9 +196,9 @@ class ClosedFormBlock(Block):
         return self.H
 
 
-def block_of(kernel: Any, *, closed_form: bool) -> Block:
+def subsystem_of(kernel: Any, *, closed_form: bool) -> Subsystem:
     sde = kernel.sde()
     if closed_form:
         diffusion = matmul(matmul(sde.L, sde.Qc), sde.L.T)
-        return ClosedFormBlock(kernel, initial_covariance(sde), sde.H, sde.F, diffusion)
-    return general_block(sde)
+        return ClosedFormSubsystem(kernel, initial_covariance(sde), sde.H, sde.F, diffusion)
+    return general_subsystem(sde)

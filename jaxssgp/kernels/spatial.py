@@ -13,7 +13,7 @@ from .. import fields
 from .._linalg.solve import inverse, semidefinite_root
 from .._linalg.tiles import matmul
 from ..rowvalues import Row
-from ..series import Inputs, Need, first_row
+from ..series import ColumnSpec, Inputs, first_row
 from .regression import Timeless, check_one_or_each, read_columns
 
 _ORDERS = (0.5, 1.5, 2.5, math.inf)
@@ -56,12 +56,16 @@ class Spatial(Timeless):
     ) -> None:
         if fields.is_traced(nu) or nu not in _ORDERS:
             raise ValueError(f"Spatial's nu must be one of {_ORDERS}, got {nu!r}.")
-        self.columns, self.nu, self.name = read_columns(columns, "Spatial"), float(nu), name
+        self.columns = read_columns(columns, "Spatial")
+        self.nu = float(nu)
+        self.name = name
         if set(self.columns) <= set(getattr(sites, "columns", ())):
             sites = sites[list(self.columns)]
         if len(self.columns) == 1 and np.ndim(sites) == 1:
             sites = sites[:, None] if fields.is_traced(sites) else np.asarray(sites)[:, None]
-        self.sites, self.lengthscale, self.variance = sites, lengthscale, variance
+        self.sites = sites
+        self.lengthscale = lengthscale
+        self.variance = variance
 
     def __check_init__(self) -> None:
         fields.check(self)
@@ -80,8 +84,8 @@ class Spatial(Timeless):
     def _variances(self) -> Float[Array, " 1"]:
         return self.variance[None]
 
-    def _needs(self) -> list[Need]:
-        return [Need(column) for column in self.columns]
+    def _column_specs(self) -> list[ColumnSpec]:
+        return [ColumnSpec(column) for column in self.columns]
 
     def _correlation(self, a: list[Array], b: list[Array]) -> Array:
         """Between places whose coordinates are listed apart, and broadcast."""
@@ -95,7 +99,8 @@ class Spatial(Timeless):
 
     def _loadings(self, inputs: Inputs) -> tuple[list[Array], Float[Array, " S"], Bool[Array, ""]]:
         """A row's coordinates, L⁻¹ times its correlation with the sites, and if it is at one."""
-        place, sites = [inputs.numbers[name] for name in self.columns], list(self.sites.T)
+        place = [inputs.numbers[name] for name in self.columns]
+        sites = list(self.sites.T)
         K = self._correlation([x[:, None] for x in sites], [x[None, :] for x in sites])
         L = semidefinite_root(K)
         # A site that the earlier ones determine has a column of zeros, and tells nothing more.
@@ -103,7 +108,8 @@ class Spatial(Timeless):
         whitening = jnp.where(spare[:, None], 0, inverse(L + jnp.diag(spare.astype(L.dtype))))
         matches = matching_sites(self, inputs)
         # From a site's own row of L, which is exact however near to singular K is.
-        nearest, k = jnp.argmax(matches), self._correlation(place, sites)
+        nearest = jnp.argmax(matches)
+        k = self._correlation(place, sites)
         return place, L[nearest] + matmul(whitening, k - K[nearest]), matches.any()
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
@@ -123,7 +129,8 @@ def matching_sites(kernel: Spatial, inputs: Inputs) -> Bool[Array, "*n S"]:
     """Which sites each row is at, to within the rounding of either's coordinates."""
     columns = [inputs.numbers[name] for name in kernel.columns]
     on_host = not fields.is_traced(kernel.sites) and all(isinstance(x, np.ndarray) for x in columns)
-    sites, matches = np.asarray(kernel.sites) if on_host else kernel.sites, True
+    sites = np.asarray(kernel.sites) if on_host else kernel.sites
+    matches = True
     for index, column in enumerate(columns):
         single = np.float32 in (column.dtype, sites.dtype)
         site = sites[(None,) * column.ndim + (slice(None), index)]

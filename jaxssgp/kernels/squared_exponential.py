@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import fields
-from ..statespace.blocks import Block, Scalar, Small, scaled
 from ..statespace.discretisation import TaylorSeries
 from ..statespace.stacks import Stack
+from ..statespace.subsystems import Scalar, Small, Subsystem, scaled
 from .base import Kernel, Traits
 from .sde import SDE, chain
 
@@ -38,7 +38,8 @@ def _unit_model(order: int) -> UnitModel:
     # integrand decay exponentially at both ends, where the trapezoid rule is exact to rounding.
     step = 1 / 256
     u = np.arange(-40, 40, step)
-    omega, n = np.sinh(u), np.arange(order)
+    omega = np.sinh(u)
+    n = np.arange(order)
     log_density = -2 * np.log(np.abs(1j * omega[:, None] - stable[None, :])).sum(1)
     weights = np.exp(0.5 * (log_density + np.log(Qc * np.cosh(u) * step / (2 * math.pi))))
     powers = weights[:, None] * omega[:, None] ** n[None, :]
@@ -49,7 +50,7 @@ def _unit_model(order: int) -> UnitModel:
     return UnitModel(np.poly(stable).real[:0:-1], Qc, root)
 
 
-class SquaredExponentialBlock(Block):
+class SquaredExponentialSubsystem(Subsystem):
     """In coordinates with P∞ = σ²k(0)·I, where F is tridiagonal and only its corner decays."""
 
     rate: Scalar
@@ -57,13 +58,13 @@ class SquaredExponentialBlock(Block):
     series: TaylorSeries
 
     @staticmethod
-    def of(lengthscale: Scalar, variance: Scalar, order: int) -> "SquaredExponentialBlock":
+    def of(lengthscale: Scalar, variance: Scalar, order: int) -> "SquaredExponentialSubsystem":
         unit = _unit_model(order)
         couplings = np.diag(unit.root)[1:] / np.diag(unit.root)[:-1]
         corner = np.diag(np.eye(order)[-1] * unit.denominator[-1])
         F = np.diag(couplings, 1) - np.diag(couplings, -1) - corner
         series = TaylorSeries.of(*(jnp.asarray(x, variance.dtype) for x in (F, 2 * corner)))
-        return SquaredExponentialBlock(
+        return SquaredExponentialSubsystem(
             1 / lengthscale, variance * float(unit.root[0, 0] ** 2), series
         )
 
@@ -113,7 +114,9 @@ class SquaredExponential(Kernel):
         return Traits(driven=True, derivatives=self.order - 1)
 
     def sde(self) -> SDE:
-        unit, rate, dtype = _unit_model(self.order), 1 / self.lengthscale, self.lengthscale.dtype
+        unit = _unit_model(self.order)
+        rate = 1 / self.lengthscale
+        dtype = self.lengthscale.dtype
         powers = jnp.stack([rate**n for n in range(self.order + 1)])
         last_row = -powers[:0:-1] * unit.denominator.astype(dtype)
         moments = (unit.root @ unit.root.T).astype(dtype)
@@ -121,5 +124,5 @@ class SquaredExponential(Kernel):
         return chain(last_row, self.variance * unit.Qc * rate ** (2 * self.order - 1), P0)
 
     def _stacks(self) -> list[Stack]:
-        block = SquaredExponentialBlock.of(self.lengthscale, self.variance, self.order)
-        return [Stack.single(block)]
+        subsystem = SquaredExponentialSubsystem.of(self.lengthscale, self.variance, self.order)
+        return [Stack.single(subsystem)]

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import fields
-from ..statespace.blocks import Block, Scalar, Small, as_array
 from ..statespace.special import poisson_terms
 from ..statespace.stacks import Stack
+from ..statespace.subsystems import Scalar, Small, Subsystem, as_array
 from .base import Kernel, Traits, check_state_dim
 from .sde import SDE, chain
 
 
-class IntegratorBlock(Block):
+class IntegratorSubsystem(Subsystem):
     """(f, f′, …, f⁽ᵖ⁾), where f⁽ᵖ⁾ is Brownian motion."""
 
     diffusion: Scalar
@@ -27,7 +27,8 @@ class IntegratorBlock(Block):
         return self.initial_variances.shape[-1]
 
     def transition(self, dt: Scalar) -> tuple[Small, Small]:
-        n, p = range(self.size), self.size - 1
+        n = range(self.size)
+        p = self.size - 1
         terms = poisson_terms(self.size, dt, jnp.ones_like(dt))
         # The diffusion goes in first, so that its units cancel those of dt before any overflow.
         noise = poisson_terms(2 * p + 2, dt, self.diffusion)
@@ -43,9 +44,9 @@ class IntegratorBlock(Block):
         return [[self.initial_variances[i] if i == j else None for j in n] for i in n]
 
 
-def _sde(block: IntegratorBlock) -> SDE:
-    P0 = as_array(block.initial(), block.dtype)
-    return chain(jnp.zeros(block.size, block.dtype), block.diffusion, P0)
+def _sde(subsystem: IntegratorSubsystem) -> SDE:
+    P0 = as_array(subsystem.initial(), subsystem.dtype)
+    return chain(jnp.zeros(subsystem.size, subsystem.dtype), subsystem.diffusion, P0)
 
 
 class Wiener(Kernel):
@@ -75,14 +76,14 @@ class Wiener(Kernel):
     def _traits(self) -> Traits:
         return Traits(driven=True, derivatives=self.integrations)
 
-    def _block(self) -> IntegratorBlock:
-        return IntegratorBlock(self.diffusion, jnp.full(self.state_dim, self.initial_variance))
+    def _subsystem(self) -> IntegratorSubsystem:
+        return IntegratorSubsystem(self.diffusion, jnp.full(self.state_dim, self.initial_variance))
 
     def sde(self) -> SDE:
-        return _sde(self._block())
+        return _sde(self._subsystem())
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(self._block())]
+        return [Stack.single(self._subsystem())]
 
 
 class Linear(Kernel):
@@ -98,12 +99,12 @@ class Linear(Kernel):
     def _traits(self) -> Traits:
         return Traits(driven=False)
 
-    def _block(self) -> IntegratorBlock:
+    def _subsystem(self) -> IntegratorSubsystem:
         zero = jnp.zeros_like(self.variance)
-        return IntegratorBlock(zero, jnp.stack([zero, self.variance]))
+        return IntegratorSubsystem(zero, jnp.stack([zero, self.variance]))
 
     def sde(self) -> SDE:
-        return _sde(self._block())
+        return _sde(self._subsystem())
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(self._block())]
+        return [Stack.single(self._subsystem())]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .. import fields, rowvalues
 from .._linalg.tiles import kronecker, matmul
 from ..rowvalues import Row, RowValue
-from ..series import Need
+from ..series import ColumnSpec
 from ..statespace.stacks import Stack
 from .base import Combination, Kernel, has_derivative, observation_of, stacks_of
 from .sde import SDE
@@ -48,8 +48,8 @@ class Weighted(Combination):
     def _children(self) -> tuple[Kernel, ...]:
         return (self.kernel,)
 
-    def _needs(self) -> list[Need]:
-        return rowvalues.needs_of(self.weight) + rowvalues.needs_of(self.slope)
+    def _column_specs(self) -> list[ColumnSpec]:
+        return rowvalues.column_specs_of(self.weight) + rowvalues.column_specs_of(self.slope)
 
     def sde(self) -> SDE:
         inner = self.kernel.sde()

@@ -47,7 +47,8 @@ class StudentT(Likelihood):
     _traits: ClassVar[Traits] = Traits(linked=False)
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
-        (y, f), half = broadcast(y, f), self.df / 2
+        y, f = broadcast(y, f)
+        half = self.df / 2
         # log Γ(h + ½) − log Γ(h) − ½ log h, in a form that does not cancel for a large df.
         gammas = (
             half * jnp.log1p(0.5 / half) - 0.5 + stirling_error(half + 0.5) - stirling_error(half)

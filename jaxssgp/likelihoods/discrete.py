@@ -74,7 +74,8 @@ class Poisson(Counts):
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
         y, f, exposure = broadcast(y, f, self._exposure)
-        count, log_rate = jnp.where(y == 0, 1, y), f + jnp.log(jnp.where(y == 0, 1, exposure))
+        count = jnp.where(y == 0, 1, y)
+        log_rate = f + jnp.log(jnp.where(y == 0, 1, exposure))
         positive = _log_peak(count) - _deviance(count, log_rate - jnp.log(count))
         return jnp.where(y == 0, -exposure * jnp.exp(f), positive)
 
@@ -96,8 +97,10 @@ class NegativeBinomial(Counts):
     dispersion: fields.Number = fields.scalar(strict=True)
 
     def log_prob(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
-        (y, f), r = broadcast(y, f), 1 / self.dispersion
-        count, log_odds = jnp.where(y == 0, 1, y), f + jnp.log(self.dispersion)
+        y, f = broadcast(y, f)
+        r = 1 / self.dispersion
+        count = jnp.where(y == 0, 1, y)
+        log_odds = f + jnp.log(self.dispersion)
         seen = jnp.log(count / r)
         deviance = _deviance(r, softplus(seen) - softplus(log_odds))
         deviance += _deviance(count, softplus(-seen) - softplus(-log_odds))
@@ -111,7 +114,8 @@ class NegativeBinomial(Counts):
         return mean, mean * (1 + self.dispersion * mean)
 
     def sample(self, key: PRNGKeyArray, f: ArrayLike) -> Float[Array, "..."]:
-        (gamma_key, count_key), (mean, _) = jax.random.split(key), self.moments(f)
+        gamma_key, count_key = jax.random.split(key)
+        mean, _ = self.moments(f)
         spread = jax.random.gamma(gamma_key, 1 / self.dispersion, mean.shape, mean.dtype)
         return _poisson_draw(count_key, mean * self.dispersion * spread)
 

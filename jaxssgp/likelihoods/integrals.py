@@ -58,7 +58,8 @@ def predictive_log_prob(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -
     width = lax.rsqrt(jnp.maximum(-jax.grad(jax.grad(joint))(mode), 1))
     features = [(0 * one, one, _NEAR), (mode, width, _FAR[:10])]
     if isinstance(likelihood, Likelihood):
-        (centre, width), unit = peak_of(likelihood, y), jnp.where(std > 0, std, 1)
+        centre, width = peak_of(likelihood, y)
+        unit = jnp.where(std > 0, std, 1)
         features.append(((centre - mean) / unit, width / unit, _FAR[:12]))
     nodes, weights = _panels(*features)
     # Far nodes overflow, and would spoil the gradient even with a weight of 0.
@@ -84,7 +85,8 @@ def quantile(likelihood: Likelihood, probability: Scalar, mean: Scalar, std: Sca
         zero = jnp.exp(predictive_log_prob(likelihood, jnp.zeros_like(mean), mean, std))
         return (zero < probability).astype(mean.dtype) + 0 * mean
     likelihood, probability, mean, std = lax.stop_gradient((likelihood, probability, mean, std))
-    centre, spread = likelihood.moments(mean)[0], std + peak_of(likelihood, mean)[1]
+    centre = likelihood.moments(mean)[0]
+    spread = std + peak_of(likelihood, mean)[1]
 
     def value(x: Scalar) -> Scalar:
         return (

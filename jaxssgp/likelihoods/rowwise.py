@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .. import fields
 from .._xla.hints import first_true
 from ..rowvalues import Column
-from ..series import Need, Table, Times, first_row
+from ..series import ColumnSpec, Table, Times, first_row
 from ..series.columns import stays_on_device
 from ..statics import hide_static, reveal_static
 from .base import supports, traits_of
@@ -49,8 +49,10 @@ def constant_columns(likelihood: PyTree) -> list[str]:
     return [name for name in _columns(likelihood) if name.startswith(_OWN)]
 
 
-def needs_of(likelihood: PyTree) -> list[Need]:
-    return [Need(x, role="an exposure") for x in _columns(likelihood) if not x.startswith(_OWN)]
+def column_specs_of(likelihood: PyTree) -> list[ColumnSpec]:
+    return [
+        ColumnSpec(x, role="an exposure") for x in _columns(likelihood) if not x.startswith(_OWN)
+    ]
 
 
 def split(likelihood: PyTree, count: int) -> tuple[PyTree, dict[str, Any]]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .. import fields, means, rowvalues
 from ..kernels import Kernel
 from ..rowvalues import Column, Row, RowValue
-from ..series import Inputs, Need, Table, Times, check_time_unit, read_moment
+from ..series import ColumnSpec, Inputs, Table, Times, check_time_unit, read_moment
 from ..series.inputs import in_time_unit
 from ..solvers.choices import Choice, Parallel, Sequential, has_mesh
 from ..solvers.process import Process
@@ -26,7 +26,7 @@ from .results import Prediction
 from .timeline import Timeline
 
 
-class Layout(NamedTuple):
+class ModelAtRows(NamedTuple):
     """A table laid out for a model, in the order that the filter meets its rows."""
 
     table: Table
@@ -87,7 +87,7 @@ class Model(fields.Module):
         return f"{type(self).__name__}\n{parameters.as_table(shown(self))}"
 
     @abc.abstractmethod
-    def _observer(self) -> "Observer[Any]": ...
+    def _observation_model(self) -> "ObservationModel[Any]": ...
 
     def _set_options(
         self,
@@ -114,10 +114,13 @@ class Model(fields.Module):
                 "A mesh takes no lag or duration, since they reorder the rows across its devices. "
                 "Use solvers.Parallel() with no mesh."
             )
-        self.kernel, self.solver, self.time_unit = kernel, solver, time_unit
+        self.kernel = kernel
+        self.solver = solver
+        self.time_unit = time_unit
         if start is not None:
             start = read_moment(start, time_unit, "start").map(fields.as_parameter)
-        self.start, self.mean = start, means.read_mean(mean, time_unit)
+        self.start = start
+        self.mean = means.read_mean(mean, time_unit)
         self._constants = float_paths(self.mean, "mean")
         self.lag, self.duration = (_read_length(x, time_unit) for x in (lag, duration))
         if self.lag is not None:
@@ -140,14 +143,14 @@ def _read_length(value: object, time_unit: str) -> Any:
 Own = TypeVar("Own", bound=Model)
 
 
-class Observer(abc.ABC, Generic[Own]):
+class ObservationModel(abc.ABC, Generic[Own]):
     """How a model's y depends on its process: all that differs between the two models."""
 
     def __init__(self, model: Own) -> None:
         self.model = model
 
     @abc.abstractmethod
-    def needs(self) -> list[Need]:
+    def specs(self) -> list[ColumnSpec]:
         """The columns that it reads."""
 
     @abc.abstractmethod
@@ -155,10 +158,10 @@ class Observer(abc.ABC, Generic[Own]):
         """Check the user's rows, and move the model's own constants for each row into them."""
 
     @abc.abstractmethod
-    def log_likelihood(self, layout: Layout) -> Scalar: ...
+    def log_likelihood(self, evaluated: ModelAtRows) -> Scalar: ...
 
     @abc.abstractmethod
-    def smooth(self, layout: Layout) -> Smoothed: ...
+    def smooth(self, evaluated: ModelAtRows) -> Smoothed: ...
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
@@ -186,8 +189,8 @@ class Observer(abc.ABC, Generic[Own]):
         return False
 
 
-def observer_of(model: Model) -> Observer[Any]:
-    return model._observer()
+def observation_model_of(model: Model) -> ObservationModel[Any]:
+    return model._observation_model()
 
 
 def shown(model: Model) -> dict[str, Any]:

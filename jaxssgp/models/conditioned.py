@@ -24,8 +24,15 @@ from ..solvers.smoother import Answer, Smoother
 from ..solvers.system import Rows, System
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
-from .base import Model, observer_of
-from .layout import lay_out, mean_at, observations_at, process_along, rows_of, sightings
+from .base import Model, observation_model_of
+from .evaluation import (
+    evaluate_model,
+    mean_at,
+    observation_times,
+    observations_at,
+    process_along,
+    rows_of,
+)
 from .reading import uses_of
 from .results import Prediction, State
 from .timeline import Timeline, finite_or_zero
@@ -70,19 +77,23 @@ given_data = compiled(lambda model, given, *_: uses_of(model, given.table))
 
 @compiled(uses_of)
 def condition(model: Model, table: Table) -> tuple[Conditioned, Bool[Array, ""]]:
-    layout = lay_out(model, table)
-    smoother, value, converged = observer_of(model).smooth(layout)
-    value = fields.nan_unless(value, layout.valid)
-    table, known, quick = layout.table, layout.known, None
-    if table.live is not None:
+    evaluated = evaluate_model(model, table)
+    smoother, value, converged = observation_model_of(model).smooth(evaluated)
+    value = fields.nan_unless(value, evaluated.valid)
+    table = evaluated.table
+    known = evaluated.known
+    quick = None
+    if table.unpadded is not None:
         found = at(smoother.at_rows(solver_for(model.solver), careful=False), slice(len(table)))
-        noise = observer_of(model).noise_at(rows_of(table)[0], known, table.y.dtype)
+        noise = observation_model_of(model).noise_at(rows_of(table)[0], known, table.y.dtype)
         known = known & ~jnp.isnan(value)
         mean, variance = (
-            jnp.where(known, x, jnp.nan) for x in (found.mean + layout.mean, found.variance)
+            jnp.where(known, x, jnp.nan) for x in (found.mean + evaluated.mean, found.variance)
         )
         quick = AtRows(mean, variance, jnp.asarray(noise, value.dtype), found.doubtful & known)
-    return Conditioned(table, layout.timeline, layout.known, smoother, value, quick), converged
+    return Conditioned(
+        table, evaluated.timeline, evaluated.known, smoother, value, quick
+    ), converged
 
 
 def _finished(
@@ -94,11 +105,13 @@ def _finished(
     question: Question,
 ) -> Predicted:
     """From Hx at a table's rows to the answer, in the user's order."""
-    (rows, _), (mean, variance, doubtful), dtype = rows_of(table), found, found.mean.dtype
+    rows, _ = rows_of(table)
+    mean, variance, doubtful = found
+    dtype = found.mean.dtype
     if question.term is None:
         mean += mean_at(model, rows, known, dtype, question.derivative)
     if question.noise:
-        variance += observer_of(model).noise_at(rows, known, dtype)
+        variance += observation_model_of(model).noise_at(rows, known, dtype)
     process = (jnp.where(known, x, jnp.nan) for x in (mean, variance))
     return given.checked(table.restore(Prediction(*process))), (doubtful & known).any()
 
@@ -125,17 +138,18 @@ def _at_moments(
     careful: bool,
 ) -> tuple[Answer, Bool[Array, " m"]]:
     """Hx at ordered instants, and which of them are allowed."""
-    timeline, smoother = given.timeline.anchored_at(seen[0]), given.smoother
-    moments, solver, dtype = timeline.filled(seen), solver_for(model.solver), dynamics.dtype
+    timeline = given.timeline.anchored_at(seen[0])
+    smoother = given.smoother
+    moments = timeline.filled(seen)
+    solver = solver_for(model.solver)
+    dtype = dynamics.dtype
 
     def locate(scan: Scan, timeline: Timeline, moments: Times) -> tuple[Array, Array, Array]:
         return scan.map(lambda moment: timeline.locate(moment, dtype), moments, 32)
 
     step = Timeline(moments, None).steps(dtype)
-    places, H = (
-        solver.resolved(locate, timeline, moments),
-        smoother.instants(dynamics, H, len(seen)),
-    )
+    places = solver.resolved(locate, timeline, moments)
+    H = smoother.instants(dynamics, H, len(seen))
     queries = Queries(*places, jnp.where(step < 0, 0, step), H, jnp.isfinite(seen.value))
     return answer(solver, smoother, queries, careful=careful), timeline.allows(seen)
 
@@ -146,11 +160,13 @@ def at_instants(
 ) -> Predicted:
     """Each costs a replay of the segment that it falls in."""
     asked, _ = asked.arranged()
-    seen, _ = sightings(model, asked)
+    seen, _ = observation_times(model, asked)
     if model.lag is not None or model.duration is not None:
         events = events_of(seen, None, 0)
-        asked, seen = asked.sorted_by(events.source), events.times
-    dynamics, (rows, timed) = dynamics_of(model.kernel, given.table.y.dtype), rows_of(asked)
+        asked = asked.sorted_by(events.source)
+        seen = events.times
+    dynamics = dynamics_of(model.kernel, given.table.y.dtype)
+    rows, timed = rows_of(asked)
     H, known = observations_at(model, dynamics, rows, timed, *question[:2])
     found, allowed = _at_moments(model, given, dynamics, seen, H, careful)
     prediction, doubt = _finished(model, given, asked, found, timed, question)
@@ -179,26 +195,35 @@ class Merged(NamedTuple):
 
 def merged(model: Model, given: Conditioned, asked: Table, size: int, question: Question) -> Merged:
     """The data's first `size` rows hold all that are not padding."""
-    table, smoother, dtype = given.table, given.smoother, given.table.y.dtype
+    table = given.table
+    smoother = given.smoother
+    dtype = given.table.y.dtype
     index = table.places[:size] if table.slots else slice(min(size, len(table)))
-    data, own = table.map(lambda column: column[index]), at(unfolded(smoother.segments), index)
-    dynamics, (centres, durations) = dynamics_of(model.kernel, dtype), sightings(model, asked)
+    data = table.map(lambda column: column[index])
+    own = at(unfolded(smoother.segments), index)
+    dynamics = dynamics_of(model.kernel, dtype)
+    centres, durations = observation_times(model, asked)
     opens = centres if durations is None else centres.shifted(durations * (margin() - 0.5))
     timeline = given.timeline.anchored_at(opens.earliest())
-    (rows, _), allowed = rows_of(asked), timeline.allows(opens)
+    rows, _ = rows_of(asked)
+    allowed = timeline.allows(opens)
     H, known = observations_at(model, dynamics, rows, allowed, *question[:2])
     if H is not None:
         own_H, _ = observations_at(model, dynamics, rows_of(data)[0], ~jnp.isnan(own.y))
         H = joined_observations(dynamics, (own_H, len(data)), (H, len(asked)))
-    own_centres, own_durations = sightings(model, data)
+    own_centres, own_durations = observation_times(model, data)
     centres = own_centres.followed_by(centres.map(lambda x: jnp.where(allowed, x, jnp.nan)))
     events = events_of(centres, joined(own_durations, durations), table.slots + asked.slots)
-    live = jnp.isfinite(events.times.value).at[0].set(True) if data.live is not None else None
-    windows, timeline = fields.cast(events.windows, dtype), timeline._replace(times=events.times)
-    process = process_along(model, dynamics, timeline, at(H, events.source), windows, live)
+    unpadded = (
+        jnp.isfinite(events.times.value).at[0].set(True) if data.unpadded is not None else None
+    )
+    windows = fields.cast(events.windows, dtype)
+    timeline = timeline._replace(times=events.times)
+    process = process_along(model, dynamics, timeline, at(H, events.source), windows, unpadded)
     extra = jnp.zeros_like(own.y) if own.noise is None else own.noise
     places = events.places[: len(data)], events.places[len(data) :]
-    noise, known = smoother.system.noise, known & events.fits
+    noise = smoother.system.noise
+    known = known & events.fits
     return Merged(process, own.y, noise, extra, *places, known, timeline.start)
 
 
@@ -207,7 +232,8 @@ def over_windows(
     model: Model, given: Conditioned, asked: Table, *, size: int, question: Question, careful: bool
 ) -> Predicted:
     """Averages need slots of their own, and so one more pass over the data."""
-    both, solver = merged(model, given, asked, size, question), solver_for(model.solver)
+    both = merged(model, given, asked, size, question)
+    solver = solver_for(model.solver)
     smoother, _ = Smoother.run(solver, *both.observed(both.y, both.extra))
     found = at(smoother.at_rows(solver, careful=careful), both.asked)
     return _finished(model, given, asked, found, both.known, question)
@@ -215,28 +241,32 @@ def over_windows(
 
 @given_data
 def covariance(model: Model, given: Conditioned, asked: Table, *, size: int) -> Array:
-    both, kernel = merged(model, given, asked, size, Question()), model.kernel
-    order, (system, rows) = jnp.argsort(both.asked), both.observed(both.y, both.extra)
-    rank, known = inverse_of(order), both.known
+    both = merged(model, given, asked, size, Question())
+    kernel = model.kernel
+    order = jnp.argsort(both.asked)
+    system, rows = both.observed(both.y, both.extra)
+    rank = inverse_of(order)
+    known = both.known
     matrix = paths.joint_covariance(solver_for(model.solver), system, rows, both.asked[order])
     matrix = matrix[rank][:, rank]
     if spatial_kernels(kernel) and model.duration is not None:
         known &= at_sites(kernel, asked.inputs)
     elif spatial_kernels(kernel):
         # What the sites do not explain is independent of the data, so it keeps its prior.
-        seen = Timeline(given.timeline.times, both.start).filled(sightings(model, asked)[0])
+        seen = Timeline(given.timeline.times, both.start).filled(observation_times(model, asked)[0])
         own, _ = rows_of(asked)
         own = at(own, jnp.where(known, jnp.arange(len(known)), first_true(known)))
         prior = kernel, system.dynamics, system.initial, both.start, (own, seen), (own, seen)
         matrix += prior_covariance(*prior) - prior_covariance(*prior, paired=False)
     spare = ~jnp.isfinite(asked.times.value)
-    usable = known | (spare if asked.live is not None else False)
+    usable = known | (spare if asked.unpadded is not None else False)
     return given.checked(matrix, usable[:, None] & usable[None, :])
 
 
 @given_data
 def states(model: Model, given: Conditioned) -> State:
-    smoother, solver = given.smoother, solver_for(model.solver)
+    smoother = given.smoother
+    solver = solver_for(model.solver)
     rows = unfolded(smoother.segments)
     found = paths.read_each_row(solver, smoother.system, rows, smoothing.read_state)
     return given.checked(given.table.restore(State(*at(found, slice(len(given.table))))))
@@ -245,7 +275,8 @@ def states(model: Model, given: Conditioned) -> State:
 @given_data
 def coefficients(model: Model, given: Conditioned) -> dict[str, Prediction]:
     """They never change, so the filter's last word on them is final."""
-    dynamics, timeline = dynamics_of(model.kernel, given.table.y.dtype), given.timeline
+    dynamics = dynamics_of(model.kernel, given.table.y.dtype)
+    timeline = given.timeline
     names, H = coefficient_rows(model.kernel, dynamics)
     last = timeline.filled(timeline.times[jnp.full(len(names), timeline.timed.sum() - 1)])
     (mean, variance, _), _ = _at_moments(model, given, dynamics, last, H, False)

@@ -22,9 +22,9 @@ from ..solvers.base import Scan
 from ..solvers.choices import has_mesh, solver_for
 from ..solvers.system import Rows, System
 from . import reading
-from .base import Model, observer_of, read_shape
+from .base import Model, observation_model_of, read_shape
 from .conditioned import Conditioned, Merged, Question, given_data, merged
-from .layout import lay_out, mean_at, rows_of
+from .evaluation import evaluate_model, mean_at, rows_of
 from .results import standard_deviation
 
 _GIBBS_SWEEPS = 12
@@ -48,13 +48,14 @@ def sample_prior(
     yerr: Any,
     inputs: Any,
 ) -> Array:
-    model, sizes = fields.with_arrays(model), read_shape(shape)
-    outline = reading.outline_of(model)
-    needs = outline.needs if noise else reading.process_needs(model)
-    table = reading.read_asked(model, t, inputs, needs, fields.default_float(), yerr)
+    model = fields.with_arrays(model)
+    sizes = read_shape(shape)
+    outline = reading.structure_of(model)
+    specs = outline.specs if noise else reading.process_column_specs(model)
+    table = reading.read_asked(model, t, inputs, specs, fields.default_float(), yerr)
     table, length = table.replace(times=table.times.without_zone()), len(table)
     if noise:
-        model, table = observer_of(model).take(table)
+        model, table = observation_model_of(model).take(table)
     reading.check_sites(model, table.inputs, np.ones(length, bool), "Draws")
     reading.check_start(model, table, model.start if outline.has_start else None)
     table = table.replace(slots=reading.slots_for(model, table))
@@ -67,11 +68,16 @@ def sample_prior(
 def _prior(
     model: Model, table: Table, key: PRNGKeyArray, *, shape: tuple[int, ...], noise: bool
 ) -> Array:
-    layout, solver, observer = lay_out(model, table), solver_for(model.solver), observer_of(model)
-    table, mean, count = layout.table, layout.mean, math.prod(shape)
-    (system, rows), known = layout.process.observed(table.y, 1.0), layout.known
+    evaluated = evaluate_model(model, table)
+    solver = solver_for(model.solver)
+    observation_model = observation_model_of(model)
+    table = evaluated.table
+    mean = evaluated.mean
+    count = math.prod(shape)
+    system, rows = evaluated.process.observed(table.y, 1.0)
+    known = evaluated.known
     known &= at_sites(model.kernel, table.inputs)
-    if layout.process.initial is not None:
+    if evaluated.process.initial is not None:
         mean = mean + solver.forward(filtering.forecast, system, rows).outputs
 
     def centred_draws(scan: Scan, key: PRNGKeyArray, system: System, rows: Rows) -> Array:
@@ -81,12 +87,12 @@ def _prior(
     def finished(centred: Array, key: PRNGKeyArray) -> Array:
         process = table.restore(jnp.where(known, mean + centred, jnp.nan))
         own = table.map(table.restore)
-        return observer.draw(key, process, own) if noise else process
+        return observation_model.draw(key, process, own) if noise else process
 
     path_key, noise_key = jax.random.split(key)
     centred = solver.resolved(centred_draws, path_key, system, rows)
     draws = jax.vmap(finished)(centred, jax.random.split(noise_key, count))
-    return fields.nan_unless(draws.reshape(shape + draws.shape[1:]), layout.valid)
+    return fields.nan_unless(draws.reshape(shape + draws.shape[1:]), evaluated.valid)
 
 
 @given_data
@@ -99,7 +105,8 @@ def sample_posterior(
     size: int,
     shape: tuple[int, ...],
 ) -> Array:
-    both, may_widen = merged(model, given, asked, size, Question()), observer_of(model).may_widen
+    both = merged(model, given, asked, size, Question())
+    may_widen = observation_model_of(model).may_widen
     sampler = functools.partial(_posterior_draws, count=math.prod(shape), may_widen=may_widen)
     draws = solver_for(model.solver).resolved(sampler, key, both)
     known = both.known & at_sites(model.kernel, asked.inputs)
@@ -112,8 +119,10 @@ def _posterior_draws(
     scan: Scan, key: PRNGKeyArray, both: Merged, *, count: int, may_widen: bool
 ) -> Float[Array, "count m"]:
     """Draws at the rows that are asked about, less the model's mean."""
-    (system, rows), dtype = both.observed(both.y, both.extra), both.y.dtype
-    prior, noise = paths.prior_sampler(scan, system, rows), both.noise + both.extra
+    system, rows = both.observed(both.y, both.extra)
+    dtype = both.y.dtype
+    prior = paths.prior_sampler(scan, system, rows)
+    noise = both.noise + both.extra
     noise = jnp.where(jnp.isnan(both.y), 0, noise)
 
     def means(y: Array, extra: Array) -> Pair:

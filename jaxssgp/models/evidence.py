@@ -9,28 +9,31 @@ from ..series import Table, padding
 from ..solvers.choices import is_sequential
 from ..statespace.steps import Scalar
 from . import panels
-from .base import Model, observer_of
-from .layout import Schedule, lay_out, schedule
-from .reading import Data, Outline, outline_of, uses_of
+from .base import Model, observation_model_of
+from .evaluation import OrderedTable, evaluate_model, order_table
+from .reading import Data, Structure, structure_of, uses_of
 
-_NARROWEST, _LEAST_WORK = 8, 2**20
+_NARROWEST = 8
+_LEAST_WORK = 2**20
 # Regressors take longer to compile, pay only beside a far wider state, and are held for every row.
-_LEAST_WORK_WITH_COLUMNS, _COLUMNS_PER_STATE, _MOST_ENTRIES = 2**25, 0.4, 2**23
+_LEAST_WORK_WITH_COLUMNS = 2**25
+_COLUMNS_PER_STATE = 0.4
+_MOST_ENTRIES = 2**23
 # A panel's filter is compiled beside the ordinary one.
 _LEAST_WORK_FOR_PANELS = 2**24
 
 
-def evidence(model: Model, data: Table | Schedule) -> Scalar:
+def evidence(model: Model, data: Table | OrderedTable) -> Scalar:
     """Not under a `jit` of its own, which would trace the value before any gradient."""
-    data = data if isinstance(data, Schedule) else schedule(model, data)
+    data = data if isinstance(data, OrderedTable) else order_table(model, data)
     if data.table.panel:
         return panels.log_likelihood(model, data, _row_by_row)
     return _row_by_row(model, data)
 
 
-def _row_by_row(model: Model, data: Table | Schedule) -> Scalar:
-    layout = lay_out(model, data, observed_only=True)
-    return fields.nan_unless(observer_of(model).log_likelihood(layout), layout.valid)
+def _row_by_row(model: Model, data: Table | OrderedTable) -> Scalar:
+    evaluated = evaluate_model(model, data, observed_only=True)
+    return fields.nan_unless(observation_model_of(model).log_likelihood(evaluated), evaluated.valid)
 
 
 log_likelihood = compiled(uses_of)(evidence)
@@ -39,15 +42,16 @@ log_likelihood = compiled(uses_of)(evidence)
 def for_likelihood(data: Data) -> Table:
     """The table, without what only results at the rows need, and marked for the quickest way."""
     model, table, length, _ = data
-    outline = outline_of(model)
-    gaps, panel = _room_for_gaps(data, outline), _panel(data, outline)
+    outline = structure_of(model)
+    gaps = _room_for_gaps(data, outline)
+    panel = _panel(data, outline)
     table = table.replace(places=None, even=gaps is not None, gaps=gaps or 0, panel=panel)
     # Skipping takes a second pass, which for a wide state costs more than a little padding does.
     nearly_full = len(table) / 2 < length <= len(table) <= padding.SKIPPED[0]
-    return table.replace(live=None) if nearly_full and outline.state_dim > _NARROWEST else table
+    return table.replace(unpadded=None) if nearly_full and outline.state_dim > _NARROWEST else table
 
 
-def _panel(data: Data, outline: Outline) -> int:
+def _panel(data: Data, outline: Structure) -> int:
     """What to give `panels`; 0 unless it applies, and would repay its compilation."""
     model, table, length, _ = data
     if outline.repeated is None or length * outline.state_dim**2 < _LEAST_WORK_FOR_PANELS:
@@ -62,9 +66,11 @@ def _is_plain(model: Model) -> bool:
     return model.lag is None and model.duration is None and is_sequential(model.solver)
 
 
-def _room_for_gaps(data: Data, outline: Outline) -> int | None:
+def _room_for_gaps(data: Data, outline: Structure) -> int | None:
     """What to give `solvers.even_grid`; None unless it applies, and would repay its compilation."""
-    length, size, trend = data.length, outline.state_dim, outline.trend_dim
+    length = data.length
+    size = outline.state_dim
+    trend = outline.trend_dim
     if trend is None or size < _NARROWEST or length * size**2 < _LEAST_WORK:
         return None
     if (trend and data.model.start is not None) or (gaps := _gaps_in_grid(data)) is None:
@@ -78,8 +84,11 @@ def _room_for_gaps(data: Data, outline: Outline) -> int | None:
 
 def _gaps_in_grid(data: Data) -> int | None:
     """How many times lack a value or have several; None unless the rows are alike and on a grid."""
-    (model, table, length, _), yerr = data, data.table.yerr
-    alike = outline_of(model).one_observation and eqx.is_array(getattr(model, "noise_variance", 0))
+    model, table, length, _ = data
+    yerr = data.table.yerr
+    alike = structure_of(model).one_observation and eqx.is_array(
+        getattr(model, "noise_variance", 0)
+    )
     if not (alike and _is_plain(model)) or table.times.on_device:
         return None
     # Gaps in a traced y are found by the compiled call, which then runs the ordinary filter.

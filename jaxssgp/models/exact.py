@@ -15,17 +15,17 @@ from ..compiling import compiled
 from ..kernels import Kernel
 from ..kernels.reading import reads_rows
 from ..rowvalues import ByRow, Column, Row, RowValue
-from ..series import Need, Table, Times, first_row, padding
+from ..series import ColumnSpec, Table, Times, first_row, padding
 from ..solvers import even_grid, filtering, likelihood
 from ..solvers.choices import Choice, solver_for
 from ..solvers.smoother import Smoother
 from ..solvers.system import Rows, System
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Scalar
-from .base import Layout, Model, Observer, Remembered, Smoothed
+from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed
 from .draws import sample_prior
+from .evaluation import evaluate_model, rows_of
 from .evidence import for_likelihood, log_likelihood
-from .layout import lay_out, rows_of
 from .posterior import Posterior, posterior_of
 from .precision import warn_of_cancellation
 from .reading import Data, read_data, uses_of
@@ -128,7 +128,7 @@ class GaussianProcess(Model):
             raise ValueError("yerr describes the noise in y, so it needs noise=True.")
         return sample_prior(self, key, t, shape, noise, yerr, inputs)
 
-    def _observer(self) -> "GaussianNoise":
+    def _observation_model(self) -> "GaussianNoise":
         return GaussianNoise(self)
 
     def _read(self, t: Any, y: Any, yerr: Any, inputs: Any, sizes: padding.Sizes) -> Data:
@@ -141,12 +141,13 @@ class GaussianProcess(Model):
         return data
 
 
-class GaussianNoise(Observer[GaussianProcess]):
-    def needs(self) -> list[Need]:
-        return rowvalues.needs_of(self.model.noise_variance, role="a variance")
+class GaussianNoise(ObservationModel[GaussianProcess]):
+    def specs(self) -> list[ColumnSpec]:
+        return rowvalues.column_specs_of(self.model.noise_variance, role="a variance")
 
     def take(self, table: Table) -> tuple[GaussianProcess, Table]:
-        model, noise = self.model, self.model.noise_variance
+        model = self.model
+        noise = self.model.noise_variance
         exact = eqx.is_array(noise) and not fields.is_traced(noise) and not np.asarray(noise).any()
         plain = (
             model.lag is None and model.duration is None and not isinstance(model.mean, RowValue)
@@ -169,26 +170,29 @@ class GaussianNoise(Observer[GaussianProcess]):
         noise = rowvalues.evaluate(self.model.noise_variance, rows, dtype, wanted)
         return fields.nan_unless(noise, noise >= 0) if noise.ndim else noise
 
-    def problem(self, layout: Layout) -> tuple[System, Rows, Bool[Array, ""]]:
+    def problem(self, evaluated: ModelAtRows) -> tuple[System, Rows, Bool[Array, ""]]:
         """What a solver needs, and whether the noise is valid."""
-        table, seen = layout.table, ~jnp.isnan(layout.table.y)
-        noise, valid = self.noise_at(rows_of(table)[0], seen, table.y.dtype), jnp.asarray(True)
+        table = evaluated.table
+        seen = ~jnp.isnan(evaluated.table.y)
+        noise = self.noise_at(rows_of(table)[0], seen, table.y.dtype)
+        valid = jnp.asarray(True)
         extra = None if table.yerr is None else jnp.where(seen, table.yerr, 0) ** 2
         if noise.ndim:
             valid = jnp.all(jnp.isfinite(noise) | ~seen)
             noise, extra = 0.0, jnp.where(seen, noise, 0) + (0 if extra is None else extra)
-        return *layout.process.observed(table.y - layout.mean, noise, extra), valid
+        return *evaluated.process.observed(table.y - evaluated.mean, noise, extra), valid
 
-    def log_likelihood(self, layout: Layout) -> Scalar:
-        (system, rows, valid), solver = self.problem(layout), solver_for(self.model.solver)
-        if layout.table.even:
-            value = even_grid.log_likelihood(solver, system, rows, layout.table.gaps)
+    def log_likelihood(self, evaluated: ModelAtRows) -> Scalar:
+        system, rows, valid = self.problem(evaluated)
+        solver = solver_for(self.model.solver)
+        if evaluated.table.even:
+            value = even_grid.log_likelihood(solver, system, rows, evaluated.table.gaps)
         else:
             value = likelihood.log_likelihood(solver, system, rows)
         return fields.nan_unless(value, valid)
 
-    def smooth(self, layout: Layout) -> Smoothed:
-        system, rows, valid = self.problem(layout)
+    def smooth(self, evaluated: ModelAtRows) -> Smoothed:
+        system, rows, valid = self.problem(evaluated)
         smoother, value = Smoother.run(solver_for(self.model.solver), system, rows)
         return Smoothed(smoother, fields.nan_unless(value, valid), jnp.asarray(True))
 
@@ -206,7 +210,7 @@ def prior_moments(model: GaussianProcess, t: Any, yerr: Any, inputs: Any) -> Pre
 
 
 def _problem(model: GaussianProcess, table: Table) -> tuple[System, Rows]:
-    return GaussianNoise(model).problem(lay_out(model, table, observed_only=True))[:2]
+    return GaussianNoise(model).problem(evaluate_model(model, table, observed_only=True))[:2]
 
 
 def _read_state(state: object, kernel: Kernel) -> State | None:
@@ -242,14 +246,17 @@ def _check_noise(model: GaussianProcess, table: Table) -> None:
 
 @compiled(uses_of)
 def _noise_by_row(model: GaussianProcess, table: Table) -> Float[Array, " n"]:
-    rows, seen = rows_of(table)[0], ~jnp.isnan(table.y)
+    rows = rows_of(table)[0]
+    seen = ~jnp.isnan(table.y)
     return rowvalues.evaluate(model.noise_variance, rows, table.y.dtype, seen)
 
 
 def _check_agreement(table: Table) -> None:
     exact = ~np.isnan(table.y) & (True if table.yerr is None else table.yerr == 0)
-    times, y = table.times[exact], table.y[exact]
-    times, y = times[order := times.ordering()], y[order]
+    times = table.times[exact]
+    y = table.y[exact]
+    times = times[order := times.ordering()]
+    y = y[order]
     clash = (times[1:] - times[:-1] == 0) & (y[1:] != y[:-1])
     if clash.any():
         row = first_row(np.asarray(clash))
@@ -261,14 +268,15 @@ def _check_agreement(table: Table) -> None:
 
 @compiled(uses_of)
 def _filter(model: GaussianProcess, table: Table) -> Filtered:
-    layout = lay_out(model, table)
-    system, rows, valid = GaussianNoise(model).problem(layout)
+    evaluated = evaluate_model(model, table)
+    system, rows, valid = GaussianNoise(model).problem(evaluated)
     value, (states, innovation) = solver_for(model.solver).forward(filtering.record, system, rows)
-    dynamics, missing = system.dynamics, jnp.isnan(rows.y)
+    dynamics = system.dynamics
+    missing = jnp.isnan(rows.y)
 
     def process(mean: Array, variance: Array) -> Prediction:
-        moments = mean + layout.mean, jnp.maximum(variance, 0)
-        return Prediction(*(jnp.where(layout.known, x, jnp.nan) for x in moments))
+        moments = mean + evaluated.mean, jnp.maximum(variance, 0)
+        return Prediction(*(jnp.where(evaluated.known, x, jnp.nan) for x in moments))
 
     def seen(state: Belief, H: Vector | None) -> tuple[Array, Array]:
         H = dynamics.observation() if H is None else H
@@ -281,5 +289,5 @@ def _filter(model: GaussianProcess, table: Table) -> Filtered:
         State(*jax.vmap(dynamics.to_textbook)(states)),
         jnp.where(missing, jnp.nan, error * standard_deviation(innovation.precision)),
     )
-    result = Filtered(*layout.table.restore(each), log_likelihood=value)
-    return fields.nan_unless(result, layout.valid & valid & ~jnp.isnan(value))
+    result = Filtered(*evaluated.table.restore(each), log_likelihood=value)
+    return fields.nan_unless(result, evaluated.valid & valid & ~jnp.isnan(value))

@@ -18,11 +18,11 @@ from ..likelihoods import rowwise
 from ..likelihoods.base import traits_of
 from ..likelihoods.rowwise import Observed, Rowwise
 from ..rowvalues import Column, RowValue
-from ..series import Inputs, Need, Table, Times
+from ..series import ColumnSpec, Inputs, Table, Times
 from ..solvers.choices import Choice, solver_for
 from ..solvers.smoother import Smoother
 from ..statespace.steps import Scalar
-from .base import Layout, Model, Observer, Remembered, Smoothed
+from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed
 from .draws import sample_prior
 from .evidence import for_likelihood, log_likelihood
 from .observed import ObservedPrediction, observe
@@ -106,7 +106,7 @@ class LatentGaussianProcess(Model):
         """
         return sample_prior(self, key, t, shape, noise, None, inputs)
 
-    def _observer(self) -> "ThroughLikelihood":
+    def _observation_model(self) -> "ThroughLikelihood":
         return ThroughLikelihood(self)
 
     def _warn_unless(self, converged: bool) -> None:
@@ -118,9 +118,9 @@ class LatentGaussianProcess(Model):
             )
 
 
-class ThroughLikelihood(Observer[LatentGaussianProcess]):
-    def needs(self) -> list[Need]:
-        return rowwise.needs_of(self.model.likelihood)
+class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
+    def specs(self) -> list[ColumnSpec]:
+        return rowwise.column_specs_of(self.model.likelihood)
 
     def take(self, table: Table) -> tuple[LatentGaussianProcess, Table]:
         if table.yerr is not None:
@@ -134,23 +134,28 @@ class ThroughLikelihood(Observer[LatentGaussianProcess]):
     def may_widen(self) -> bool:
         return not traits_of(self.model.likelihood).log_concave
 
-    def problem(self, layout: Layout) -> Problem:
-        mean = jnp.broadcast_to(layout.mean, layout.table.y.shape)
-        observed = Observed.of(self.model.likelihood, layout.table)
-        return Problem(layout.process, jnp.where(jnp.isfinite(mean), mean, 0), observed)
+    def problem(self, evaluated: ModelAtRows) -> Problem:
+        mean = jnp.broadcast_to(evaluated.mean, evaluated.table.y.shape)
+        observed = Observed.of(self.model.likelihood, evaluated.table)
+        return Problem(evaluated.process, jnp.where(jnp.isfinite(mean), mean, 0), observed)
 
-    def log_likelihood(self, layout: Layout) -> Scalar:
-        model, problem = self.model, self.problem(layout)
+    def log_likelihood(self, evaluated: ModelAtRows) -> Scalar:
+        model = self.model
+        problem = self.problem(evaluated)
         value = log_evidence(model.method, solver_for(model.solver), problem)
         return fields.nan_unless(value, problem.observed.valid)
 
-    def smooth(self, layout: Layout) -> Smoothed:
-        method, solver = self.model.method, solver_for(self.model.solver)
-        problem = self.problem(layout)
-        (sites, converged), valid = final_sites(method, solver, problem), problem.observed.valid
+    def smooth(self, evaluated: ModelAtRows) -> Smoothed:
+        method = self.model.method
+        solver = solver_for(self.model.solver)
+        problem = self.problem(evaluated)
+        sites, converged = final_sites(method, solver, problem)
+        valid = problem.observed.valid
         value = evidence_at(method, problem, sites, problem.fit(solver, sites))
         smoother, _ = Smoother.run(solver, *problem.gaussian(sites))
-        return Smoothed(smoother, fields.nan_unless(value, valid), converged & valid & layout.valid)
+        return Smoothed(
+            smoother, fields.nan_unless(value, valid), converged & valid & evaluated.valid
+        )
 
     def predictive(self, process: Prediction, inputs: Inputs) -> ObservedPrediction:
         likelihood, columns = rowwise.split(self.model.likelihood, len(process.mean))
@@ -160,7 +165,8 @@ class ThroughLikelihood(Observer[LatentGaussianProcess]):
         each = fields.cast(Rowwise.of(self.model.likelihood, table.inputs.numbers), process.dtype)
         if not hasattr(each.at(each.rows), "sample"):
             raise TypeError("To draw y, give the likelihood a method sample(key, f).")
-        keys, known = jax.random.split(key, len(process)), jnp.isfinite(process)
+        keys = jax.random.split(key, len(process))
+        known = jnp.isfinite(process)
         # A sampler that rejects could run for ever on NaN.
         each = each.rearranged(lambda x: jnp.where(known, x, jnp.ones_like(x)))
         draws = each.map(lambda own, *row: own.sample(*row), keys, jnp.where(known, process, 0))

@@ -80,7 +80,8 @@ class ObservedPrediction(fields.Module):
                 "Intervals for y need a built-in likelihood. With your own, draw the process with "
                 "posterior.sample, draw y given it, and take quantiles."
             )
-        mass, like = read_probability(q, "q", 0.9), self._process.mean
+        mass = read_probability(q, "q", 0.9)
+        like = self._process.mean
         found = [_quantile(self._likelihood, self._process, _column(x, like)) for x in mass.ravel()]
         return elementwise(
             lambda xp, *rows: xp.stack(rows).reshape(mass.shape + like.shape), *found

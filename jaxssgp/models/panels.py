@@ -21,23 +21,24 @@ from .._xla.batching import if_any
 from ..kernels import Kernel
 from ..kernels import reading as kernels
 from ..rowvalues import Row
-from ..series import Inputs, Need, Table
+from ..series import ColumnSpec, Inputs, Table
 from ..statespace.steps import Scalar
-from .base import Model, observer_of
-from .layout import Schedule, mean_at, rows_of
+from .base import Model, observation_model_of
+from .evaluation import OrderedTable, mean_at, rows_of
 
-Evidence = Callable[[Model, Table | Schedule], Scalar]
+Evidence = Callable[[Model, Table | OrderedTable], Scalar]
 
 
-def width_of(table: Table, length: int, needs: tuple[Need, ...]) -> int:
+def width_of(table: Table, length: int, specs: tuple[ColumnSpec, ...]) -> int:
     """How many rows each time has, if the host sees them repeat yerr and the columns; or 0."""
     if table.times.on_device:
         return 0
-    times, inputs = table.times[:length], table.inputs
+    times = table.times[:length]
+    inputs = table.inputs
     width = int(np.sum(times - times[0] == 0))
     if not 1 < width < length or length % width:
         return 0
-    columns = [(inputs.numbers if x.labels is None else inputs.codes)[x.column] for x in needs]
+    columns = [(inputs.numbers if x.labels is None else inputs.codes)[x.column] for x in specs]
     columns += [] if table.yerr is None else [table.yerr]
     if not all(isinstance(column, np.ndarray) for column in columns):
         return 0
@@ -49,22 +50,26 @@ def width_of(table: Table, length: int, needs: tuple[Need, ...]) -> int:
     return width if all((x == x[0]).all() for x in alike) else 0
 
 
-def log_likelihood(model: Model, data: Schedule, ordinary: Evidence) -> Scalar:
+def log_likelihood(model: Model, data: OrderedTable, ordinary: Evidence) -> Scalar:
     """Where the rotation would be inexact, or anything is amiss, the `ordinary` way decides."""
     across, along = cast(tuple[Kernel, Kernel], kernels.separated(model.kernel))
     table = data.table
-    width, dtype, seen = table.panel, table.y.dtype, ~jnp.isnan(table.y)
-    (rows, _), count = rows_of(table), len(table) // width
+    width = table.panel
+    dtype = table.y.dtype
+    seen = ~jnp.isnan(table.y)
+    rows, _ = rows_of(table)
+    count = len(table) // width
 
     def by_time(column: Array) -> Array:
         return column[: count * width].reshape(count, width)
 
     first = at(rows, slice(width))
-    noise = observer_of(model).noise_at(first, jnp.ones(width, bool), dtype)
+    noise = observation_model_of(model).noise_at(first, jnp.ones(width, bool), dtype)
     noise += jnp.zeros(width, dtype) if table.yerr is None else table.yerr[:width] ** 2
     B, known = _covariance(across, first, dtype)
     y = by_time(jnp.where(seen, table.y - mean_at(model, rows, seen, dtype), 0))
-    seen, firsts = by_time(seen), table.map(lambda column: column[: count * width : width])
+    seen = by_time(seen)
+    firsts = table.map(lambda column: column[: count * width : width])
 
     def rotated(model: Model, along: Kernel, B: Array, noise: Array, y: Array) -> Scalar:
         def one(z: Float[Array, " n"], noise: Scalar) -> Scalar:
@@ -96,7 +101,8 @@ def _covariance(
     kernel: Kernel, rows: Row, dtype: np.dtype
 ) -> tuple[Float[Array, "S S"], Bool[Array, ""]]:
     """HPHᵀ, and whether all of the rows may be observed."""
-    dynamics, every = kernels.dynamics_of(kernel, dtype), jnp.ones(len(rows.time), bool)
+    dynamics = kernels.dynamics_of(kernel, dtype)
+    every = jnp.ones(len(rows.time), bool)
     H, known = kernels.observations(kernel, dynamics, rows, every)
     H = jax.vmap(lambda row: row.filled(dynamics.zeros()).dense())(H)
     B = matmul(matmul(H, dynamics.initial().covariance.dense()), H.T)

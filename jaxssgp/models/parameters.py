@@ -38,7 +38,8 @@ def _kernel_prefixes(kernel: Kernel) -> dict[str, str]:
 
 def table_of(model: Any) -> dict[str, Parameter]:
     """Every parameter that can be fitted, in the order written."""
-    prefixes, table = _kernel_prefixes(model.kernel), {}
+    prefixes = _kernel_prefixes(model.kernel)
+    table = {}
     for position, (path, rule, value) in enumerate(fields.ruled_leaves(model)):
         if rule.kind == "constant":
             continue
@@ -69,11 +70,13 @@ def replaced(model: Any, values: Mapping[int, Array]) -> Any:
 
 
 def with_values(model: Any, mapping: Mapping[str, Any]) -> Any:
-    table, values = table_of(model), {}
+    table = table_of(model)
+    values = {}
     for name, raw in mapping.items():
         if name not in table:
             raise ValueError(f"There is no parameter {name!r}. The names are {list(table)}.")
-        (rule, old, position), value = table[name], fields.as_parameter(raw)
+        rule, old, position = table[name]
+        value = fields.as_parameter(raw)
         fields.check_value(name, rule._replace(ndim=None), value)
         if value.shape != old.shape:
             raise ValueError(f"{name} must have shape {old.shape}, got {value.shape}.")

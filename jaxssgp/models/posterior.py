@@ -13,14 +13,14 @@ from .. import fields
 from .._xla.tracing import is_tracing
 from ..kernels.reading import check_derivative, find_term, regressions_of
 from ..likelihoods import rowwise
-from ..series import Inputs, Need, Table, padding
+from ..series import ColumnSpec, Inputs, Table, padding
 from ..series.columns import stays_on_device
 from ..series.dates import Zone
 from ..series.table import in_time_order
 from ..series.times import check_precision, check_same_kind, warn_of_zones
 from ..series.windows import disjoint_groups
 from . import conditioned, reading
-from .base import Model, observer_of, read_shape, shown
+from .base import Model, observation_model_of, read_shape, shown
 from .conditioned import Conditioned, Predicted, Question
 from .draws import sample_posterior
 from .parameters import as_table
@@ -74,7 +74,8 @@ class Posterior(fields.Module):
                 term. A component leaves out the mean.
             likelihood: for a latent model with `noise=True`, the likelihood at these times.
         """
-        model, term = self._checked_model(), find_term(self._model.kernel, component)
+        model = self._checked_model()
+        term = find_term(self._model.kernel, component)
         check_derivative(model.kernel, term, derivative)
         if noise and (derivative or term is not None):
             raise ValueError(
@@ -84,25 +85,29 @@ class Posterior(fields.Module):
             raise ValueError("A likelihood describes y, so it needs noise=True.")
         if likelihood is not None and not hasattr(model, "likelihood"):
             raise TypeError("Only a LatentGaussianProcess takes a likelihood; leave it out.")
-        question, observer = Question(term, int(derivative), bool(noise)), observer_of(model)
+        question = Question(term, int(derivative), bool(noise))
+        observation_model = observation_model_of(model)
         if likelihood is not None:
             own = rowwise.read_likelihood(likelihood)
-            observer = observer_of(fields.altered(model, likelihood=own))
+            observation_model = observation_model_of(fields.altered(model, likelihood=own))
         if t is None and inputs is None and term is None and not derivative:
             process = self._at_rows(noise=question.noise, left_out=False)
             columns = self._rows().inputs if noise and hasattr(model, "likelihood") else Inputs()
         else:
-            needs = reading.process_needs(model, term) + (observer.needs() if noise else [])
-            asked = self._asked(t, inputs, needs)
+            specs = reading.process_column_specs(model, term) + (
+                observation_model.specs() if noise else []
+            )
+            asked = self._asked(t, inputs, specs)
             if noise and likelihood is None:
                 asked = self._with_constants(asked)
-            process, columns = self._at(asked, question), asked.inputs
-        return observer.predictive(process, columns) if noise else process
+            process = self._at(asked, question)
+            columns = asked.inputs
+        return observation_model.predictive(process, columns) if noise else process
 
     def covariance(self, t: Any, *, inputs: Any = None) -> Float[Array, "m m"]:
         """The joint covariance of the process, shape (m, m)."""
         model = self._checked_model()
-        asked = self._asked(t, inputs, reading.process_needs(model))
+        asked = self._asked(t, inputs, reading.process_column_specs(model))
         if len(asked) > LARGEST_COVARIANCE:
             raise ValueError(
                 f"A dense covariance of {len(asked)} times is over the limit of "
@@ -124,8 +129,9 @@ class Posterior(fields.Module):
         inputs: Any = None,
     ) -> Float[Array, "*shape m"]:
         """Joint draws of the process, of shape `shape + (m,)`."""
-        model, sizes = self._checked_model(), read_shape(shape)
-        asked = self._asked(t, inputs, reading.process_needs(model))
+        model = self._checked_model()
+        sizes = read_shape(shape)
+        asked = self._asked(t, inputs, reading.process_column_specs(model))
         reading.check_sites(model, asked.inputs, np.full(len(asked), t is not None), "Draws")
         table = self._beside_data(asked, padding.WORKED)
         draws = sample_posterior(model, self._given, table, key, size=self._size(), shape=sizes)
@@ -133,9 +139,10 @@ class Posterior(fields.Module):
 
     def leave_one_out(self) -> Prediction:
         """The prediction of each y from all the others, noise included; shape (n,)."""
-        model, process = self._checked_model(), self._at_rows(noise=True, left_out=True)
+        model = self._checked_model()
+        process = self._at_rows(noise=True, left_out=True)
         columns = self._rows().inputs if hasattr(model, "likelihood") else Inputs()
-        return observer_of(model).predictive(process, columns)
+        return observation_model_of(model).predictive(process, columns)
 
     def coefficients(self) -> dict[str, Prediction]:
         """By column, a `Prediction` of shape () for each `Regression` that is a term by itself."""
@@ -166,14 +173,15 @@ class Posterior(fields.Module):
     def _size(self) -> int:
         return reading.standard_length(self._model, max(self._facts.length, 1), padding.WORKED)
 
-    def _asked(self, t: Any, inputs: Any, needs: Iterable[Need]) -> Table:
-        model, given = self._model, self._given
+    def _asked(self, t: Any, inputs: Any, specs: Iterable[ColumnSpec]) -> Table:
+        model = self._model
+        given = self._given
         if t is None and inputs is None:
             rows = self._rows()
             blank = np.full(len(rows), np.nan, rows.y.dtype)
             return Table(rows.times, blank, None, rows.inputs, checked=True)
         t = self._rows().times if t is None else t
-        asked = reading.read_asked(model, t, inputs, needs, given.table.y.dtype)
+        asked = reading.read_asked(model, t, inputs, specs, given.table.y.dtype)
         check_same_kind(given.table.times.dated, asked.times, "the data's times")
         warn_of_zones(self._facts.zone, asked.times, "the data's times")
         asked = asked.replace(times=asked.times.without_zone())
@@ -204,7 +212,9 @@ class Posterior(fields.Module):
     def _as_missing_rows(self, asked: Table, question: Question) -> Prediction | None:
         """A short series is conditioned again with the queries in its padding, which takes far
         less time than compiling another program."""
-        model, given, (length, *_) = self._model, self._given, self._facts
+        model = self._model
+        given = self._given
+        length, *_ = self._facts
         room = len(given.table) - length if len(given.table) <= padding.SKIPPED[0] else 0
         plain = question.term is None and not question.derivative
         if not plain or hasattr(model, "likelihood") or model.duration is not None:
@@ -227,7 +237,8 @@ class Posterior(fields.Module):
         return Prediction(*padding.to_device(tuple(np.concatenate(parts, axis=1))))
 
     def _at(self, asked: Table, question: Question) -> Prediction:
-        model, given = self._model, self._given
+        model = self._model
+        given = self._given
         if found := self._as_missing_rows(asked, question):
             return found
         durations = None if model.duration is None else reading.durations_on_host(model, asked)
@@ -277,5 +288,6 @@ def posterior_of(data: reading.Data) -> Posterior:
 
 def data_of(posterior: Posterior) -> reading.Data:
     """The model, and the rows as the user gave them."""
-    model, (length, zone, _) = posterior._checked_model(), posterior._facts
+    model = posterior._checked_model()
+    length, zone, _ = posterior._facts
     return reading.Data(model, jax.device_get(posterior._rows()), length, zone)

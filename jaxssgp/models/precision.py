@@ -55,7 +55,8 @@ def warn_of_cancellation(model: Model, table: Table, problem: Problem) -> None:
 def _vagueness(model: Model, table: Table, *, problem: Problem) -> Float[Array, ""]:
     """The second largest term of HPHᵀ, over what the noise and one step leave of it."""
     system, rows = problem(model, table)
-    dynamics, seen = system.dynamics, ~jnp.isnan(rows.y)
+    dynamics = system.dynamics
+    seen = ~jnp.isnan(rows.y)
     step = dynamics.predict(
         system.initial.scaled(0 * system.noise), usual_step(rows.dt), at(rows.open, -1)
     )

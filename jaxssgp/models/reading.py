@@ -14,23 +14,32 @@ from ..kernels import base as kernel_parts
 from ..kernels.reading import functions_of, separated, spatial_kernels, trend_dim
 from ..kernels.spatial import check_at_sites
 from ..rowvalues import ByGroup, ByRow
-from ..series import Inputs, Need, Table, Times, padding, read_inputs, read_queries, read_table
+from ..series import (
+    ColumnSpec,
+    Inputs,
+    Table,
+    Times,
+    padding,
+    read_inputs,
+    read_queries,
+    read_table,
+)
 from ..series.dates import Zone
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
 from ..series.times import check_not_before, check_same_kind
 from ..series.windows import margin, most_open
 from ..solvers.choices import has_mesh, is_sequential
-from .base import Model, known_duration, observer_of
+from .base import Model, known_duration, observation_model_of
 
 MOST_OPEN_WINDOWS = 32
 SLOTS_WHEN_TRACED = 2
 _WIDE_STATE = 64
 
 
-class Outline(NamedTuple):
+class Structure(NamedTuple):
     """What a model's structure says, whatever its values."""
 
-    needs: tuple[Need, ...]
+    specs: tuple[ColumnSpec, ...]
     state_dim: int
     has_start: bool
     has_sites: bool
@@ -40,11 +49,11 @@ class Outline(NamedTuple):
     """Whether every row has the same H."""
     trend_dim: int | None
     """How many states are the level or the slope of a trend; None if any other has a start."""
-    repeated: tuple[Need, ...] | None
+    repeated: tuple[ColumnSpec, ...] | None
     """What must be the same at every time for `panels`; None if the model is not separable."""
 
 
-def outline_of(model: Model) -> Outline:
+def structure_of(model: Model) -> Structure:
     """Remembered, since a user's kernel can take longer to describe itself than to run."""
     leaves, structure = jax.tree.flatten(model)
     kinds = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
@@ -52,17 +61,18 @@ def outline_of(model: Model) -> Outline:
 
 
 @functools.lru_cache(maxsize=256)
-def _outline(structure: PyTree, kinds: tuple[tuple[Any, Any], ...], _: np.dtype) -> Outline:
-    found: list[Outline] = []
+def _outline(structure: PyTree, kinds: tuple[tuple[Any, Any], ...], _: np.dtype) -> Structure:
+    found: list[Structure] = []
 
     def describe(model: Model) -> None:
-        kernel, observer = model.kernel, observer_of(model)
-        needs = (*process_needs(model), *observer.needs())
-        has_start = observer.has_own_start or not kernel.stationary
+        kernel = model.kernel
+        observation_model = observation_model_of(model)
+        specs = (*process_column_specs(model), *observation_model.specs())
+        has_start = observation_model.has_own_start or not kernel.stationary
         flags = has_start, bool(spatial_kernels(kernel)), any(_functions(model))
-        alike = not kernel_parts.needs_of(kernel) and not any(functions_of(kernel))
-        trend = None if observer.has_own_start else trend_dim(kernel)
-        found.append(Outline(needs, kernel.state_dim, *flags, alike, trend, _repeated(model)))
+        alike = not kernel_parts.column_specs_of(kernel) and not any(functions_of(kernel))
+        trend = None if observation_model.has_own_start else trend_dim(kernel)
+        found.append(Structure(specs, kernel.state_dim, *flags, alike, trend, _repeated(model)))
 
     shapes = (
         kind() if isinstance(kind, type) else jax.ShapeDtypeStruct(x, kind) for x, kind in kinds
@@ -71,22 +81,23 @@ def _outline(structure: PyTree, kinds: tuple[tuple[Any, Any], ...], _: np.dtype)
     return found[0]
 
 
-def _repeated(model: Model) -> tuple[Need, ...] | None:
-    noise, observer = getattr(model, "noise_variance", None), observer_of(model)
-    if noise is None or isinstance(noise, ByRow) or observer.has_own_start:
+def _repeated(model: Model) -> tuple[ColumnSpec, ...] | None:
+    noise = getattr(model, "noise_variance", None)
+    observation_model = observation_model_of(model)
+    if noise is None or isinstance(noise, ByRow) or observation_model.has_own_start:
         return None
-    needs = (*kernel_parts.needs_of(model.kernel), *observer.needs())
-    return needs if separated(model.kernel) else None
+    specs = (*kernel_parts.column_specs_of(model.kernel), *observation_model.specs())
+    return specs if separated(model.kernel) else None
 
 
-def process_needs(model: Model, term: int | None = None) -> list[Need]:
+def process_column_specs(model: Model, term: int | None = None) -> list[ColumnSpec]:
     """The columns that the process reads, or one term of it, which leaves out the mean."""
     kernel = model.kernel if term is None else kernel_parts.terms_of(model.kernel)[term]
     return [
-        *kernel_parts.needs_of(kernel),
-        *(rowvalues.needs_of(model.mean) if term is None else []),
-        *rowvalues.needs_of(model.lag, time=True),
-        *rowvalues.needs_of(model.duration, time=True, role="a duration"),
+        *kernel_parts.column_specs_of(kernel),
+        *(rowvalues.column_specs_of(model.mean) if term is None else []),
+        *rowvalues.column_specs_of(model.lag, time=True),
+        *rowvalues.column_specs_of(model.duration, time=True, role="a duration"),
     ]
 
 
@@ -98,7 +109,7 @@ def _functions(model: Model) -> Iterator[ByRow]:
 def uses_of(model: Model, *tables: Table | None) -> Iterator[Use]:
     """The user's functions in a model, for `compiled`."""
     yield from means.uses_of(model.mean)
-    if outline_of(model).has_functions:
+    if structure_of(model).has_functions:
         yield from rowvalues.uses_of(_functions(model), [x.inputs for x in tables if x is not None])
 
 
@@ -122,10 +133,11 @@ def read_data(
 ) -> Data:
     """`sizes` are the standard lengths to use if the solver can skip the padding."""
     model = fields.with_arrays(model)
-    outline = outline_of(model)
-    table = read_table(t, y, yerr, inputs, outline.needs, time_unit=model.time_unit)
-    zone, length = table.times.zone, len(table)
-    model, table = observer_of(model).take(table.replace(times=table.times.without_zone()))
+    outline = structure_of(model)
+    table = read_table(t, y, yerr, inputs, outline.specs, time_unit=model.time_unit)
+    zone = table.times.zone
+    length = len(table)
+    model, table = observation_model_of(model).take(table.replace(times=table.times.without_zone()))
     if outline.has_sites and isinstance(table.y, np.ndarray):
         check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
     check_start(model, table, model.start if outline.has_start else None)
@@ -136,17 +148,23 @@ def read_data(
 
 
 def read_asked(
-    model: Model, t: Any, inputs: Any, needs: Iterable[Need], dtype: np.dtype, yerr: Any = None
+    model: Model,
+    t: Any,
+    inputs: Any,
+    specs: Iterable[ColumnSpec],
+    dtype: np.dtype,
+    yerr: Any = None,
 ) -> Table:
     """Rows with no y, of which every one must be complete. They stay in the user's order."""
     times = read_queries(t, model.time_unit)
-    every, beside = np.ones(len(times), bool), {"t": t, "yerr": yerr}
+    every = np.ones(len(times), bool)
+    beside = {"t": t, "yerr": yerr}
     errors = None if yerr is None else read_errors(yerr, len(times)).astype(dtype)
     check_errors(errors, every)
-    needs = list(needs)
-    every_need = (*outline_of(model).needs, *needs)
+    specs = list(specs)
+    all_specs = (*structure_of(model).specs, *specs)
     columns = read_inputs(
-        inputs, needs, every, time_unit=model.time_unit, beside=beside, every_need=every_need
+        inputs, specs, every, time_unit=model.time_unit, beside=beside, all_specs=all_specs
     )
     return Table(times, np.full(len(times), np.nan, dtype), errors, columns, checked=True)
 
@@ -160,7 +178,7 @@ def standardised(model: Model, table: Table, sizes: padding.Sizes, others: PyTre
 
 
 def standard_length(model: Model, length: int, sizes: padding.Sizes) -> int:
-    wide = outline_of(model).state_dim > _WIDE_STATE
+    wide = structure_of(model).state_dim > _WIDE_STATE
     return padding.standard_size(length, padding.SQUARED if wide else sizes)
 
 
@@ -175,11 +193,14 @@ def check_start(model: Model, table: Table, start: Times | None) -> None:
         return
     if model.start is not None and model.start.dated:
         check_same_kind(True, table.times, "the model's start")
-    seen, durations, what = centres_on_host(model, table), durations_on_host(model, table), ""
+    seen = centres_on_host(model, table)
+    durations = durations_on_host(model, table)
+    what = ""
     if seen is None:
         return
     if model.duration is not None and durations is not None:
-        seen, what = seen.shifted(durations * (margin() - 0.5)), ", when row {row}'s window opens,"
+        seen = seen.shifted(durations * (margin() - 0.5))
+        what = ", when row {row}'s window opens,"
     elif model.lag is not None:
         what = ", which row {row} sees through its lag,"
     check_not_before(seen, start, model.time_unit, what)
@@ -207,12 +228,14 @@ def slots_for(model: Model, table: Table) -> int:
     """How many of the rows' windows may be open at once, whatever values a fit gives the lag."""
     if model.duration is None:
         return 0
-    durations, times = durations_on_host(model, table), table.times
+    durations = durations_on_host(model, table)
+    times = table.times
     if durations is not None and not (durations > 0).any():
         return 0
     if durations is None or times.on_device:
         return SLOTS_WHEN_TRACED
-    times, lag = times.map(np.asarray), model.lag
+    times = times.map(np.asarray)
+    lag = model.lag
     if isinstance(lag, ByGroup) and isinstance(codes := table.inputs.codes[lag.column], np.ndarray):
         slots = sum(most_open(times[codes == x], durations[codes == x]) for x in np.unique(codes))
     elif isinstance(lag, ByGroup | ByRow):
@@ -224,7 +247,7 @@ def slots_for(model: Model, table: Table) -> int:
 
 
 def check_slots(model: Model, slots: int) -> None:
-    most = min(MOST_OPEN_WINDOWS, kernel_parts.LARGEST_STATE // outline_of(model).state_dim - 1)
+    most = min(MOST_OPEN_WINDOWS, kernel_parts.LARGEST_STATE // structure_of(model).state_dim - 1)
     if slots > most:
         raise ValueError(
             f"Up to {slots} windows of `duration` are open at once, and the limit for this kernel "

@@ -50,7 +50,8 @@ class Timeline(NamedTuple):
 
     def locate(self, moment: Times, dtype: DTypeLike) -> tuple[Int[Array, ""], Array, Array]:
         """How many rows are at or before a time, the step from the last, and that to the next."""
-        index, last = self.times.count_up_to(moment), len(self.times) - 1
+        index = self.times.count_up_to(moment)
+        last = len(self.times) - 1
         previous = self.times[jnp.maximum(index - 1, 0)]
         previous = previous.where(index > 0, moment if self.start is None else self.start)
         until = jnp.where(index > last, 0, self.times[jnp.minimum(index, last)] - moment)

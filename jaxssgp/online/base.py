@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import fields
 from .._linalg.trees import at, choose, map_in_batches
-from .._xla.batching import scan_wanted
+from .._xla.batching import masked_scan
 from .._xla.hints import computed_once
 from .._xla.native import native_call
 from ..compiling import Use, compiled
@@ -27,9 +27,9 @@ from ..series import Table, padding, read_table
 from ..series.times import check_precision
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
-from .ledger import Ledger, kind_of
-from .step import Arrival
-from .tracker import Tracker
+from .adaptive_filter import AdaptiveFilter
+from .clock import Clock, kind_of
+from .step import StreamRow
 
 _QUERIES_AT_ONCE = 1024
 
@@ -37,8 +37,8 @@ _QUERIES_AT_ONCE = 1024
 class Online(fields.Module):
     """A filter that takes its rows as they come."""
 
-    _ledger: eqx.AbstractVar[Ledger]
-    _tracker: eqx.AbstractVar[Tracker]
+    _clock: eqx.AbstractVar[Clock]
+    _filter: eqx.AbstractVar[AdaptiveFilter]
     # Equinox wraps a method anew at each use, which would cost more than the update itself.
     __getattribute__ = object.__getattribute__
 
@@ -50,7 +50,7 @@ class Online(fields.Module):
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         """The sum of the log predictive densities so far, a scalar."""
-        return self._ledger.score[..., 0]
+        return self._clock.score[..., 0]
 
     def update(
         self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None
@@ -60,30 +60,39 @@ class Online(fields.Module):
         Returns the new stream, and the prediction of each y, noise included, made before that y
         touched the state or the parameters. It has the shape of `t`: () or (n,).
         """
-        tracker, scalar = self._tracker, isinstance(t, float) or np.ndim(t) == 0
-        model, outline = tracker.model, tracker.facts.outline
-        check_precision(tracker.facts.needs_float64, "This stream")
-        unit, dtype = model.time_unit, tracker.dtype
-        table = read_table(t, y, yerr, inputs, outline.needs, time_unit=unit, dtype=dtype)
-        self._ledger.check(table.times, unit, in_order=True)
-        if outline.has_sites and isinstance(table.y, np.ndarray):
+        adaptive_filter = self._filter
+        scalar = isinstance(t, float) or np.ndim(t) == 0
+        model = adaptive_filter.model
+        structure = adaptive_filter.info.structure
+        check_precision(adaptive_filter.info.needs_float64, "This stream")
+        unit = model.time_unit
+        dtype = adaptive_filter.dtype
+        table = read_table(t, y, yerr, inputs, structure.specs, time_unit=unit, dtype=dtype)
+        self._clock.check(table.times, unit, in_order=True)
+        if structure.has_sites and isinstance(table.y, np.ndarray):
             reading.check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
         self._advise(table)
-        length, kind = len(table), kind_of(table.times) if len(table) else 0
+        length = len(table)
+        kind = kind_of(table.times) if len(table) else 0
         stream, prediction = _update(self, self._ready(table, scalar), kind=kind, scalar=scalar)
-        if tracker.has_functions:
+        if adaptive_filter.has_functions:
             stream = jax.tree.structure(self).unflatten(stream)
         if table.checked and not fields.is_traced(prediction.mean):
-            _check_result(self._ledger, stream._ledger)
+            _check_result(self._clock, stream._clock)
         return stream, prediction if scalar else padding.trimmed(prediction, length)
 
     def predict(self, t: Any, *, inputs: Any = None, noise: bool = False) -> Prediction:
         """The process, or with `noise=True` y, at or after the last time; in the shape of `t`."""
-        tracker, scalar = self._tracker, np.ndim(t) == 0
-        check_precision(tracker.facts.needs_float64, "This stream")
-        needs = tracker.facts.outline.needs if noise else reading.process_needs(tracker.model)
-        table = reading.read_asked(tracker.model, t, inputs, needs, tracker.dtype)
-        self._ledger.check(table.times, tracker.model.time_unit, in_order=False)
+        adaptive_filter = self._filter
+        scalar = np.ndim(t) == 0
+        check_precision(adaptive_filter.info.needs_float64, "This stream")
+        specs = (
+            adaptive_filter.info.structure.specs
+            if noise
+            else reading.process_column_specs(adaptive_filter.model)
+        )
+        table = reading.read_asked(adaptive_filter.model, t, inputs, specs, adaptive_filter.dtype)
+        self._clock.check(table.times, adaptive_filter.model.time_unit, in_order=False)
         prediction = _predict(self, self._ready(table, scalar), noise=bool(noise), scalar=scalar)
         return padding.trimmed(prediction, len(table))
 
@@ -96,28 +105,28 @@ class Online(fields.Module):
             table = table.replace(times=table.times.without_zone())
         if scalar:
             return table
-        return reading.standardised(self._tracker.model, table, padding.WORKED, self._ledger)
+        return reading.standardised(self._filter.model, table, padding.WORKED, self._clock)
 
     def _advise(self, table: Table) -> None:
         """Warn of anything amiss in rows that are about to be taken."""
 
     @abc.abstractmethod
-    def _step(self, dynamics: Dynamics, point: Arrival) -> tuple[Self, Prediction, Scalar]:
+    def _step(self, dynamics: Dynamics, point: StreamRow) -> tuple[Self, Prediction, Scalar]:
         """The stream after a point, with the prediction of its y and the log density."""
 
     @abc.abstractmethod
-    def _forecast(self, dynamics: Dynamics, point: Arrival, noise: bool) -> Prediction: ...
+    def _forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction: ...
 
 
-def parts_of(stream: Online) -> tuple[Ledger, Tracker]:
-    return stream._ledger, stream._tracker
+def parts_of(stream: Online) -> tuple[Clock, AdaptiveFilter]:
+    return stream._clock, stream._filter
 
 
-def with_parts(stream: Any, ledger: Ledger, tracker: Tracker) -> Any:
-    return fields.altered(stream, _ledger=ledger, _tracker=tracker)
+def with_parts(stream: Any, clock: Clock, adaptive_filter: AdaptiveFilter) -> Any:
+    return fields.altered(stream, _clock=clock, _filter=adaptive_filter)
 
 
-def _check_result(before: Ledger, after: Ledger) -> None:
+def _check_result(before: Clock, after: Clock) -> None:
     if math.isnan(np.asarray(after.score)[0]) and not np.isnan(before.score).any():
         raise ValueError(
             "The model cannot take this point: either it has no noise and a different value "
@@ -126,60 +135,67 @@ def _check_result(before: Ledger, after: Ledger) -> None:
 
 
 def _uses(stream: Online, table: Table) -> Iterable[Use]:
-    tracker = stream._tracker
-    return reading.uses_of(tracker.model, table) if tracker.has_functions else ()
+    adaptive_filter = stream._filter
+    return reading.uses_of(adaptive_filter.model, table) if adaptive_filter.has_functions else ()
 
 
 def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[Online, Prediction]:
     """A row that is not valid changes nothing but the score, which it makes NaN."""
-    (ledger, tracker), y = parts_of(stream), row.y
+    clock, adaptive_filter = parts_of(stream)
+    y = row.y
     yerr = jnp.zeros_like(y) if row.yerr is None else row.yerr
     known = jnp.isfinite(yerr) & (yerr >= 0)
     usable = jnp.where(jnp.isinf(y), jnp.nan, y), jnp.where(known, yerr, 0) ** 2
-    point, timed = ledger.arrival(row.times, *usable, row.inputs)
+    point, timed = clock.arrival(row.times, *usable, row.inputs)
     blank = jnp.isnan(y) & ~jnp.isfinite(row.times.value)
-    valid = timed & (jnp.isnan(y) | (known & jnp.isfinite(y))) & fields.all_allowed(tracker.model)
+    valid = (
+        timed
+        & (jnp.isnan(y) | (known & jnp.isfinite(y)))
+        & fields.all_allowed(adaptive_filter.model)
+    )
     dt, valid = computed_once((point.dt, valid.astype(y.dtype)), derivative_too=False)
-    point, valid = point._replace(dt=dt), valid > 0
-    new, prediction, density = stream._step(dynamics or tracker.dynamics(), point)
-    moved = ledger._replace(first=ledger.first.where(~point.first, point.time), last=point.time)
-    new, ledger = choose(valid, (new, moved), (stream, ledger))
-    ledger = ledger.scored(fields.nan_unless(jnp.where(blank, 0, density), valid | blank))
+    point = point._replace(dt=dt)
+    valid = valid > 0
+    new, prediction, density = stream._step(dynamics or adaptive_filter.dynamics(), point)
+    moved = clock._replace(first=clock.first.where(~point.first, point.time), last=point.time)
+    new, clock = choose(valid, (new, moved), (stream, clock))
+    clock = clock.scored(fields.nan_unless(jnp.where(blank, 0, density), valid | blank))
     prediction = fields.nan_unless(prediction, valid | blank)
     prediction = jax.tree.map(lambda x: jnp.where(blank, jnp.nan, x), prediction)
-    return with_parts(new, ledger, new._tracker), prediction
+    return with_parts(new, clock, new._filter), prediction
 
 
 @compiled(_uses)
 def _update(stream: Online, table: Table, *, kind: int, scalar: bool) -> tuple[PyTree, Prediction]:
     def loop(dynamics: Dynamics | None, stream: Online, table: Table) -> tuple[Online, Prediction]:
-        rows = table.replace(places=None, live=None)
-        return scan_wanted(functools.partial(_take_row, dynamics), stream, rows, table.live)
+        rows = table.replace(places=None, unpadded=None)
+        return masked_scan(functools.partial(_take_row, dynamics), stream, rows, table.unpadded)
 
-    ledger, tracker = parts_of(stream)
+    clock, adaptive_filter = parts_of(stream)
     if kind:
-        ledger = ledger._replace(kind=jnp.where(ledger.kind > 2, ledger.kind, kind))
-        stream = with_parts(stream, ledger, tracker)
-    if tracker.learner is None and len(table) > 1:
-        stream, prediction = native_call(loop, tracker.dynamics(), stream, table)
+        clock = clock._replace(kind=jnp.where(clock.kind > 2, clock.kind, kind))
+        stream = with_parts(stream, clock, adaptive_filter)
+    if adaptive_filter.learner is None and len(table) > 1:
+        stream, prediction = native_call(loop, adaptive_filter.dynamics(), stream, table)
     else:
         stream, prediction = loop(None, stream, table)
     # A shared program would hand back its first caller's functions, so those stay outside.
-    result = jax.tree.leaves(stream) if tracker.has_functions else stream
+    result = jax.tree.leaves(stream) if adaptive_filter.has_functions else stream
     return result, at(prediction, 0) if scalar else prediction
 
 
 @compiled(_uses)
 def _predict(stream: Online, table: Table, *, noise: bool, scalar: bool) -> Prediction:
-    ledger, tracker = parts_of(stream)
-    dynamics, zero = tracker.dynamics(), jnp.zeros((), tracker.dtype)
+    clock, adaptive_filter = parts_of(stream)
+    dynamics = adaptive_filter.dynamics()
+    zero = jnp.zeros((), adaptive_filter.dtype)
     # Before any row, a model with no start of its own starts at the first time asked of it.
-    last = ledger.last.where(~jnp.isnan(ledger.last.value), table.times.earliest())
+    last = clock.last.where(~jnp.isnan(clock.last.value), table.times.earliest())
 
     def one(row: Table) -> Prediction:
-        point, allowed = ledger._replace(last=last).arrival(row.times, row.y, zero, row.inputs)
-        spare = False if row.live is None else ~row.live
-        valid = (allowed | spare) & fields.all_allowed(tracker.model)
+        point, allowed = clock._replace(last=last).arrival(row.times, row.y, zero, row.inputs)
+        spare = False if row.unpadded is None else ~row.unpadded
+        valid = (allowed | spare) & fields.all_allowed(adaptive_filter.model)
         return fields.nan_unless(stream._forecast(dynamics, point, noise), valid)
 
     prediction = map_in_batches(one, table.replace(places=None), _QUERIES_AT_ONCE)

@@ -17,18 +17,19 @@ from ..series import Table, Times
 from ..series.inputs import read_periods
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
+from .adaptive_filter import AdaptiveFilter
 from .base import Online
+from .clock import Clock
 from .learner import Learner
-from .ledger import Ledger
 from .recursive_mle import RecursiveMLE
 from .scaling import Scaling
-from .step import Arrival
-from .tracker import Tracker
+from .step import StreamRow
 
 _DEFAULT_LEARNER = RecursiveMLE()
 # With `periods`, the model's unit of time is this many points, for which the trend's start suits.
 _POINTS_IN_A_UNIT = 12
-_ROWS_TO_JUDGE_THE_RATE, _WRONG_RATE = 6, 5.0
+_ROWS_TO_JUDGE_THE_RATE = 6
+_WRONG_RATE = 5.0
 
 
 class Pace(NamedTuple):
@@ -45,7 +46,8 @@ def _first_model(
 ) -> GaussianProcess:
     """From each season's length and number of harmonics. A typical increment of y is 1."""
     cycles = {season / j: (season, j) for season, count in seasons for j in range(1, count + 1)}
-    period, (season, harmonic) = np.array([*cycles]), np.reshape([*cycles.values()], (-1, 2)).T
+    period = np.array([*cycles])
+    season, harmonic = np.reshape([*cycles.values()], (-1, 2)).T
     if trend == "linear":
         # As published: every other free parameter starts at 0.
         ones = np.ones(len(period))
@@ -97,8 +99,8 @@ class Forecaster(Online):
         time_unit: what datetimes count in.
     """
 
-    _ledger: Ledger
-    _tracker: Tracker
+    _clock: Clock
+    _filter: AdaptiveFilter
     _scaling: Scaling
     _pace: Pace
 
@@ -118,29 +120,32 @@ class Forecaster(Online):
         fields.check_count("components", components, 1)
         if trend not in ("local", "linear"):
             raise ValueError(f'trend must be "local" or "linear", got {trend!r}.')
-        seasons, points, memory = [(1.0, components)], 2 * components, 5
+        seasons = [(1.0, components)]
+        points = 2 * components
+        memory = 5
         if periods is not None:
-            seasons, points = _seasons(periods, rate, components, time_unit), _POINTS_IN_A_UNIT
+            seasons = _seasons(periods, rate, components, time_unit)
+            points = _POINTS_IN_A_UNIT
             # A season that is named is more to be trusted than one that is assumed.
             memory = 20
-        self._tracker = Tracker.of(_first_model(seasons, memory, nu, trend, time_unit), learner)
-        dtype = self._tracker.dtype
-        self._ledger, rate = Ledger.opened(None, dtype), jnp.array(rate, dtype)
+        self._filter = AdaptiveFilter.of(
+            _first_model(seasons, memory, nu, trend, time_unit), learner
+        )
+        dtype = self._filter.dtype
+        self._clock = Clock.opened(None, dtype)
+        rate = jnp.array(rate, dtype)
         with fields.quiet_about_nans():
-            self._pace, self._scaling = (
-                Pace(rate / points, rate),
-                jax.device_put(Scaling.fresh(dtype)),
-            )
+            self._pace = Pace(rate / points, rate)
+            self._scaling = jax.device_put(Scaling.fresh(dtype))
 
     @property
     def model(self) -> GaussianProcess:
         """The model learnt so far, in the units of the data."""
-        inner, pace, scale = (
-            self._tracker.model,
-            self._pace.pace,
-            self._scaling.for_forecasts().scale,
-        )
-        offset, start = jnp.nan_to_num(self._scaling.offset), self._ledger.first.map(jnp.nan_to_num)
+        inner = self._filter.model
+        pace = self._pace.pace
+        scale = self._scaling.for_forecasts().scale
+        offset = jnp.nan_to_num(self._scaling.offset)
+        start = self._clock.first.map(jnp.nan_to_num)
         terms: list[Any] = list(terms_of(inner.kernel))
         if not isinstance(first := terms[0], kernels.Wiener):
             times = {
@@ -150,7 +155,8 @@ class Forecaster(Online):
             terms[0] = fields.altered(first, variance=first.variance * scale**2, **times)
         if inner.mean is None:
             # One initial variance cannot serve both the level and the slope in other units.
-            (slope, level), initial = terms[-2:], terms[-2].initial_variance * scale**2
+            slope, level = terms[-2:]
+            initial = terms[-2].initial_variance * scale**2
             terms[-2:] = (
                 kernels.Wiener(slope.diffusion * scale**2 * pace**3, integrations=1, name="slope"),
                 kernels.Wiener(level.diffusion * scale**2 * pace, initial, name="level"),
@@ -158,7 +164,8 @@ class Forecaster(Online):
             )
             mean = offset
         else:
-            level, slope = offset + scale * inner.mean.intercept, scale * pace * inner.mean.slope
+            level = offset + scale * inner.mean.intercept
+            slope = scale * pace * inner.mean.slope
             mean = means.Linear(level, slope, origin=start)
         noise = inner.noise_variance * scale**2
         return GaussianProcess(sum(terms[1:], terms[0]), noise, mean, time_unit=inner.time_unit)
@@ -174,19 +181,20 @@ class Forecaster(Online):
             return
         steps = np.diff(times)[np.diff(times) > 0]
         if before and len(steps) < 3:
-            steps = np.array([(times[-1] - float(self._ledger.first)) / (before + len(times) - 1)])
-        step, given = np.median(steps) if len(steps) else 0, np.asarray(self._pace.rate).item()
+            steps = np.array([(times[-1] - float(self._clock.first)) / (before + len(times) - 1)])
+        step = np.median(steps) if len(steps) else 0
+        given = np.asarray(self._pace.rate).item()
         if step > 0 and not 1 / _WRONG_RATE < step * given < _WRONG_RATE:
-            unit = f" (time_unit={self._tracker.model.time_unit!r})" if table.times.dated else ""
+            unit = f" (time_unit={self._filter.model.time_unit!r})" if table.times.dated else ""
             warnings.warn(
                 f"sampling_rate is {given:.4g}, but the data have {1 / step:.3g} points in a unit "
                 f"of time{unit}. Pass that rate, or the time_unit that you meant.",
                 stacklevel=3,
             )
 
-    def _scaled(self, point: Arrival, scaling: Scaling) -> Arrival:
+    def _scaled(self, point: StreamRow, scaling: Scaling) -> StreamRow:
         pace = self._pace.pace
-        elapsed = jnp.nan_to_num(point.time - self._ledger.first).astype(pace.dtype)
+        elapsed = jnp.nan_to_num(point.time - self._clock.first).astype(pace.dtype)
         return point._replace(
             time=Times((elapsed * pace,)),
             dt=point.dt * pace,
@@ -194,24 +202,27 @@ class Forecaster(Online):
             extra_noise=point.extra_noise / scaling.scale**2,
         )
 
-    def _step(self, dynamics: Dynamics, point: Arrival) -> tuple[Self, Prediction, Scalar]:
-        prediction, old = self._forecast(dynamics, point, noise=True), self._scaling
+    def _step(self, dynamics: Dynamics, point: StreamRow) -> tuple[Self, Prediction, Scalar]:
+        prediction = self._forecast(dynamics, point, noise=True)
+        old = self._scaling
         # Only this learner's intervals are calibrated well enough to tell a shift by.
-        judges = isinstance(self._tracker.learner, RecursiveMLE)
+        judges = isinstance(self._filter.learner, RecursiveMLE)
         new, aside = old.judged(point.y, prediction) if judges else (old, False)
         # A learnt line is in the units of the scale, which therefore has to settle.
-        new, again = new.after(point.y, adapts=self._tracker.model.mean is None)
+        new, again = new.after(point.y, adapts=self._filter.model.mean is None)
         seen = point._replace(y=jnp.where(aside, jnp.nan, point.y), first=point.first | again)
         seen = self._scaled(seen._replace(dt=jnp.where(again, 0, point.dt)), new)
-        tracker = self._tracker.rescaled(old.scale / new.scale)
-        tracker, _ = tracker.step(dynamics, seen, learns=(old.increments > 0) & ~new.stuck)
-        stream = fields.altered(self, _tracker=tracker, _scaling=new)
+        adaptive_filter = self._filter.rescaled(old.scale / new.scale)
+        adaptive_filter, _ = adaptive_filter.step(
+            dynamics, seen, learns=(old.increments > 0) & ~new.stuck
+        )
+        stream = fields.altered(self, _filter=adaptive_filter, _scaling=new)
         return stream, prediction, jnp.where(jnp.isnan(point.y), 0, prediction.log_prob(point.y))
 
-    def _forecast(self, dynamics: Dynamics, point: Arrival, noise: bool) -> Prediction:
+    def _forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction:
         scaling = self._scaling.for_forecasts()
         return scaling.restored(
-            self._tracker.forecast(dynamics, self._scaled(point, scaling), noise)
+            self._filter.forecast(dynamics, self._scaled(point, scaling), noise)
         )
 
 
@@ -219,8 +230,10 @@ def units_of(forecaster: Forecaster) -> tuple[Scaling, Pace]:
     return forecaster._scaling, forecaster._pace
 
 
-def resumed(ledger: Ledger, tracker: Tracker, scaling: Scaling, pace: Pace) -> Forecaster:
-    parts = {"_ledger": ledger, "_tracker": tracker, "_scaling": scaling, "_pace": pace}
+def resumed(
+    clock: Clock, adaptive_filter: AdaptiveFilter, scaling: Scaling, pace: Pace
+) -> Forecaster:
+    parts = {"_ledger": clock, "_tracker": adaptive_filter, "_scaling": scaling, "_pace": pace}
     forecaster = object.__new__(Forecaster)
     for name, part in parts.items():
         object.__setattr__(forecaster, name, part)

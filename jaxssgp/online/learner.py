@@ -13,7 +13,7 @@ from .. import fields
 from ..models.exact import GaussianProcess
 from ..statespace.steps import Belief
 from ..training.transforms import Free, space_of
-from .step import Arrival, all_finite
+from .step import StreamRow, all_finite
 
 
 class Learner(eqx.Module):
@@ -41,7 +41,7 @@ class Learner(eqx.Module):
 
     @abc.abstractmethod
     def _learn(
-        self, model: GaussianProcess, state: Belief, memory: Any, point: Arrival
+        self, model: GaussianProcess, state: Belief, memory: Any, point: StreamRow
     ) -> tuple[GaussianProcess, Belief, Any]:
         """The model, the state and the memory after a point, which may be missing."""
 

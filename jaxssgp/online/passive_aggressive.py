@@ -15,7 +15,7 @@ from ..models.exact import GaussianProcess
 from ..statespace.steps import Belief
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
-from .step import Arrival, Outcome, dynamics_of, observe
+from .step import StepResult, StreamRow, dynamics_of, observe
 
 
 class PassiveAggressive(Learner):
@@ -44,12 +44,14 @@ class PassiveAggressive(Learner):
         self.fixed = read_patterns(fixed)
 
     def _learn(
-        self, model: GaussianProcess, state: Belief, memory: Any, point: Arrival
+        self, model: GaussianProcess, state: Belief, memory: Any, point: StreamRow
     ) -> tuple[GaussianProcess, Belief, Any]:
-        (theta, model_at), dtype = self._flat(model), point.dt.dtype
-        (mean, covariance), (old_basis, _) = state.dense(), dynamics_of(model, dtype).basis()
+        theta, model_at = self._flat(model)
+        dtype = point.dt.dtype
+        mean, covariance = state.dense()
+        old_basis, _ = dynamics_of(model, dtype).basis()
 
-        def outcome(model: GaussianProcess) -> Outcome:
+        def outcome(model: GaussianProcess) -> StepResult:
             # The state is held in the textbook's coordinates, and the private ones move with θ.
             dynamics = dynamics_of(model, dtype)
             basis, inverse = dynamics.basis()

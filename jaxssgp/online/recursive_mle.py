@@ -16,7 +16,7 @@ from ..rowvalues import ByGroup
 from ..statespace.steps import Belief
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
-from .step import Arrival, Outcome, all_finite, dynamics_of, observe
+from .step import StepResult, StreamRow, all_finite, dynamics_of, observe
 
 _LARGEST_MOVE = 0.3
 # A small change of period shifts the phase a long way, so periods start out as known to 1%.
@@ -62,8 +62,10 @@ class RecursiveMLE(Learner):
         return jnp.diag(diagonal)
 
     def _memory(self, model: GaussianProcess, state: Belief) -> Memory:
-        dynamics, noise = dynamics_of(model, state.mean.parts[0].dtype), model.noise_variance
-        H, noise = dynamics.observation(), noise if isinstance(noise, jax.Array) else 0
+        dynamics = dynamics_of(model, state.mean.parts[0].dtype)
+        noise = model.noise_variance
+        H = dynamics.observation()
+        noise = noise if isinstance(noise, jax.Array) else 0
         spread = jnp.sqrt(H.dot(state.covariance.apply(H)) + noise)
         labels = model.mean.values if isinstance(model.mean, ByGroup) else ("intercept", "slope")
         in_y = ("mean", *(f"mean.{label}" for label in labels))
@@ -78,21 +80,19 @@ class RecursiveMLE(Learner):
         return memory._replace(sensitivity=sensitivity._replace(mean=sensitivity.mean * factor))
 
     def _learn(
-        self, model: GaussianProcess, state: Belief, memory: Memory, point: Arrival
+        self, model: GaussianProcess, state: Belief, memory: Memory, point: StreamRow
     ) -> tuple[GaussianProcess, Belief, Memory]:
         theta, model_at = self._flat(model)
 
-        def outcome(theta: Array, state: Belief) -> Outcome:
+        def outcome(theta: Array, state: Belief) -> StepResult:
             model = model_at(theta)
             return observe(model, dynamics_of(model, point.dt.dtype), state, point)
 
         result, slopes = jax.vmap(
             lambda *directions: jax.jvp(outcome, (theta, state), directions), out_axes=(None, 0)
         )(jnp.diag(memory.units), memory.sensitivity)
-        in_mean, in_variance = (
-            slopes.mean / jnp.sqrt(result.variance),
-            slopes.variance / result.variance,
-        )
+        in_mean = slopes.mean / jnp.sqrt(result.variance)
+        in_variance = slopes.variance / result.variance
         information = (
             self.forgetting * memory.information
             + (1 - self.forgetting) * self._prior_information(model)

@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool
 
 from ..models.results import Prediction
 from ..statespace.steps import Scalar
-from .tracker import WILD
+from .adaptive_filter import WILD
 
 _SCALE_MEMORY = 32
 # So many increments in a row, each this far below the scale, show that a spike set it.
-_CALM_RUN, _CALM, _EARLY = 4, 1 / 8, 16
+_CALM_RUN = 4
+_CALM = 1 / 8
+_EARLY = 16
 _STUCK = 24
 # A point this many deviations off is a spike or a shift in level, and the next one tells which.
 _SUSPECT = 8.0
@@ -45,7 +47,8 @@ class Scaling(NamedTuple):
 
     def after(self, y: Scalar, *, adapts: bool) -> tuple["Scaling", Flag]:
         """And whether to start again from this point, since a spike at the start set the scale."""
-        size, missing = jnp.abs(y - self.previous), jnp.isnan(y)
+        size = jnp.abs(y - self.previous)
+        missing = jnp.isnan(y)
         counts = (size > 0) & (adapts | (self.increments < 2))
         increments = self.increments + counts
         clipped = jnp.where(increments > 2, jnp.minimum(size, WILD * self.scale), size)

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, DTypeLike, PyTree
 from .._linalg.trees import at, choose
 from .._xla.hints import computed_once
 from ..kernels import reading as kernels
-from ..models.base import observer_of
+from ..models.base import observation_model_of
+from ..models.evaluation import mean_at, observations_at
 from ..models.exact import GaussianProcess
-from ..models.layout import mean_at, observations_at
 from ..rowvalues import Row
 from ..series import Inputs, Times
 from ..solvers.filtering import log_densities
@@ -23,7 +23,7 @@ from ..statespace.steps import Belief, Scalar
 _DENSE_SIZES = range(9, 100)
 
 
-class Arrival(NamedTuple):
+class StreamRow(NamedTuple):
     """One row of a stream."""
 
     time: Times
@@ -35,7 +35,7 @@ class Arrival(NamedTuple):
     """Whether no row came before, so that the state is the model's prior."""
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     state: Belief
     mean: Scalar
     variance: Scalar
@@ -53,26 +53,37 @@ def all_finite(tree: PyTree) -> Bool[Array, ""]:
 
 
 def observe(
-    model: GaussianProcess, dynamics: Dynamics, state: Belief, point: Arrival, *, noise: bool = True
-) -> Outcome:
+    model: GaussianProcess,
+    dynamics: Dynamics,
+    state: Belief,
+    point: StreamRow,
+    *,
+    noise: bool = True,
+) -> StepResult:
     """The moments are of y; or without `noise`, of the process at a row that is missing."""
-    dtype, observer, missing = point.dt.dtype, observer_of(model), jnp.isnan(point.y)
-    rows, wanted = at(Row(point.time, point.inputs), None), jnp.ones(1, bool)
+    dtype = point.dt.dtype
+    observation_model = observation_model_of(model)
+    missing = jnp.isnan(point.y)
+    rows = at(Row(point.time, point.inputs), None)
+    wanted = jnp.ones(1, bool)
     mean = mean_at(model, rows, wanted, dtype).reshape(())
-    own = jnp.reshape(observer.noise_at(rows, wanted, dtype) if noise else 0 * point.dt, ())
+    own = jnp.reshape(
+        observation_model.noise_at(rows, wanted, dtype) if noise else 0 * point.dt, ()
+    )
     H, known = at(observations_at(model, dynamics, rows, wanted), 0)
     if H is not None:
         mean = jnp.where(
             known & (missing | kernels.at_sites(model.kernel, point.inputs)), mean, jnp.nan
         )
     row = Rows(point.dt, point.y - mean, point.extra_noise, H)
-    system, row = System.of(dynamics, observer.initial(dynamics), jnp.nan_to_num(own), row)
+    system, row = System.of(dynamics, observation_model.initial(dynamics), jnp.nan_to_num(own), row)
     before = choose(point.first, system.initial, state)
     ahead = computed_once(steps.predict(before, *dynamics.transition(point.dt)))
-    observation, H = system.observations(row), dynamics.observation() if H is None else H
+    observation = system.observations(row)
+    H = dynamics.observation() if H is None else H
     state, innovation = steps.update(ahead, H, observation, refine=True)
     variance = jnp.maximum(innovation.variance, 0) + own + point.extra_noise
     density = log_densities(observation, innovation.mean, innovation.variance)
     # A NaN mean would otherwise pass for a missing value.
     density += jnp.where(missing, 0, 0 * (mean + own))
-    return Outcome(state, mean + innovation.mean, variance + 0 * mean, density)
+    return StepResult(state, mean + innovation.mean, variance + 0 * mean, density)

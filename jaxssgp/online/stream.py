@@ -8,11 +8,11 @@ from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
+from .adaptive_filter import AdaptiveFilter
 from .base import Online
+from .clock import Clock
 from .learner import Learner
-from .ledger import Ledger
-from .step import Arrival
-from .tracker import Tracker
+from .step import StreamRow
 
 
 class Stream(Online):
@@ -27,25 +27,25 @@ class Stream(Online):
             a lone point over 20 standard deviations from its forecast is treated as missing.
     """
 
-    _ledger: Ledger
-    _tracker: Tracker
+    _clock: Clock
+    _filter: AdaptiveFilter
 
     def __init__(self, gp: GaussianProcess, learner: Learner | None = None) -> None:
         if not isinstance(gp, GaussianProcess):
             raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
-        self._tracker = Tracker.of(gp, learner)
-        has_start = self._tracker.facts.outline.has_start
-        self._ledger = Ledger.opened(gp.start if has_start else None, self._tracker.dtype)
+        self._filter = AdaptiveFilter.of(gp, learner)
+        has_start = self._filter.info.structure.has_start
+        self._clock = Clock.opened(gp.start if has_start else None, self._filter.dtype)
 
     @property
     def model(self) -> GaussianProcess:
         """The model, with the parameters learnt so far."""
-        return self._tracker.model
+        return self._filter.model
 
-    def _step(self, dynamics: Dynamics, point: Arrival) -> tuple[Self, Prediction, Scalar]:
-        tracker, outcome = self._tracker.step(dynamics, point)
-        stream = eqx.tree_at(lambda each: each._tracker, self, tracker)
+    def _step(self, dynamics: Dynamics, point: StreamRow) -> tuple[Self, Prediction, Scalar]:
+        adaptive_filter, outcome = self._filter.step(dynamics, point)
+        stream = eqx.tree_at(lambda each: each._filter, self, adaptive_filter)
         return stream, Prediction(outcome.mean, outcome.variance), outcome.log_density
 
-    def _forecast(self, dynamics: Dynamics, point: Arrival, noise: bool) -> Prediction:
-        return self._tracker.forecast(dynamics, point, noise)
+    def _forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction:
+        return self._filter.forecast(dynamics, point, noise)

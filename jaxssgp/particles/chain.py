@@ -16,7 +16,7 @@ from ..models.latent import LatentGaussianProcess
 from ..models.reading import uses_of
 from ..progress import Bar, shows_bar
 from ..series import Table, padding
-from .plan import Plan, make_plan, read_series
+from .proposal import FilterSetup, filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, sweep
 
 
@@ -64,17 +64,18 @@ def pimh(
     fields.check_count("num_warmup", num_warmup, 0)
     fields.check_count("num_samples", num_samples, 1)
     data = read_series(model, t, y, inputs)
-    plan, chain = _begin(data.model, data.table, key, kept=num_samples, guided=bool(guided))
+    setup, chain = _begin(data.model, data.table, key, kept=num_samples, guided=bool(guided))
     # The first step is always accepted, so it cannot be a sample's.
-    warmup, threshold = max(num_warmup, 1), GUIDED_THRESHOLD if guided else 1.0
+    warmup = max(num_warmup, 1)
+    threshold = GUIDED_THRESHOLD if guided else 1.0
     shown = shows_bar(progress) and not fields.is_traced(chain)
     with Bar(warmup + num_samples, "pimh", shown=shown) as bar:
         chain = bar.run(
-            lambda now, until: _advance(plan, now, until, warmup, threshold, count=num_particles),
+            lambda now, until: _advance(setup, now, until, warmup, threshold, count=num_particles),
             chain,
             lambda now: (int(now.steps), False, f"{now.accepted} accepted"),
         )
-    draws = padding.trimmed(_finish(plan, chain), data.length, (-1,))
+    draws = padding.trimmed(_finish(setup, chain), data.length, (-1,))
     if (
         not fields.is_traced(draws)
         and num_samples >= 100
@@ -91,32 +92,33 @@ def pimh(
 @compiled(lambda model, table, _: uses_of(model, table))
 def _begin(
     model: LatentGaussianProcess, table: Table, key: PRNGKeyArray, *, kept: int, guided: bool
-) -> tuple[Plan, _Chain]:
-    plan, zero = make_plan(model, table, guided=guided), jnp.zeros((), jnp.int32)
-    path = jnp.full_like(plan.table.y, jnp.nan)
+) -> tuple[FilterSetup, _Chain]:
+    setup = filter_setup(model, table, guided=guided)
+    zero = jnp.zeros((), jnp.int32)
+    path = jnp.full_like(setup.table.y, jnp.nan)
     never = jnp.full((), -jnp.inf, path.dtype)
-    return plan, _Chain(key, path, never, jnp.zeros((kept, len(path)), path.dtype), zero, zero)
+    return setup, _Chain(key, path, never, jnp.zeros((kept, len(path)), path.dtype), zero, zero)
 
 
 @compiled(lambda *_: ())
 def _advance(
-    plan: Plan, chain: _Chain, until: int, warmup: int, threshold: float, *, count: int
+    setup: FilterSetup, chain: _Chain, until: int, warmup: int, threshold: float, *, count: int
 ) -> _Chain:
-    live = jnp.ones_like(plan.known) if plan.table.live is None else plan.table.live
+    unpadded = jnp.ones_like(setup.known) if setup.table.unpadded is None else setup.table.unpadded
 
     def trace_back(particle: Array, row: tuple[tuple[Array, Array], Array]) -> tuple[Array, Array]:
-        (process, parents), live = row
-        return jnp.where(live, parents[particle], particle), process[particle]
+        (process, parents), unpadded = row
+        return jnp.where(unpadded, parents[particle], particle), process[particle]
 
     def step(chain: _Chain) -> _Chain:
         sweep_key, choice_key, accept_key = jax.random.split(
             jax.random.fold_in(chain.key, chain.steps), 3
         )
         value, weights, history = sweep(
-            sweep_key, plan, count, threshold, lambda c: (c.process, c.parents)
+            sweep_key, setup, count, threshold, lambda c: (c.process, c.parents)
         )
         last = jax.random.categorical(choice_key, jnp.log(weights)).astype(jnp.int32)
-        _, proposed = lax.scan(trace_back, last, (history, live), reverse=True)
+        _, proposed = lax.scan(trace_back, last, (history, unpadded), reverse=True)
         accept = (
             jnp.log(jax.random.uniform(accept_key, dtype=value.dtype)) < value - chain.log_evidence
         )
@@ -134,8 +136,8 @@ def _advance(
 
 
 @compiled(lambda *_: ())
-def _finish(plan: Plan, chain: _Chain) -> Draws:
-    samples = plan.table.restore(jnp.where(plan.known[:, None], chain.samples.T, jnp.nan)).T
+def _finish(setup: FilterSetup, chain: _Chain) -> Draws:
+    samples = setup.table.restore(jnp.where(setup.known[:, None], chain.samples.T, jnp.nan)).T
     return fields.nan_unless(
-        Draws(samples, chain.accepted.astype(samples.dtype) / len(samples)), plan.valid
+        Draws(samples, chain.accepted.astype(samples.dtype) / len(samples)), setup.valid
     )

@@ -15,7 +15,7 @@ from ..likelihoods.rowwise import Observed, Rowwise
 from ..models.latent import LatentGaussianProcess
 from ..models.reading import uses_of
 from ..series import Table, padding
-from .plan import make_plan, read_series
+from .proposal import filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, Cloud, effective_size, sweep
 
 
@@ -103,24 +103,26 @@ def _filter(
         def average(values: Array) -> Array:
             return jnp.sum(jnp.where(cloud.weights > 0, cloud.weights * values, 0))
 
-        mean, expected = average(cloud.process), None
+        mean = average(cloud.process)
+        expected = None
         if hasattr(cloud.likelihood, "moments"):
             expected = average(jax.vmap(cloud.likelihood.moments)(cloud.process)[0])
         return mean, average((cloud.process - mean) ** 2), expected, effective_size(cloud.weights)
 
-    plan = make_plan(model, table, guided=False)
+    setup = filter_setup(model, table, guided=False)
     # A missing row's expected value is for its own exposure, not a stand-in's.
-    own = fields.cast(Rowwise.of(model.likelihood, plan.table.inputs.numbers), table.y.dtype)
-    observed = Observed(own, plan.observed.y, plan.observed.seen)
-    value, _, each = sweep(key, plan._replace(observed=observed), count, threshold, summary)
-    each = plan.table.restore(jax.tree.map(lambda x: jnp.where(plan.known, x, jnp.nan), each))
-    return fields.nan_unless(ParticleFiltered(*each, log_likelihood=value), plan.valid)
+    own = fields.cast(Rowwise.of(model.likelihood, setup.table.inputs.numbers), table.y.dtype)
+    observed = Observed(own, setup.observed.y, setup.observed.seen)
+    value, _, each = sweep(key, setup._replace(observed=observed), count, threshold, summary)
+    each = setup.table.restore(jax.tree.map(lambda x: jnp.where(setup.known, x, jnp.nan), each))
+    return fields.nan_unless(ParticleFiltered(*each, log_likelihood=value), setup.valid)
 
 
 @compiled(lambda model, table, _: uses_of(model, table))
 def _log_likelihood(
     model: LatentGaussianProcess, table: Table, key: PRNGKeyArray, *, count: int, guided: bool
 ) -> tuple[Array, Array]:
-    plan, threshold = make_plan(model, table, guided=guided), GUIDED_THRESHOLD if guided else 1.0
-    value, _, ess = sweep(key, plan, count, threshold, lambda cloud: effective_size(cloud.weights))
-    return fields.nan_unless(value, plan.valid), plan.table.restore(ess)
+    setup = filter_setup(model, table, guided=guided)
+    threshold = GUIDED_THRESHOLD if guided else 1.0
+    value, _, ess = sweep(key, setup, count, threshold, lambda cloud: effective_size(cloud.weights))
+    return fields.nan_unless(value, setup.valid), setup.table.restore(ess)

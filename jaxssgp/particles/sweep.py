@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._linalg.tiles import Vector, total
-from .._xla.batching import any_in_batch, scan_wanted
+from .._xla.batching import any_in_batch, masked_scan
 from .._xla.hints import computed_once
 from .._xla.native import native_call
 from ..likelihoods.rowwise import Rowwise, log_prob
-from .plan import Plan
+from .proposal import FilterSetup
 
-Column = Float[Array, " particles"]
+PerParticle = Float[Array, " particles"]
 GUIDED_THRESHOLD = 0.5
 """A guided filter's weights stay nearly even, so resampling them would only add noise."""
 
@@ -33,7 +33,7 @@ class Cloud(NamedTuple):
 _once = functools.partial(computed_once, derivative_too=False)
 
 
-def _stratified(uniforms: Column, weights: Column) -> Int[Array, " particles"]:
+def _stratified(uniforms: PerParticle, weights: PerParticle) -> Int[Array, " particles"]:
     """One ancestor from each of equal strata of the weights, by bisection."""
     count = len(weights)
     totals = weights
@@ -53,32 +53,35 @@ def _take(array: Array, indices: Array) -> Array:
     return array.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def effective_size(weights: Column) -> Float[Array, ""]:
+def effective_size(weights: PerParticle) -> Float[Array, ""]:
     return 1 / jnp.sum(weights * weights)
 
 
-def _read(row: Vector, states: Vector) -> Column:
+def _read(row: Vector, states: Vector) -> PerParticle:
     """row·x for every particle. Written out, the sum vectorises along the particles."""
     pairs = [(h, x) for h, x in zip(row.parts, states.parts, strict=True) if h is not None]
     return _once(total(h[i] * x[i] if h.ndim else h * x for h, x in pairs for i in range(h.size)))
 
 
 def sweep(
-    key: PRNGKeyArray, plan: Plan, count: int, threshold: Any, keep: Callable[[Cloud], Any]
-) -> tuple[Float[Array, ""], Column, Any]:
+    key: PRNGKeyArray, setup: FilterSetup, count: int, threshold: Any, keep: Callable[[Cloud], Any]
+) -> tuple[Float[Array, ""], PerParticle, Any]:
     """The log of an unbiased estimate of the evidence, the last weights, and what was kept.
 
     It resamples when the effective sample size falls below `threshold` of the particles. Each
     part of the state has the particles along its last axis.
     """
-    observed, dtype = plan.observed, plan.table.y.dtype
+    observed = setup.observed
+    dtype = setup.table.y.dtype
 
     def step(
         own_H: Vector, likelihoods: Rowwise, threshold: Any, carry: PyTree, row: PyTree
     ) -> PyTree:
-        (states, weights), (keys, (A, gain, pull, std, guide), H, per_row, y, seen) = carry, row
+        states, weights = carry
+        keys, (A, gain, pull, std, guide), H, per_row, y, seen = row
         H = own_H if H is None else H
-        everyone, even = jnp.arange(count, dtype=jnp.int32), jnp.full(count, 1 / count, dtype)
+        everyone = jnp.arange(count, dtype=jnp.int32)
+        even = jnp.full(count, 1 / count, dtype)
         uneven = effective_size(weights) < threshold * count * (1 - 1e-5)
 
         def resampled() -> tuple[Array, Vector]:
@@ -92,7 +95,8 @@ def sweep(
         weights = jnp.where(uneven, even, weights)
         normal = jax.random.normal(keys[1], (count,), jnp.float32).astype(dtype)
         innovation = _once(std * normal - _read(pull, ahead))
-        offset, likelihood = _read(H, ahead) + innovation, likelihoods.at(per_row)
+        offset = _read(H, ahead) + innovation
+        likelihood = likelihoods.at(per_row)
         states = ahead + Vector(tuple(jnp.multiply.outer(part, innovation) for part in gain.parts))
 
         process = guide.anchor + offset
@@ -108,14 +112,16 @@ def sweep(
             keep(Cloud(process, weights, parents, likelihood)),
         )
 
-    def loop(constants: PyTree, start: PyTree, rows: PyTree, live: Array | None) -> PyTree:
-        (_, weights), outputs = scan_wanted(functools.partial(step, *constants), start, rows, live)
+    def loop(constants: PyTree, start: PyTree, rows: PyTree, unpadded: Array | None) -> PyTree:
+        (_, weights), outputs = masked_scan(
+            functools.partial(step, *constants), start, rows, unpadded
+        )
         return weights, outputs
 
     keys = jax.random.split(key, (len(observed.y), 2))
-    rows = keys, plan.proposal, plan.H, observed.likelihood.rows, observed.y, observed.seen
-    states = Vector(tuple(jnp.zeros((*shape, count), dtype) for shape in plan.dynamics.partition))
-    constants = plan.dynamics.observation(), observed.likelihood, threshold
+    rows = keys, setup.proposal, setup.H, observed.likelihood.rows, observed.y, observed.seen
+    states = Vector(tuple(jnp.zeros((*shape, count), dtype) for shape in setup.dynamics.partition))
+    constants = setup.dynamics.observation(), observed.likelihood, threshold
     start = states, jnp.full(count, 1 / count, dtype)
-    weights, (increments, kept) = native_call(loop, constants, start, rows, plan.table.live)
-    return plan.log_normaliser + increments.sum(), weights, kept
+    weights, (increments, kept) = native_call(loop, constants, start, rows, setup.table.unpadded)
+    return setup.log_normaliser + increments.sum(), weights, kept

@@ -7,7 +7,8 @@ import numpy as np
 from ..series import Times
 from ..series.dates import as_datetimes
 
-_MOST_MARKERS, _STRETCHES = 20_000, 100
+_MOST_MARKERS = 20_000
+_STRETCHES = 100
 
 
 def panels(ax: Any, rows: int = 1, columns: int = 1, height: float = 3.5) -> tuple[Any, list[Any]]:
@@ -46,7 +47,8 @@ def along(ax: Any, times: Times, time_unit: str) -> np.ndarray:
 def markers(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     """A long series is thinned, keeping the extremes of each stretch."""
     seen = np.isfinite(y)
-    x, y = x[seen], y[seen]
+    x = x[seen]
+    y = y[seen]
     if len(y) > _MOST_MARKERS:
         width = -(-len(y) // _STRETCHES)
         stretches = np.pad(y, (0, -len(y) % width), "edge").reshape(-1, width)
@@ -55,7 +57,8 @@ def markers(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
         kept = np.union1d(
             kept, np.arange(0, len(y), -(-len(y) // (_MOST_MARKERS - 2 * _STRETCHES)))
         )
-        x, y = x[kept], y[kept]
+        x = x[kept]
+        y = y[kept]
     size = np.clip(40 / np.sqrt(len(y) + 1), 1, 6)
     style = {"color": "0.25"} | style
     ax.plot(x, y, ".", ms=size, zorder=1.5, rasterized=len(y) > 5000, **style)

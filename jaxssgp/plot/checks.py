@@ -91,7 +91,8 @@ def diagnostics(source: Posterior | Filtered, *, ax: Any = None) -> Any:
     axes[0].set(xlabel="time" if timed else "row", ylabel="standardised residual")
     if len(axes) == 1:
         return ax
-    centred, lags = values - values.mean(), np.arange(1, min(_LAGS, len(values) - 1) + 1)
+    centred = values - values.mean()
+    lags = np.arange(1, min(_LAGS, len(values) - 1) + 1)
     correlation = np.array([centred[n:] @ centred[:-n] for n in lags]) / (centred @ centred or 1)
     axes[1].axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(values)), alpha=0.15, lw=0)
     axes[1].vlines(lags, 0, correlation, color="0.25")

@@ -11,14 +11,15 @@ from ..kernels.reading import names_by_term
 from ..likelihoods import rowwise
 from ..likelihoods.base import Likelihood, traits_of
 from ..models import reading
-from ..models.base import Model, observer_of
+from ..models.base import Model, observation_model_of
 from ..models.posterior import Posterior, data_of
-from ..series import Need, Table, Times, read_queries
+from ..series import ColumnSpec, Table, Times, read_queries
 from ..series.inputs import column_names
 from ..series.times import split
 from .axes import along, band, expect, legend_above, markers, panels
 
-_GRID, _MOST_PANELS = 2000, 8
+_GRID = 2000
+_MOST_PANELS = 8
 
 
 class _View(NamedTuple):
@@ -37,34 +38,38 @@ def _grid(data: Times, t: Any, time_unit: str) -> Times:
     data = data[np.isfinite(data.value)]
     if not len(data):
         raise ValueError("This posterior has no data, so pass the times t to draw it at.")
-    first, last = data[data.ordering()[0]], data[data.ordering()[-1]]
+    first = data[data.ordering()[0]]
+    last = data[data.ordering()[-1]]
     offsets = np.linspace(0, float(last - first), _GRID) + float(first - split(first.to_numpy()))
     grid = split(np.full(_GRID, first.to_numpy()), offsets, data.dated)
     return jax.device_get(grid.where(grid - first > 0, first))
 
 
-def _views(model: Model, table: Table, t: Any, inputs: Any, needs: list[Need]) -> Iterator[_View]:
+def _views(
+    model: Model, table: Table, t: Any, inputs: Any, specs: list[ColumnSpec]
+) -> Iterator[_View]:
     """One for each combination of the labels that `inputs` leaves open."""
     given = {name: inputs[name] for name in column_names(inputs)}
-    known, codes = dict(table.inputs.vocabularies), table.inputs.codes
+    known = dict(table.inputs.vocabularies)
+    codes = table.inputs.codes
     shown = np.isfinite(table.times.value)
     for name in known.keys() & given.keys():
         if np.ndim(given[name]) == 0 and given[name] in known[name]:
             shown &= codes[name] == known[name].index(given[name])
-    open = [name for name in known if name not in given and any(x.column == name for x in needs)]
+    open = [name for name in known if name not in given and any(x.column == name for x in specs)]
     shown &= np.all([codes[name] >= 0 for name in open], axis=0)
     combinations = np.unique([codes[name][shown] for name in open], axis=1).T if open else [()]
     for combination in combinations:
         pairs = list(zip(open, combination, strict=True))
         rows = shown & np.all([codes[name] == code for name, code in pairs], axis=0)
         own = given | {name: known[name][code] for name, code in pairs}
-        for need in needs:
-            if need.column not in own:
-                values = table.inputs.numbers[need.column][rows]
-                if need.role == "a duration" or (values.ndim == 1 and len(np.unique(values)) == 1):
-                    own[need.column] = 0.0 if need.role == "a duration" else values[0]
+        for spec in specs:
+            if spec.column not in own:
+                values = table.inputs.numbers[spec.column][rows]
+                if spec.role == "a duration" or (values.ndim == 1 and len(np.unique(values)) == 1):
+                    own[spec.column] = 0.0 if spec.role == "a duration" else values[0]
         name = ", ".join(str(own[name]) for name in open)
-        if t is None and any(need.column not in own for need in needs):
+        if t is None and any(spec.column not in own for spec in specs):
             yield _View(name, rows, None, None)
         else:
             # With a lag, a label's curve may begin no sooner than its own rows do.
@@ -113,16 +118,19 @@ def posterior(
     built_in = isinstance(likelihood, Likelihood)
     linked = built_in and traits_of(likelihood).linked
     noise = linked if noise is None else noise
-    needs = reading.process_needs(model) + (observer_of(model).needs() if noise else [])
+    specs = reading.process_column_specs(model) + (
+        observation_model_of(model).specs() if noise else []
+    )
     if noise and t is None:
-        needs += map(Need, rowwise.constant_columns(likelihood))
-    views = list(_views(model, table, t, inputs, needs))
+        specs += map(ColumnSpec, rowwise.constant_columns(likelihood))
+    views = list(_views(model, table, t, inputs, specs))
     apart = len(views) <= _MOST_PANELS or np.size(ax) > 1
     ax, axes = panels(
         ax, len(views) if apart else 1, height=3.5 if len(views) == 1 or not apart else 1.9
     )
     for index, view in enumerate(views):
-        panel, color = axes[index % len(axes)], f"C{index}"
+        panel = axes[index % len(axes)]
+        color = f"C{index}"
         x, order = _curve(table, view, panel, model.time_unit)
         prediction = posterior.predict(view.times, noise=noise, inputs=view.inputs)
         band(panel, x, _picked(prediction, order), level, view.name or "mean", color)
@@ -162,8 +170,9 @@ def components(
     terms = names_by_term(model.kernel)
     ax, axes = panels(ax, rows=len(terms), height=1.9)
     for index, names in enumerate(terms):
-        panel, needs = axes[index % len(axes)], reading.process_needs(model, index)
-        for place, view in enumerate(_views(model, table, t, inputs, needs), index):
+        panel = axes[index % len(axes)]
+        specs = reading.process_column_specs(model, index)
+        for place, view in enumerate(_views(model, table, t, inputs, specs), index):
             x, order = _curve(table, view, panel, model.time_unit)
             prediction = posterior.predict(view.times, inputs=view.inputs, component=index)
             label = " × ".join(names) + (f": {view.name}" if view.name else "")

@@ -1,13 +1,13 @@
 """The user's input, made valid, ordered and padded. Every entry point comes through here."""
 
 from .columns import first_row, read_column
-from .inputs import Inputs, Need, read_inputs
+from .inputs import ColumnSpec, Inputs, read_inputs
 from .table import Table, read_table
 from .times import Times, check_time_unit, read_moment, read_queries, read_times
 
 __all__ = [
+    "ColumnSpec",
     "Inputs",
-    "Need",
     "Table",
     "Times",
     "check_time_unit",

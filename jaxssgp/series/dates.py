@@ -30,7 +30,9 @@ class Calendar(NamedTuple):
             begin, end = (
                 (months + np.timedelta64(n, "M")).astype("M8[s]").astype(np.int64) for n in (0, 1)
             )
-            whole, seconds, length = months.astype(np.int64), self.seconds - begin, end - begin
+            whole = months.astype(np.int64)
+            seconds = self.seconds - begin
+            length = end - begin
         else:
             length = SECONDS[time_unit]
             whole, seconds = np.divmod(self.seconds, length)
@@ -106,7 +108,8 @@ def _from_objects(array: np.ndarray, name: str) -> Calendar | None:
             f"{name} mixes datetimes that have a time zone with ones that have none. "
             "Give them all one, for example with tz_localize."
         )
-    seconds, fraction = np.zeros(array.size, np.int64), np.full(array.size, np.nan)
+    seconds = np.zeros(array.size, np.int64)
+    fraction = np.full(array.size, np.nan)
     for dtype, items in by_type.items():
         seconds[list(items)], fraction[list(items)], *_ = _from_array(
             np.array(list(items.values()), dtype)

@@ -25,7 +25,7 @@ Label = str | int | float
 Labels = tuple[Label, ...]
 
 
-class Need(NamedTuple):
+class ColumnSpec(NamedTuple):
     """One use that a model makes of a column."""
 
     column: str
@@ -53,19 +53,20 @@ class Inputs:
 
     def place(self, column: str, labels: Labels) -> Int[Array, "*n"] | Any:
         """Each row's place among `labels`, or −1."""
-        code, vocabulary = self.codes[column], dict(self.vocabularies)[column]
+        code = self.codes[column]
+        vocabulary = dict(self.vocabularies)[column]
         if labels == vocabulary:
             return code
         places = {label: place for place, label in enumerate(labels)}
         table = np.array([*(places.get(label, -1) for label in vocabulary), -1], np.int32)
         return table[code] if isinstance(code, np.ndarray) else jnp.asarray(table)[code]
 
-    def meets(self, need: Need) -> Bool[Array, " n"]:
+    def meets(self, spec: ColumnSpec) -> Bool[Array, " n"]:
         """Whether each row has a value that can be used."""
-        if need.labels is not None:
-            return self.place(need.column, need.labels) >= 0
-        values = self.numbers[need.column]
-        usable = (abs(values) < np.inf) & (values >= 0 if need.role else True)
+        if spec.labels is not None:
+            return self.place(spec.column, spec.labels) >= 0
+        values = self.numbers[spec.column]
+        usable = (abs(values) < np.inf) & (values >= 0 if spec.role else True)
         return usable.all(1) if usable.ndim > 1 else usable
 
 
@@ -80,11 +81,11 @@ def read_labels(labels: Iterable[object], owner: str) -> Labels:
     return plain  # pyright: ignore[reportReturnType]
 
 
-def vocabularies_of(needs: Iterable[Need]) -> tuple[tuple[str, Labels], ...]:
+def vocabularies_of(specs: Iterable[ColumnSpec]) -> tuple[tuple[str, Labels], ...]:
     merged: dict[str, dict[Label, None]] = {}
-    for need in needs:
-        if need.labels is not None:
-            merged.setdefault(need.column, {}).update(dict.fromkeys(need.labels))
+    for spec in specs:
+        if spec.labels is not None:
+            merged.setdefault(spec.column, {}).update(dict.fromkeys(spec.labels))
     return tuple((column, tuple(labels)) for column, labels in merged.items())
 
 
@@ -103,57 +104,59 @@ def column_names(inputs: Any) -> list[Any]:
 
 def read_inputs(
     inputs: Any,
-    needs: Iterable[Need],
+    specs: Iterable[ColumnSpec],
     required: np.ndarray,
     *,
     time_unit: str = "D",
     beside: Mapping[str, Any] | None = None,
-    every_need: Iterable[Need] | None = None,
+    all_specs: Iterable[ColumnSpec] | None = None,
 ) -> Inputs:
     """Convert and check the columns that are needed.
 
     Args:
         required: for each row, whether its concrete values must be usable.
         beside: the other columns of the call, whose index these must share.
-        every_need: all that the model has, if `needs` is only a part of them.
+        every_need: all that the model has, if `specs` is only a part of them.
     """
     if isinstance(inputs, Inputs):
-        return _read_again(inputs, needs, required)
-    needs, there = list(needs), column_names(inputs)
-    vocabularies = vocabularies_of(needs if every_need is None else every_need)
-    for need in needs:
-        if need.column not in there:
+        return _read_again(inputs, specs, required)
+    specs = list(specs)
+    there = column_names(inputs)
+    vocabularies = vocabularies_of(specs if all_specs is None else all_specs)
+    for spec in specs:
+        if spec.column not in there:
             found = "no inputs were given" if inputs is None else f"inputs has only {there}"
             raise ValueError(
-                f"The model reads the column {need.column!r}, but {found}. Pass it in inputs=, "
+                f"The model reads the column {spec.column!r}, but {found}. Pass it in inputs=, "
                 "with one entry a row or one value for all."
             )
-    raw = {need.column: inputs[need.column] for need in needs}
+    raw = {spec.column: inputs[spec.column] for spec in specs}
     named = {f"the column {name!r}": x for name, x in raw.items()}
     check_indexes({**(beside or {}), **named})
     check_order((beside or {}).get("t"), named)
     result = Inputs({}, {}, vocabularies)
-    for need in needs:
-        value, name = raw[need.column], f"The column {need.column!r}"
-        store = result.numbers if need.labels is None else result.codes
-        if need.column not in store:
-            if need.labels is None:
-                column = _numbers(value, name, need, time_unit)
+    for spec in specs:
+        value = raw[spec.column]
+        name = f"The column {spec.column!r}"
+        store = result.numbers if spec.labels is None else result.codes
+        if spec.column not in store:
+            if spec.labels is None:
+                column = _numbers(value, name, spec, time_unit)
             else:
-                column = _codes(value, name, dict(vocabularies)[need.column])
-            store[need.column] = _one_a_row(column, name, len(required), need.vectors)
-        elif not need.vectors:
-            store[need.column] = _one_a_row(store[need.column], name, len(required), False)
-        if isinstance(store[need.column], np.ndarray):
-            _check(result, need, value, required)
+                column = _codes(value, name, dict(vocabularies)[spec.column])
+            store[spec.column] = _one_a_row(column, name, len(required), spec.vectors)
+        elif not spec.vectors:
+            store[spec.column] = _one_a_row(store[spec.column], name, len(required), False)
+        if isinstance(store[spec.column], np.ndarray):
+            _check(result, spec, value, required)
     return result
 
 
-def _read_again(inputs: Inputs, needs: Iterable[Need], required: np.ndarray) -> Inputs:
+def _read_again(inputs: Inputs, specs: Iterable[ColumnSpec], required: np.ndarray) -> Inputs:
     inputs = jax.tree.map(lambda x: x if stays_on_device(x) else np.asarray(x), inputs)
-    for need in needs:
+    for spec in specs:
         if not is_traced(inputs):
-            _check(inputs, need, ["another"], required)
+            _check(inputs, spec, ["another"], required)
     return inputs
 
 
@@ -165,8 +168,8 @@ def in_time_unit(value: Any, name: str, time_unit: str) -> Any:
     return (calendar.seconds + calendar.fraction) / dates.SECONDS[time_unit]
 
 
-def _numbers(value: Any, name: str, need: Need, time_unit: str) -> Any:
-    array = read_numbers(in_time_unit(value, name, time_unit) if need.time else value, name)
+def _numbers(value: Any, name: str, spec: ColumnSpec, time_unit: str) -> Any:
+    array = read_numbers(in_time_unit(value, name, time_unit) if spec.time else value, name)
     if array.dtype.kind in "iu" and isinstance(array, np.ndarray):
         small = np.abs(array.astype(np.float64)).max(initial=0) < 2**31
         return array.astype(np.int32 if small else default_float())
@@ -225,24 +228,25 @@ def _one_a_row(column: Any, name: str, length: int, vectors: bool) -> Any:
     )
 
 
-def _check(inputs: Inputs, need: Need, raw: Any, required: np.ndarray) -> None:
-    bad = required & ~inputs.meets(need)
+def _check(inputs: Inputs, spec: ColumnSpec, raw: Any, required: np.ndarray) -> None:
+    bad = required & ~inputs.meets(spec)
     if is_traced(bad) or not bad.any():
         return
-    row, name = first_row(bad), f"The column {need.column!r}"
-    if need.labels is not None:
+    row = first_row(bad)
+    name = f"The column {spec.column!r}"
+    if spec.labels is not None:
         entries = (np.ma.asarray if np.ma.is_masked(raw) else np.asarray)(raw, object).reshape(-1)
         label = entries[min(row, len(entries) - 1)]
         found = "has no label" if is_missing_marker(label) or label != label else f"is {label!r}"
         raise ValueError(
-            f"{name} must hold one of the labels {list(need.labels)}, but row {row} {found}. "
+            f"{name} must hold one of the labels {list(spec.labels)}, but row {row} {found}. "
             "Mend or drop the row, or add its label to the model."
         )
     expected = (
-        f"is {need.role}, so it must be finite and not negative" if need.role else "must be finite"
+        f"is {spec.role}, so it must be finite and not negative" if spec.role else "must be finite"
     )
     raise ValueError(
-        f"{name} {expected}, but row {row} is {inputs.numbers[need.column][row]}. Mend or drop "
+        f"{name} {expected}, but row {row} is {inputs.numbers[spec.column][row]}. Mend or drop "
         "the row; in the data, NaN in its y marks it as missing."
     )
 

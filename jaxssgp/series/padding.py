@@ -49,7 +49,8 @@ def is_being_compiled(tree: PyTree) -> bool:
 
 def padded(column: np.ndarray, size: int, value: float) -> np.ndarray:
     result = np.empty((size, *column.shape[1:]), column.dtype)
-    result[: len(column)], result[len(column) :] = column, value
+    result[: len(column)] = column
+    result[len(column) :] = value
     return result
 
 

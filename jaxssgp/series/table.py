@@ -14,7 +14,7 @@ from .._linalg.trees import at
 from .._xla.batching import if_any
 from ..fields import default_float, is_traced
 from .columns import check_indexes, first_row, read_column, refuse_wide_form, stays_on_device
-from .inputs import Inputs, Need, read_inputs
+from .inputs import ColumnSpec, Inputs, read_inputs
 from .padding import padded
 from .times import Times, read_times, split
 
@@ -36,7 +36,7 @@ class Table:
     inputs: Inputs = dataclasses.field(default_factory=Inputs)
     places: Int[Array, " n"] | Any = None
     """Where each of the user's rows now stands; None if they have not moved."""
-    live: Bool[Array, " n"] | Any = None
+    unpadded: Bool[Array, " n"] | Any = None
     """False for the padding, if there may be any."""
     ordered: bool = _static(False)
     checked: bool = _static(False)
@@ -82,7 +82,7 @@ class Table:
 
     def as_given(self, length: int) -> "Table":
         """The user's rows in the user's order; on the host, if they can be brought there."""
-        whole = self.replace(live=None, ordered=False, even=False, slots=0)
+        whole = self.replace(unpadded=None, ordered=False, even=False, slots=0)
         if not any(map(stays_on_device, jax.tree.leaves(whole))):
             whole = jax.tree.map(np.asarray, whole)
         index = slice(length) if whole.places is None else whole.places[:length]
@@ -93,7 +93,7 @@ class Table:
     def followed_by(self, other: "Table") -> "Table | None":
         """On the host, with blanks for the columns that `other` lacks; None if they do not fit."""
         count = len(self) + len(other)
-        both = self.padded_to(count).replace(places=None, live=None)
+        both = self.padded_to(count).replace(places=None, unpadded=None)
         times = other.times.widened(len(both.times.parts), both.times.value.dtype)
         pairs = [*zip(both.times.parts, times.parts, strict=False)]
         for name in "numbers", "codes":
@@ -115,10 +115,10 @@ class Table:
             return padded(column, size, {"f": np.nan, "i": -1}.get(column.dtype.kind, 0))
 
         places = np.arange(size, dtype=np.int32)
-        live = places < max(len(self), 1)
+        unpadded = places < max(len(self), 1)
         if self.places is not None:
             places[: len(self)] = self.places
-        return self.map(pad).replace(places=places, live=live)
+        return self.map(pad).replace(places=places, unpadded=unpadded)
 
     def arranged(self, *, may_sort: bool = True) -> tuple["Table", Bool[Array, ""]]:
         """The table in time order, and whether it is valid: what the host could not do."""
@@ -158,20 +158,21 @@ def read_table(
     y: Any,
     yerr: Any,
     inputs: Any,
-    needs: Iterable[Need],
+    specs: Iterable[ColumnSpec],
     *,
     time_unit: str,
     dtype: np.dtype | None = None,
 ) -> Table:
     """Convert and check a user's data, leaving its rows where they are."""
     plain = isinstance(t, float) and isinstance(y, float) and yerr is None and inputs is None
-    if plain and not needs and dtype is not None and math.isfinite(t) and abs(y) < 1e38:
+    if plain and not specs and dtype is not None and math.isfinite(t) and abs(y) < 1e38:
         # One ordinary point, as a stream gets them, for which the checks would take longest.
         return Table(split(np.array([t])), np.array([y], dtype), checked=True)
     refuse_wide_form(t, y)
     given = {"t": t, "y": y, "yerr": yerr}
     check_indexes(given)
-    times, values = read_times(t, time_unit), read_column(y, "y")
+    times = read_times(t, time_unit)
+    values = read_column(y, "y")
     errors = None if yerr is None else read_errors(yerr, len(times))
     if len(values) != len(times):
         raise ValueError(f"t and y must have the same length, got {len(times)} and {len(values)}.")
@@ -185,7 +186,7 @@ def read_table(
     observed = ~np.isnan(values) if _on_host(values) else np.zeros(len(times), bool)
     _check_rows(times, values, observed)
     check_errors(errors, observed)
-    columns = read_inputs(inputs, needs, observed, time_unit=time_unit, beside=given)
+    columns = read_inputs(inputs, specs, observed, time_unit=time_unit, beside=given)
     table = Table(times, values, errors, columns)
     return table.replace(checked=table.on_host)
 

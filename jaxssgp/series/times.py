@@ -165,7 +165,8 @@ def alike(a: Times, b: Times) -> tuple[Times, Times]:
     """Two sets of times with the same number and type of parts."""
     if len(a.parts) == len(b.parts) and a.value.dtype == b.value.dtype:
         return a, b
-    count, dtype = max(len(a.parts), len(b.parts)), np.result_type(a.value.dtype, b.value.dtype)
+    count = max(len(a.parts), len(b.parts))
+    dtype = np.result_type(a.value.dtype, b.value.dtype)
     return a.widened(count, dtype), b.widened(count, dtype)
 
 
@@ -178,13 +179,15 @@ def split(coarse: np.ndarray, fine: Any = None, dated: bool | None = False) -> T
     dtype = default_float()
     if fine is None and dtype == np.float64:
         return Times((coarse,), dated)
-    parts, fine = [], 0.0 if fine is None else fine
+    parts = []
+    fine = 0.0 if fine is None else fine
     with np.errstate(invalid="ignore", over="ignore"):
         rest = coarse + fine
         fine = (coarse - rest) + fine
         for _ in range(most_parts()):
             parts.append(np.asarray(rest).astype(dtype))
-            rest, fine = (rest - parts[-1]) + fine, 0.0
+            rest = (rest - parts[-1]) + fine
+            fine = 0.0
     return Times(tuple(parts), dated)
 
 
@@ -216,7 +219,8 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
         column = column.astype(np.int32) if column.dtype.itemsize < 4 else column
         low = column % 128 if column.dtype.itemsize < 8 else column % 4096
         dtype = np.float64 if isinstance(column, np.ndarray) else default_float()
-        coarse, fine = (column - low).astype(dtype), low.astype(dtype)
+        coarse = (column - low).astype(dtype)
+        fine = low.astype(dtype)
         if isinstance(column, np.ndarray):
             return split(coarse, fine)
         rounded = coarse + fine

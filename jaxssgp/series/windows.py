@@ -66,10 +66,14 @@ def events_of(centres: Times, durations: Float[Array, " n"] | None, slots: int) 
         fits = durations is None or ~(durations > 0).any()
         return Events(centres[order], order, inverse_of(order), centres[order[0]], None, fits)
     half = durations * (0.5 - margin())
-    opens, closes = centres.shifted(-half), centres.shifted(half)
+    opens = centres.shifted(-half)
+    closes = centres.shifted(half)
     both = jax.tree.map(lambda a, b: jnp.stack([a, b], axis=1).reshape(-1), opens, closes)
-    order, lengths = _ordering(both), closes - opens
-    rank, source, lasts = inverse_of(order), order // 2, lengths > 0
+    order = _ordering(both)
+    lengths = closes - opens
+    rank = inverse_of(order)
+    source = order // 2
+    lasts = lengths > 0
     change = jnp.where(lasts[source], 1 - 2 * (order % 2), 0)
     slot = _slots_of(change, source, rank[::2], lasts, slots)
     in_slot = jnp.where(slot[source][:, None] == jnp.arange(slots)[None, :], change[:, None], 0)
@@ -121,7 +125,8 @@ def most_open(centres: Times, durations: np.ndarray) -> int:
 def disjoint_groups(centres: Times, durations: np.ndarray) -> list[np.ndarray]:
     """The fewest groups of concrete rows within which no windows overlap."""
     rows, opens, closes = _ranks(centres, durations)
-    group, busy = np.zeros(len(durations), int), list[tuple[int, int]]()
+    group = np.zeros(len(durations), int)
+    busy = list[tuple[int, int]]()
     for i in np.argsort(opens).tolist():
         number = heapq.heappop(busy)[1] if busy and busy[0][0] < opens[i] else len(busy)
         heapq.heappush(busy, (int(closes[i]), number))

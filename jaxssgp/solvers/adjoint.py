@@ -15,8 +15,8 @@ from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Innovation, Message, Scalar
 from .filtering import (
     BackwardPass,
+    FilteredRow,
     Step,
-    Taken,
     Transition,
     log_densities,
     run_filter,
@@ -39,7 +39,8 @@ def _through_prediction(
     message: Message, before: Belief, A: BlockDiagonal, Q: BlockDiagonal
 ) -> tuple[Message, Transition]:
     """With (r, N) after a prediction from (m, P): ∂A = r(m + PAᵀr)ᵀ − NAP, ∂Q = (rrᵀ − N)/2."""
-    (m, P), (earlier, NA) = before, steps.retreat(message, A)
+    m, P = before
+    earlier, NA = steps.predict_backward(message, A)
     dA = A.entries_of_product(message.r, m + P.apply(earlier.r), NA, P)
     return earlier, (dA, Q.entries_of_symmetric(*message))
 
@@ -59,37 +60,41 @@ def _in_observation(message: Message, after: Belief, innovation: Innovation, u: 
 
 def _seen_by(H: Vector, state: Belief) -> Belief:
     """Without the tiles that meet only structural zeros of H, which ∂H has no use for."""
-    (m, P), seen = state, [part is not None for part in H.parts]
+    m, P = state
+    seen = [part is not None for part in H.parts]
     kept = P.build(len(seen), lambda i, j: P[i, j] if seen[i] or seen[j] else None, P.symmetric)
     return Belief(m.masked(H), kept)
 
 
 def adjoint(columns: tuple[str, ...]) -> BackwardPass:
     """Its totals are `Totals`, and its outputs the gradient in the named columns of the rows."""
-    forth = functools.partial(_forth, wants_H="H" in columns)
-    return BackwardPass(forth, functools.partial(_back, columns=columns))
+    forward = functools.partial(_forward_half, wants_H="H" in columns)
+    return BackwardPass(forward, functools.partial(_backward_half, columns=columns))
 
 
-def _forth(system: System, state: Belief, rows: Rows, *, wants_H: bool) -> tuple[Belief, PyTree]:
+def _forward_half(
+    system: System, state: Belief, rows: Rows, *, wants_H: bool
+) -> tuple[Belief, PyTree]:
     def pair_at(dynamics: Dynamics, dt: Float[Array, " n"]) -> Transition:
         return transitions(dynamics, dt, rows.open)
 
-    def keep(taken: Taken) -> tuple[Belief, Belief | None, Innovation]:
-        after = _seen_by(rows.H, taken.after) if wants_H and rows.H is not None else None
-        return taken.before, after, taken.innovation
+    def keep(filtered: FilteredRow) -> tuple[Belief, Belief | None, Innovation]:
+        after = _seen_by(rows.H, filtered.after) if wants_H and rows.H is not None else None
+        return filtered.before, after, filtered.innovation
 
     pair, pull_back = jax.vjp(pair_at, *varying_like((system.dynamics, rows.dt), (system, rows)))
     state, kept = run_filter(system, state, steps_of(system, rows, pair), keep)
     return state, (pair, pull_back, kept)
 
 
-def _back(
+def _backward_half(
     system: System, kept: PyTree, message: Message, rows: Rows, *, columns: tuple[str, ...]
 ) -> tuple[Message, Totals, dict[str, PyTree]]:
     pair, pull_back, (before, after, innovation) = kept
-    wants_H, refine = "H" in columns, system.refine_messages
+    wants_H = "H" in columns
+    refine = system.refine_messages
 
-    def back(
+    def backward(
         dynamics: Dynamics,
         later: Message,
         step: Step,
@@ -98,17 +103,19 @@ def _back(
         innovation: Innovation,
     ) -> tuple[Message, tuple[Transition, Vector | None, Scalar, Scalar]]:
         H = step.observed_by(dynamics)
-        absorbed, (_, _, u, D) = steps.absorb(later, H, step.observation, innovation, refine=refine)
+        updated, (_, _, u, D) = steps.update_backward(
+            later, H, step.observation, innovation, refine=refine
+        )
         through = _through_prediction
         if step.moves is not None and "dt" not in columns:
             through = functools.partial(with_shortcut, step.moves, through, _standing_still)
-        earlier, d_transition = through(absorbed, before, step.A, step.Q)
+        earlier, d_transition = through(updated, before, step.A, step.Q)
         dH = None if after is None else _in_observation(later, after, innovation, u).masked(H)
         return earlier, (d_transition, dH, u, D)
 
     chunk = steps_of(system, rows, pair)
     message, (d_transitions, dH, u, D) = scan_rows(
-        back, (system.dynamics,), message, (chunk, before, after, innovation), reverse=True
+        backward, (system.dynamics,), message, (chunk, before, after, innovation), reverse=True
     )
     d_dynamics, d_dt = pull_back(d_transitions)
     each = {"dt": d_dt, "y": -u, "noise": 0.5 * (u * u - D)}

@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._linalg.trees import at, even_split, folded, unfolded
-from .._xla.batching import scan_wanted
+from .._xla.batching import masked_scan
 from .._xla.native import native_call
 from ..statespace.steps import Belief, Message, Scalar
 from .filtering import BackwardPass, propagate
@@ -116,11 +116,13 @@ def summed(totals: PyTree) -> PyTree:
 
 
 def in_chunks(rows: Rows, longest: int, *, exactly: bool = False) -> Rows:
-    """Of shape (chunks, rows in each), but for `live`, which has one flag a chunk."""
+    """Of shape (chunks, rows in each), but for `unpadded`, which has one flag a chunk."""
     length = len(rows.dt)
     count, size = (-(-length // longest), longest) if exactly else even_split(length, longest)
     chunks = folded(rows.padded(count * size), count, size)
-    return chunks._replace(live=None if count == 1 or chunks.live is None else chunks.live[:, 0])
+    return chunks._replace(
+        unpadded=None if count == 1 or chunks.unpadded is None else chunks.unpadded[:, 0]
+    )
 
 
 def scan_forward(visit: ForwardPass, system: System, state: Belief, chunks: Rows) -> Forward:
@@ -129,7 +131,7 @@ def scan_forward(visit: ForwardPass, system: System, state: Belief, chunks: Rows
             state, *results = visit(system, state, rows)
             return state, results
 
-        return scan_wanted(chunk, state, chunks._replace(live=None), chunks.live)[1]
+        return masked_scan(chunk, state, chunks._replace(unpadded=None), chunks.unpadded)[1]
 
     totals, outputs = native_call(scan, system, state, chunks)
     return Forward(summed(totals), unfolded(outputs))
@@ -148,37 +150,39 @@ def scan_backward(
 
     If all that the pass needs is small, it is stored instead, which spares that and compiles less.
     """
-    rows, live, size = chunks._replace(live=None), chunks.live, system.dynamics.dim
+    rows = chunks._replace(unpadded=None)
+    unpadded = chunks.unpadded
+    size = system.dynamics.dim
     small = not visit.keeps_covariances and rows.dt.size * size <= _NUMBERS_KEPT
     stores = small and len(rows.dt) > 1
 
-    def forth(system: System, state: Belief, rows: Rows, live: Array | None) -> PyTree:
+    def forward(system: System, state: Belief, rows: Rows, unpadded: Array | None) -> PyTree:
         def chunk(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
             after, kept = (
-                visit.forth(system, state, rows)
+                visit.forward(system, state, rows)
                 if stores
                 else (propagate(system, state, rows), None)
             )
             return after, (state, kept)
 
-        return scan_wanted(chunk, state, rows, live)[1]
+        return masked_scan(chunk, state, rows, unpadded)[1]
 
-    def back(system: System, message: Message, items: PyTree, live: Array | None) -> PyTree:
+    def backward(system: System, message: Message, items: PyTree, unpadded: Array | None) -> PyTree:
         def chunk(later: Message, item: PyTree) -> tuple[Message, PyTree]:
             start, kept, rows = item
-            kept = kept if stores else visit.forth(system, start, rows)[1]
-            earlier, totals, outputs = visit.back(system, kept, later, rows)
+            kept = kept if stores else visit.forward(system, start, rows)[1]
+            earlier, totals, outputs = visit.backward(system, kept, later, rows)
             return earlier, (totals, outputs, later if keep else None)
 
-        return scan_wanted(chunk, message, items, live, reverse=True)
+        return masked_scan(chunk, message, items, unpadded, reverse=True)
 
     starts, kept = (
-        native_call(forth, system, state, rows, live)
+        native_call(forward, system, state, rows, unpadded)
         if len(rows.dt) > 1
         else (at(state, None), None)
     )
     message, (totals, outputs, messages) = native_call(
-        back, system, message, (starts, kept, rows), live
+        backward, system, message, (starts, kept, rows), unpadded
     )
     checkpoints = Checkpoints(starts, messages) if keep else None
     return Backward(message, summed(totals), unfolded(outputs), checkpoints)

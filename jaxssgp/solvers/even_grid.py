@@ -2,7 +2,7 @@
 
 With a stationary start and no missing row, each step changes the predicted covariance by a matrix
 of rank one, WMWᵀ. So the filter needs W and never P (Morf, Sidhu and Kailath, 1974). Each state of
-a trend adds one to that rank, and `departures` takes care of its start and of any gaps.
+a trend adds one to that rank, and `grid_regressors` takes care of its start and of any gaps.
 
 Nothing damps the rounding errors: they act as an error of eps times the prior variance in each
 autocovariance. Where that could matter, the ordinary filter runs instead.
@@ -20,13 +20,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._linalg.block_diagonal import BlockDiagonal
 from .._linalg.tiles import Matrix, Vector, total
 from .._linalg.trees import at, even_split, folded, unfolded
-from .._xla.batching import if_any, scan_wanted, varying_like
+from .._xla.batching import if_any, masked_scan, varying_like
 from .._xla.hints import computed_once, first_true
 from .._xla.native import native_call
 from ..statespace.steps import Scalar
-from . import departures, likelihood
+from . import grid_regressors, likelihood
 from .base import Solver, summed
-from .departures import Design
+from .grid_regressors import Design
 from .system import Rows, System
 
 ColumnErrors = tuple[Float[Array, "*n k"], Float[Array, "*n"]]
@@ -37,7 +37,7 @@ LARGEST_ERROR = {4: 1e-2, 8: 5e-9}
 """By the bytes in a float, the most that eps·rows·(prior variance)/(least innovation) may be."""
 
 
-class Grid(NamedTuple):
+class GridModel(NamedTuple):
     """What every step shares."""
 
     A: BlockDiagonal
@@ -56,16 +56,18 @@ class Increment(NamedTuple):
     M: list[list[Scalar]]
 
 
-def step(grid: Grid, now: Increment, y: Float[Array, " k"]) -> tuple[Increment, ColumnErrors]:
+def step(grid: GridModel, now: Increment, y: Float[Array, " k"]) -> tuple[Increment, ColumnErrors]:
     """The filter before the next row, and this row's innovation."""
-    (A, H), (m, G, W, S, M) = grid, now
+    A, H = grid
+    m, G, W, S, M = now
 
     @jax.vmap
     def advance(m: Vector, y: Scalar) -> tuple[Vector, Scalar]:
         error = y - H.dot(m)
         return A.apply(m) + G * (error / S), error
 
-    z, AW = [H.dot(w) for w in W], [A.apply(w) for w in W]
+    z = [H.dot(w) for w in W]
+    AW = [A.apply(w) for w in W]
     Mz = [total(map(lax.mul, row, z)) for row in M]
     next_S = S + total(map(lax.mul, z, Mz))
     next_G = sum((x * factor for x, factor in zip(AW, Mz, strict=True)), G)
@@ -87,31 +89,32 @@ def _in_chunks(design: Design, arrays: PyTree) -> tuple[PyTree, Array]:
     return chunks, inside[:, 0]
 
 
-def _forward(grid: Grid, start: Increment, design: Design) -> tuple[ColumnErrors, Increment]:
+def _forward(grid: GridModel, start: Increment, design: Design) -> tuple[ColumnErrors, Increment]:
     """Each row's innovation, and the filter before each chunk."""
 
-    def scan(grid: Grid, start: Increment, chunks: Array, wanted: Array) -> PyTree:
+    def scan(grid: GridModel, start: Increment, chunks: Array, wanted: Array) -> PyTree:
         def chunk(before: Increment, y: Array) -> tuple[Increment, PyTree]:
             after, innovations = lax.scan(functools.partial(step, grid), before, y)
             return after, (innovations, before)
 
-        return scan_wanted(chunk, varying_like(start, grid), chunks, wanted)[1]
+        return masked_scan(chunk, varying_like(start, grid), chunks, wanted)[1]
 
     innovations, starts = native_call(scan, grid, start, *_in_chunks(design, design.columns))
     return unfolded(innovations, len(design.inside)), starts
 
 
 def _backward(
-    grid: Grid, starts: Increment, design: Design, in_innovations: ColumnErrors
-) -> tuple[Grid, Increment, Array]:
+    grid: GridModel, starts: Increment, design: Design, in_innovations: ColumnErrors
+) -> tuple[GridModel, Increment, Array]:
     """The gradient in the grid, the start and the columns. Each chunk runs again, and then back."""
 
-    def scan(grid: Grid, starts: Increment, chunks: PyTree, wanted: Array) -> PyTree:
+    def scan(grid: GridModel, starts: Increment, chunks: PyTree, wanted: Array) -> PyTree:
         def again(now: Increment, y: Array) -> tuple[Increment, Increment]:
             return step(grid, now, y)[0], now
 
-        def row(slopes: tuple[Increment, Grid], given: PyTree) -> tuple[PyTree, Array]:
-            (later, so_far), (now, y, in_innovation) = slopes, given
+        def row(slopes: tuple[Increment, GridModel], given: PyTree) -> tuple[PyTree, Array]:
+            later, so_far = slopes
+            now, y, in_innovation = given
             in_grid, in_now, in_y = jax.vjp(step, grid, now, y)[1]((later, in_innovation))
             return (in_now, jax.tree.map(lax.add, so_far, in_grid)), in_y
 
@@ -123,7 +126,7 @@ def _backward(
 
         zeros = jax.tree.map(jnp.zeros_like, (at(starts, 0), grid))
         last, none = varying_like(zeros, (grid, starts, chunks))
-        return scan_wanted(chunk, last, (starts, chunks), wanted, reverse=True)
+        return masked_scan(chunk, last, (starts, chunks), wanted, reverse=True)
 
     chunks = _in_chunks(design, (design.columns, in_innovations))
     in_start, (in_grid, in_columns) = native_call(scan, grid, starts, *chunks)
@@ -131,17 +134,18 @@ def _backward(
 
 
 @jax.custom_jvp
-def _log_likelihood(grid: Grid, start: Increment, design: Design) -> Scalar:
-    return departures.score(*_forward(grid, start, design)[0], design)
+def _log_likelihood(grid: GridModel, start: Increment, design: Design) -> Scalar:
+    return grid_regressors.score(*_forward(grid, start, design)[0], design)
 
 
 @functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
 def _(primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
-    (grid, _, design), (*moved, change) = primals, tangents
+    grid, _, design = primals
+    *moved, change = tangents
     innovations, starts = _forward(*primals)
 
     def score(innovations: ColumnErrors, variances: Array, rest: Scalar) -> Scalar:
-        return departures.score(*innovations, design._replace(variances=variances, rest=rest))
+        return grid_regressors.score(*innovations, design._replace(variances=variances, rest=rest))
 
     value, (in_innovations, *in_prior) = jax.value_and_grad(score, (0, 1, 2))(
         innovations, design.variances, design.rest
@@ -153,14 +157,18 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
     return value, sum(terms, jnp.zeros_like(value))
 
 
-def _start(grid: Grid, system: System, Q: Matrix, noise: Scalar, dt: Scalar) -> Increment:
+def _start(grid: GridModel, system: System, Q: Matrix, noise: Scalar, dt: Scalar) -> Increment:
     """With any trend at exactly 0, so that the first step adds its Q and no more."""
-    (A, H), dynamics, P = grid, system.dynamics, system.initial.covariance
-    zeros, (entries, degrees, _) = dynamics.zeros(), dynamics.trend()
+    A, H = grid
+    dynamics = system.dynamics
+    P = system.initial.covariance
+    zeros = dynamics.zeros()
+    entries, degrees, _ = dynamics.trend()
     rows = jnp.asarray(np.eye(dynamics.dim)[entries], dt.dtype)
     units = [Vector.split(row, dynamics.partition) for row in rows]
     H = functools.reduce(lambda H, unit: H - unit * H.dot(unit), units, H)
-    G, S = A.apply(P.apply(H)).filled(zeros), H.dot(P.apply(H)) + noise
+    G = A.apply(P.apply(H)).filled(zeros)
+    S = H.dot(P.apply(H)) + noise
     # With next to nothing but a trend, the first row would outweigh all others. NaN is not sound.
     S = jnp.where(S > _LEAST_START, S, jnp.nan)
     # A slope counts in each step, whatever the unit of time.
@@ -182,14 +190,15 @@ def _line_variances(system: System, H: Vector, dt: Scalar) -> Float[Array, " p"]
 
 def _is_sound(start: Increment, design: Design) -> Bool[Array, ""]:
     """Whether rounding is harmless, for variances in units of the least innovation."""
-    y, precision = design.columns[:, 0], jnp.finfo(start.S.dtype)
+    y = design.columns[:, 0]
+    precision = jnp.finfo(start.S.dtype)
     count = design.inside.sum(dtype=y.dtype)
     sound = float(precision.eps) * count * start.S < LARGEST_ERROR[y.dtype.itemsize]
     if not len(design.variances):
         return sound
     # The gradient squares the pivots, of which a slope's grows as the cube of the count.
     bounded = design.variances.max() * count**3 < float(precision.max) ** 0.45
-    return sound & bounded & departures.resolves(y, jnp.ones_like(count))
+    return sound & bounded & grid_regressors.resolves(y, jnp.ones_like(count))
 
 
 def log_likelihood(solver: Solver, system: System, rows: Rows, gaps: int) -> Scalar:
@@ -197,22 +206,27 @@ def log_likelihood(solver: Solver, system: System, rows: Rows, gaps: int) -> Sca
 
     All but the system's trend is stationary. Up to `gaps` times may lack a value or have several.
     """
-    dynamics, first = system.dynamics, first_true(~jnp.isnan(rows.y))
+    dynamics = system.dynamics
+    first = first_true(~jnp.isnan(rows.y))
     H = dynamics.observation() if rows.H is None else at(rows.H, first)
     noise = system.noise if rows.noise is None else system.noise + rows.noise[first]
-    places, dt = departures.places_of(rows)
+    places, dt = grid_regressors.places_of(rows)
     A, Q = computed_once(dynamics.transition(dt))
-    grid, Q = Grid(A, H), Q.added_to(system.initial.covariance * jnp.zeros_like(noise))
+    grid = GridModel(A, H)
+    Q = Q.added_to(system.initial.covariance * jnp.zeros_like(noise))
 
     # In units of the least innovation, so that no unit of y can make the gradient overflow.
     least = lax.stop_gradient(noise + H.dot(Q.apply(H)))
     unit = jnp.where(least > 0, 1 / least, 1)
-    scaled, y = system.starting(system.initial.scaled(unit)), rows.y * unit**0.5
+    scaled = system.starting(system.initial.scaled(unit))
+    y = rows.y * unit**0.5
     design, serves = (
-        departures.with_gaps(y, places, noise * unit, gaps) if gaps else departures.without_gaps(y)
+        grid_regressors.with_gaps(y, places, noise * unit, gaps)
+        if gaps
+        else grid_regressors.without_gaps(y)
     )
     if not dynamics.stationary:
-        design = departures.with_line(design, _line_variances(scaled, H, dt))
+        design = grid_regressors.with_line(design, _line_variances(scaled, H, dt))
     jacobian = jnp.sum(~jnp.isnan(y), dtype=y.dtype) * jnp.log(unit) / 2
     design = design._replace(rest=design.rest + jacobian)
 

@@ -37,9 +37,9 @@ Refine = bool | Literal["if it cancels"]
 class BackwardPass(NamedTuple):
     """Work that needs the later rows, in two halves over one chunk."""
 
-    forth: Callable[[System, Belief, Rows], tuple[Belief, PyTree]]
+    forward: Callable[[System, Belief, Rows], tuple[Belief, PyTree]]
     """From the state before the chunk, to the state after it and what the other half needs."""
-    back: Callable[[System, PyTree, Message, Rows], tuple[Message, PyTree, PyTree]]
+    backward: Callable[[System, PyTree, Message, Rows], tuple[Message, PyTree, PyTree]]
     """From that and the later rows' message, to the message before the chunk, totals, outputs."""
     keeps_covariances: bool = True
 
@@ -60,7 +60,7 @@ class Step(NamedTuple):
         return dynamics.observation() if self.H is None else self.H
 
 
-class Taken(NamedTuple):
+class FilteredRow(NamedTuple):
     """What the filter made of one row."""
 
     before: Belief
@@ -69,7 +69,7 @@ class Taken(NamedTuple):
     innovation: Innovation
 
 
-def filter_row(dynamics: Dynamics, state: Belief, step: Step, *, refine: Refine) -> Taken:
+def filter_row(dynamics: Dynamics, state: Belief, step: Step, *, refine: Refine) -> FilteredRow:
     """Predict, then update."""
     if step.moves is None:
         predicted = steps.predict(state, step.A, step.Q)
@@ -77,7 +77,8 @@ def filter_row(dynamics: Dynamics, state: Belief, step: Step, *, refine: Refine)
         predicted = with_shortcut(step.moves, steps.predict, _first, state, step.A, step.Q)
     if step.drift is not None:
         predicted = predicted._replace(mean=predicted.mean + step.drift)
-    H, noise = step.observed_by(dynamics), step.observation.noise
+    H = step.observed_by(dynamics)
+    noise = step.observation.noise
     after, innovation = steps.update(predicted, H, step.observation, refine=refine is True)
     if refine == "if it cancels":
         # The update keeps the share noise/S of HPHᵀ, and loses as many digits as that is small.
@@ -85,7 +86,7 @@ def filter_row(dynamics: Dynamics, state: Belief, step: Step, *, refine: Refine)
         cancels = (innovation.precision != 0) & (jnp.abs(noise * innovation.precision) < least)
         operands = after.covariance, H, innovation.gain, innovation.gain * noise
         after = after._replace(covariance=with_shortcut(cancels, steps.refined, _first, *operands))
-    return Taken(state, predicted, after, innovation)
+    return FilteredRow(state, predicted, after, innovation)
 
 
 def _first(first: Carry, *_: PyTree) -> Carry:
@@ -134,7 +135,7 @@ def scan_rows(
 
 
 def run_filter(
-    system: System, state: Belief, chunk: Step, keep: Callable[[Taken], PyTree]
+    system: System, state: Belief, chunk: Step, keep: Callable[[FilteredRow], PyTree]
 ) -> tuple[Belief, PyTree]:
     """The state after a chunk, and what `keep` picks at each row."""
     refine: Refine = system.refine
@@ -144,8 +145,8 @@ def run_filter(
         state = state._replace(covariance=state.covariance.symmetrised())
 
     def one(dynamics: Dynamics, state: Belief, step: Step) -> tuple[Belief, PyTree]:
-        taken = filter_row(dynamics, state, step, refine=refine)
-        return taken.after, keep(taken)
+        filtered = filter_row(dynamics, state, step, refine=refine)
+        return filtered.after, keep(filtered)
 
     return scan_rows(one, (system.dynamics,), state, (chunk,))
 
@@ -155,7 +156,8 @@ def log_densities(
 ) -> Float[Array, "..."]:
     """log N(y; mean, variance + noise). A row that is missing or known already adds nothing."""
     y, noise, threshold = observation
-    residual, S = y - mean, variance + noise
+    residual = y - mean
+    S = variance + noise
     ignored = jnp.abs(S) <= threshold
     silent = ignored & (noise == 0)
     S = jnp.where(silent, 1, jnp.where(ignored, noise, S))
@@ -169,7 +171,7 @@ def log_densities(
 def score(system: System, state: Belief, rows: Rows) -> tuple[Belief, Scalar, None]:
     """The log likelihood."""
     chunk = steps_of(system, rows)
-    state, moments = run_filter(system, state, chunk, lambda taken: taken.innovation[:2])
+    state, moments = run_filter(system, state, chunk, lambda filtered: filtered.innovation[:2])
     return state, log_densities(chunk.observation, *moments).sum(), None
 
 
@@ -181,7 +183,7 @@ def propagate(system: System, state: Belief, rows: Rows) -> Belief:
 def forecast(system: System, state: Belief, rows: Rows) -> tuple[Belief, None, Array]:
     """Each row's predicted mean."""
     chunk = steps_of(system, rows)
-    state, means = run_filter(system, state, chunk, lambda taken: taken.innovation.mean)
+    state, means = run_filter(system, state, chunk, lambda filtered: filtered.innovation.mean)
     return state, None, means
 
 
@@ -201,11 +203,9 @@ def summarise(system: System, summary: Summary, rows: Rows) -> Summary:
     advance = functools.partial(filter_row, refine=system.refine)
 
     def one(dynamics: Dynamics, summary: Summary, step: Step) -> tuple[Summary, None]:
-        taken, H, y = (
-            advance(dynamics, summary.end, step),
-            step.observed_by(dynamics),
-            step.observation.y,
-        )
-        return summaries.extend(summary, taken.after, step.A, H, y, taken.innovation), None
+        filtered = advance(dynamics, summary.end, step)
+        H = step.observed_by(dynamics)
+        y = step.observation.y
+        return summaries.extend(summary, filtered.after, step.A, H, y, filtered.innovation), None
 
     return scan_rows(one, (system.dynamics,), summary, (steps_of(system, rows),))[0]

@@ -57,8 +57,10 @@ class Lanes(NamedTuple):
         reference_scale: Scalar | None,
         segment: int | None,
     ) -> Backward:
-        length, one = segment or CHUNK_LENGTH, jnp.ones_like(system.noise)
-        lanes, scale = _in_lanes(rows, length), one if reference_scale is None else reference_scale
+        length = segment or CHUNK_LENGTH
+        one = jnp.ones_like(system.noise)
+        lanes = _in_lanes(rows, length)
+        scale = one if reference_scale is None else reference_scale
         starts, ends = self._boundaries(system, lanes, scale)
         assert ends is not None
         chunks = _chunked(lanes, length)
@@ -74,12 +76,15 @@ class Lanes(NamedTuple):
         self, system: System, lanes: Rows, reference_scale: Scalar | None
     ) -> tuple[Belief, Message | None]:
         """The state before each lane; and, given a scale to refer it by, the message after it."""
-        partition, whole = system.dynamics.partition, ((system.dynamics.dim,),)
+        partition = system.dynamics.partition
+        whole = ((system.dynamics.dim,),)
         # With exact observations a join meets directions that are known twice over, whose pivots
         # are rounding error magnified by 1/γ.
-        eps, gamma = float(jnp.finfo(system.noise.dtype).eps), system.reference_scale
+        eps = float(jnp.finfo(system.noise.dtype).eps)
+        gamma = system.reference_scale
         tolerance = jnp.where(gamma > 0, 8 * eps / jnp.where(gamma > 0, gamma, 1), 0)
-        nominal, backward = Summary.empty(system.typical.scaled(gamma)), reference_scale is not None
+        nominal = Summary.empty(system.typical.scaled(gamma))
+        backward = reference_scale is not None
 
         def chunk(summary: Summary, rows: Rows) -> tuple[Summary, None]:
             return native_call(summarise, system, summary, rows), None
@@ -93,7 +98,8 @@ class Lanes(NamedTuple):
             devices = joined(before, lax.all_gather(mine, self.axis), after)
             prefixes, suffixes = _both_ways(devices, tolerance, backward)
             index = lax.axis_index(self.axis)[None]
-            before, after = at(prefixes, index), at(suffixes, index + 2)
+            before = at(prefixes, index)
+            after = at(suffixes, index + 2)
         prefixes, suffixes = _both_ways(joined(before, items, after), tolerance, backward)
         starts = jax.vmap(lambda state: repartition(state, partition))(at(prefixes.end, slice(-2)))
         if reference_scale is None:
@@ -139,7 +145,8 @@ def _packed(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """Leaves with two leading axes as one array, which compiles faster; and the way back."""
     leaves, structure = jax.tree.flatten(tree)
     flat = [leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves]
-    sizes, shapes = [x.shape[2] for x in flat], [leaf.shape[2:] for leaf in leaves]
+    sizes = [x.shape[2] for x in flat]
+    shapes = [leaf.shape[2:] for leaf in leaves]
 
     def unpack(array: Array) -> PyTree:
         pieces = zip(lax.split(array, sizes, array.ndim - 1), shapes, strict=True)

@@ -46,7 +46,8 @@ def _log_likelihood_jvp(
     solver: Solver, primals: tuple[System, Rows], tangents: tuple[System, Rows]
 ) -> tuple[Scalar, Scalar]:
     """Linear in the tangents, so `grad`, `jvp` and `hessian` all work; `custom_vjp` blocks two."""
-    (system, rows), (d_system, d_rows) = primals, tangents
+    system, rows = primals
+    d_system, d_rows = tangents
     columns = tuple(
         name for name in ("dt", "y", "noise", "H") if has_tangent(getattr(d_rows, name))
     )

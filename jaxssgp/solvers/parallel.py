@@ -33,7 +33,7 @@ class ParallelScan(Scan):
         def run(axis: str | None, system: System, rows: Rows) -> Forward:
             return Lanes(axis).forward(visit, system, rows)
 
-        totals, outputs = sharding.over_time(run, self.mesh, system, rows._replace(live=None))
+        totals, outputs = sharding.over_time(run, self.mesh, system, rows._replace(unpadded=None))
         return Forward(totals, at(outputs, slice(len(rows.dt))))
 
     def backward(
@@ -50,7 +50,7 @@ class ParallelScan(Scan):
             return (sharding.on_first_device(found.message, axis), found.totals), found[2:]
 
         (message, totals), (outputs, checkpoints) = sharding.over_time(
-            run, self.mesh, (system, reference_scale), rows._replace(live=None)
+            run, self.mesh, (system, reference_scale), rows._replace(unpadded=None)
         )
         return Backward(message, totals, at(outputs, slice(len(rows.dt))), checkpoints)
 
@@ -82,7 +82,8 @@ class ParallelScan(Scan):
         first: Int[Array, ""],
         sound: Int[Array, ""],
     ) -> Message:
-        visit, rows = two_filters(None), unfolded(segments)
+        visit = two_filters(None)
+        rows = unfolded(segments)
         length = segments.dt.shape[1]
         found = self.backward(visit, system, rows, system.reference_scale, segment=length)
         assert found.checkpoints is not None

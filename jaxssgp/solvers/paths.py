@@ -14,7 +14,7 @@ from ..statespace import two_filter
 from ..statespace.steps import Belief, Message
 from . import filtering, smoothing
 from .base import Scan, Solver
-from .filtering import Step, Taken
+from .filtering import FilteredRow, Step
 from .system import Rows, System
 
 
@@ -22,10 +22,14 @@ def prior_sampler(
     scan: Scan, system: System, rows: Rows
 ) -> Callable[[PRNGKeyArray], Float[Array, " n"]]:
     """A function from a key to one draw of Hx at each row, less its prior mean."""
-    dynamics, (_, P0), dt = system.dynamics, system.initial.dense(), rows.dt
-    size, partition = dynamics.dim, dynamics.partition
+    dynamics = system.dynamics
+    _, P0 = system.initial.dense()
+    dt = rows.dt
+    size = dynamics.dim
+    partition = dynamics.partition
     roots = scan.map(lambda step: dynamics.noise_root(*step), (dt, rows.open), size**2)
-    first_root, blank = semidefinite_root(P0), rows._replace(y=jnp.full_like(dt, jnp.nan))
+    first_root = semidefinite_root(P0)
+    blank = rows._replace(y=jnp.full_like(dt, jnp.nan))
 
     def draw(key: PRNGKeyArray) -> Float[Array, " n"]:
         normal = jax.random.normal(key, (len(dt) + 1, size), dt.dtype)
@@ -43,14 +47,19 @@ def read_each_row(solver: Solver, system: System, rows: Rows, read: smoothing.Re
     return solver.backward(visit, system, rows, system.reference_scale).outputs
 
 
-def _links(system: System, step: Step, taken: Taken, later: Message) -> tuple[Array, Array, Array]:
+def _links(
+    system: System, step: Step, filtered: FilteredRow, later: Message
+) -> tuple[Array, Array, Array]:
     """PHᵀ; the row that smooths a covariance with the past; and (I − kH)A, which carries one."""
     dynamics = system.dynamics
     H = step.observed_by(dynamics).filled(dynamics.zeros()).dense()
-    A, identity = dynamics.written_out(step.A), jnp.eye(len(H), dtype=H.dtype)
-    _, correction = two_filter.correct_columns(taken.after, later, system.reference_scale, identity)
-    closed_loop = A - taken.innovation.gain.dense()[:, None] * matmul(H, A)[None, :]
-    return matmul(taken.after.covariance.dense(), H), matmul(H, correction), closed_loop
+    A = dynamics.written_out(step.A)
+    identity = jnp.eye(len(H), dtype=H.dtype)
+    _, correction = two_filter.correct_columns(
+        filtered.after, later, system.reference_scale, identity
+    )
+    closed_loop = A - filtered.innovation.gain.dense()[:, None] * matmul(H, A)[None, :]
+    return matmul(filtered.after.covariance.dense(), H), matmul(H, correction), closed_loop
 
 
 def joint_covariance(

@@ -27,7 +27,7 @@ class Process(eqx.Module):
     H: Vector | None = None
     """None for the kernel's own."""
     windows: Windows | None = None
-    live: Bool[Array, " n"] | None = None
+    unpadded: Bool[Array, " n"] | None = None
     coefficients: bool = eqx.field(static=True, default=False)
     """Whether the state holds coefficients, whose prior may be vague."""
 
@@ -35,10 +35,11 @@ class Process(eqx.Module):
         self, y: Float[Array, " n"], noise: Scalar | float, extra: Float[Array, " n"] | None = None
     ) -> tuple[System, Rows]:
         """Given `y`, with the noise variance `noise`, plus `extra` at each row."""
-        dynamics, H = self.dynamics, self.H
+        dynamics = self.dynamics
+        H = self.H
         if H is None and (self.windows is not None or not dynamics.has_fixed_observation):
             H = repeated(dynamics.observation(), len(y))
-        rows = Rows(dt=self.dt, y=y, noise=extra, H=H, live=self.live)
+        rows = Rows(dt=self.dt, y=y, noise=extra, H=H, unpadded=self.unpadded)
         noise = jnp.asarray(noise, y.dtype)
         # An average varies no more than an instant does, so the instants' guards serve for both.
         system, rows = System.of(
@@ -70,12 +71,14 @@ def over_slots(extended: Dynamics, H: Vector, weights: Float[Array, " slots+1"])
 
 
 def _with_slots(system: System, rows: Rows, windows: Windows) -> tuple[System, Rows]:
-    plain, slots = system.dynamics, windows.open.shape[1]
+    plain = system.dynamics
+    slots = windows.open.shape[1]
     dynamics = plain.with_slots(slots)
     copies, entries = dynamics.slot_entries()
 
     def embedded(state: Belief) -> Belief:
-        (m, P), inside = state.dense(), copies == 0
+        m, P = state.dense()
+        inside = copies == 0
         P = jnp.where(inside[:, None] & inside[None, :], P[entries][:, entries], 0)
         return Belief.split(jnp.where(inside, m[entries], 0), P, dynamics.partition)
 

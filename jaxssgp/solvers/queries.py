@@ -19,7 +19,7 @@ from . import smoothing
 from .base import Scan, Solver, in_chunks, scan_backward
 from .process import joined_observations
 from .smoother import Answer, Moments, Smoother, corrected, replay_with_care
-from .smoothing import Estimate, Sides
+from .smoothing import Estimate, RowStates
 from .system import Rows, System
 
 # A replay has room for more queries than a segment has on average, so that few need two.
@@ -55,10 +55,11 @@ def answer(solver: Solver, smoother: Smoother, queries: Queries, *, careful: boo
 
 
 def _answer(scan: Scan, smoother: Smoother, queries: Queries, *, careful: bool) -> Answer:
-    (count, length), total = smoother.segments.dt.shape, len(queries.index)
+    count, length = smoother.segments.dt.shape
+    total = len(queries.index)
     room = min(math.ceil(_ROOM * total / count / 8) * 8, 2 * length)
-    live = smoother.segments.live
-    last = count - 1 if live is None else jnp.sum(live[:, 0], dtype=jnp.int32) - 1
+    unpadded = smoother.segments.unpadded
+    last = count - 1 if unpadded is None else jnp.sum(unpadded[:, 0], dtype=jnp.int32) - 1
     segment = jnp.minimum(queries.index // length, last)
     batches, batch, rank = _batches(
         segment, queries.wanted, room, min(total, count + total // room)
@@ -71,14 +72,15 @@ def _answer(scan: Scan, smoother: Smoother, queries: Queries, *, careful: bool) 
     def quickly(constants: tuple[Smoother, Queries], batch: _Batch) -> Estimate:
         (system, segments, checkpoints, *_), queries = constants
         own, slots = _taken(queries, batch, length, room)
-        rows = _merged(system, at(segments._replace(live=None), batch.segment), own, slots)
+        rows = _merged(system, at(segments._replace(unpadded=None), batch.segment), own, slots)
         chunks = in_chunks(rows, scan.replay_length(length + room), exactly=True)
         found = scan_backward(smoothing.marginals, system, *at(checkpoints, batch.segment), chunks)
         mean, variance, _, shift, reduction = found.outputs
         estimate = Estimate(mean + shift, jnp.maximum(variance - reduction, 0), variance)
         return at(estimate, slots)
 
-    system, sides = smoother.system, smoother.sides
+    system = smoother.system
+    sides = smoother.sides
     if sides is None:
         numbers = 4 * (length + room) * system.dynamics.dim
         found = scan.map_replays(quickly, (smoother, roomy), batches, batches.count > 0, numbers)
@@ -90,7 +92,8 @@ def _answer(scan: Scan, smoother: Smoother, queries: Queries, *, careful: bool) 
 
     def again() -> Moments:
         wanted = jnp.zeros(len(batches.count), bool).at[batch].max(doubtful)
-        constants, items = (system, roomy), (batches.segment, batches)
+        constants = (system, roomy)
+        items = (batches.segment, batches)
         read = smoothing.read_smoothed
         found = replay_with_care(scan, smoother, constants, merged, items, wanted, read)
         slot = jnp.clip(queries.index - segment * length, 0, length) + rank
@@ -100,14 +103,16 @@ def _answer(scan: Scan, smoother: Smoother, queries: Queries, *, careful: bool) 
     return corrected(first, again) if careful else first
 
 
-def _between(system: System, sides: Sides, query: Queries) -> Estimate:
+def _between(system: System, sides: RowStates, query: Queries) -> Estimate:
     """Bring the belief forward from the row before, and the message back from the row after."""
-    dynamics, index, rows = system.dynamics, query.index, len(jax.tree.leaves(sides)[0])
+    dynamics = system.dynamics
+    index = query.index
+    rows = len(jax.tree.leaves(sides)[0])
     state = choose(index > 0, at(sides.after, jnp.maximum(index - 1, 0)), system.initial)
     message = at(sides.before, jnp.minimum(index, rows - 1))
     message = choose(index < rows, message, jax.tree.map(jnp.zeros_like, message))
     m, P = dynamics.predict(state, query.since)
-    (r, N), _ = steps.retreat(message, dynamics.transition(query.until, None)[0])
+    (r, N), _ = steps.predict_backward(message, dynamics.transition(query.until, None)[0])
     H = dynamics.observation() if query.H is None else query.H
     cross = P.apply(H)
     variance = H.dot(cross)
@@ -140,10 +145,12 @@ def _taken(
 
 def _merged(system: System, rows: Rows, queries: Queries, slots: Int[Array, " room"]) -> Rows:
     """One segment's rows, with the queries among them as missing rows."""
-    length, room = len(rows.dt), len(slots)
+    length = len(rows.dt)
+    room = len(slots)
     place = jnp.arange(length + room, dtype=jnp.int32)
     earlier = jnp.sum(slots[:, None] < place[None, :], axis=0, dtype=jnp.int32)
-    query, row = jnp.minimum(earlier, room - 1), jnp.minimum(place - earlier, length - 1)
+    query = jnp.minimum(earlier, room - 1)
+    row = jnp.minimum(place - earlier, length - 1)
     is_query = slots[query] == place
     follows_query = jnp.pad(is_query[:-1], (1, 0))
     spare = is_query & ~queries.wanted[query]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._linalg.trees import at, map_in_batches
-from .._xla.batching import scan_wanted
+from .._xla.batching import masked_scan
 from .._xla.native import native_call
 from ..statespace import two_filter
 from ..statespace.steps import Belief, Message, Scalar
@@ -49,7 +49,8 @@ class SequentialScan(Scan):
         *,
         segment: int | None = None,
     ) -> Backward:
-        state, keep = system.initial, segment is not None
+        state = system.initial
+        keep = segment is not None
         chunks = in_chunks(rows, segment or self._chunk_length(system, rows), exactly=keep)
         found = scan_backward(visit, system, state, Message.empty(state), chunks, keep=keep)
         return found._replace(outputs=at(found.outputs, slice(len(rows.dt))))
@@ -66,7 +67,7 @@ class SequentialScan(Scan):
         numbers: int,
     ) -> PyTree:
         def loop(constants: PyTree, items: PyTree, wanted: Array) -> PyTree:
-            return scan_wanted(lambda _, x: (None, function(constants, x)), None, items, wanted)[1]
+            return masked_scan(lambda _, x: (None, function(constants, x)), None, items, wanted)[1]
 
         return native_call(loop, constants, items, wanted)
 
@@ -81,16 +82,17 @@ class SequentialScan(Scan):
         first: Int[Array, ""],
         sound: Int[Array, ""],
     ) -> Message:
-        index, visit = jnp.arange(len(segments.dt)), two_filters(None)
+        index = jnp.arange(len(segments.dt))
+        visit = two_filters(None)
         end = at(known.starts, jnp.minimum(sound + 1, len(index) - 1))
         last = two_filter.refer(at(known.messages, sound), end, end.scaled(system.reference_scale))
 
-        def back(later: Message, pair: tuple[Belief, Rows]) -> tuple[Message, Message]:
+        def backward(later: Message, pair: tuple[Belief, Rows]) -> tuple[Message, Message]:
             return scan_backward(visit, system, pair[0], later, in_chunks(pair[1], 64))[0], later
 
         wanted = (first <= index) & (index <= sound) & (first < sound)
-        pairs = known.starts, segments._replace(live=None)
-        return scan_wanted(back, last, pairs, wanted, reverse=True)[1]
+        pairs = known.starts, segments._replace(unpadded=None)
+        return masked_scan(backward, last, pairs, wanted, reverse=True)[1]
 
     def _chunk_length(self, system: System, rows: Rows) -> int:
         numbers = system.dynamics.dim**2
@@ -98,7 +100,7 @@ class SequentialScan(Scan):
             # A wide state takes longer chunks, since one is stored before each.
             return 8 if numbers <= 64 else 24
         # A short series does better as one chunk, which spares a pass and its compilation.
-        if rows.live is None and len(rows.dt) <= min(_NUMBERS_IN_ONE_CHUNK // numbers, 4000):
+        if rows.unpadded is None and len(rows.dt) <= min(_NUMBERS_IN_ONE_CHUNK // numbers, 4000):
             return len(rows.dt)
         # Padding is skipped a chunk at a time, and a wide state's rows cost more than a chunk does.
         longest = 480 if len(rows.dt) > 4096 else 120 if numbers <= 16 else 30

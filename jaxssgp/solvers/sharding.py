@@ -32,7 +32,8 @@ def over_time(run: Callable[..., PyTree], mesh: Mesh | None, shared: PyTree, row
     if mesh is None:
         return run(None, shared, rows)
     mesh, (axis,), length = automatic(mesh), mesh.axis_names, len(rows.dt)
-    whole, split = PartitionSpec(), PartitionSpec(axis)
+    whole = PartitionSpec()
+    split = PartitionSpec(axis)
 
     @functools.partial(
         jax.shard_map, mesh=mesh, in_specs=(whole, split), out_specs=(whole, split), check_vma=False

@@ -24,11 +24,12 @@ from ..statespace.steps import Message, Scalar
 from . import smoothing
 from .base import Checkpoints, Scan, Solver, in_chunks, scan_backward
 from .process import over_slots, repeated
-from .smoothing import Estimate, Marginals, Reader, Sides
+from .smoothing import Estimate, Marginals, Reader, RowStates
 from .system import Rows, System
 
 Moments = tuple[Float[Array, " m"], Float[Array, " m"]]
-_SHORTEST_SEGMENT, _LONGEST_CAREFUL_CHUNK = 24, 64
+_SHORTEST_SEGMENT = 24
+_LONGEST_CAREFUL_CHUNK = 64
 _WIDEST_WITH_SIDES = 3
 
 
@@ -47,7 +48,7 @@ class Smoother(NamedTuple):
     marginals: Marginals
     vagueness: Float[Array, " segments"]
     """The greatest of any row in each segment or after it, and at least 1."""
-    sides: Sides | None
+    sides: RowStates | None
     """Kept for a narrow state, where they are few numbers and spare a query its replay."""
 
     @staticmethod
@@ -100,7 +101,8 @@ class Smoother(NamedTuple):
 
 
 def _careful_rows(scan: Scan, smoother: Smoother, answer: Answer, *, read: Reader) -> Answer:
-    index, wanted = jnp.arange(len(smoother.vagueness), dtype=jnp.int32), answer.doubtful.any(1)
+    index = jnp.arange(len(smoother.vagueness), dtype=jnp.int32)
+    wanted = answer.doubtful.any(1)
 
     def again() -> Moments:
         return replay_with_care(scan, smoother, None, lambda x, *_: x, (index, None), wanted, read)
@@ -126,7 +128,7 @@ def replay_with_care(
 ) -> PyTree:
     """Run the two-filter form over rows_of(segment, constants, item), for (segment, item) pairs."""
     count, length = smoother.segments.dt.shape
-    plain = smoother.system, unfolded(smoother.segments._replace(live=None))
+    plain = smoother.system, unfolded(smoother.segments._replace(unpadded=None))
     system, rows, (known,) = smoothing.for_solves(*plain, smoother.checkpoints)
     # Converting a message divides by what P − PNP leaves, so its error is eps·vagueness².
     sound = jnp.sum(smoother.vagueness[1:] ** 2 > smoother.allowed_loss, dtype=jnp.int32)
@@ -134,7 +136,8 @@ def replay_with_care(
     early = scan.two_filter_messages(system, folded(rows, count, length), known, first, sound)
 
     def one(constants: PyTree, item: tuple[Int[Array, ""], PyTree]) -> PyTree:
-        (original, segments, known, early, sound, rest), (index, own) = constants, item
+        original, segments, known, early, sound, rest = constants
+        index, own = item
         system, rows, _ = smoothing.for_solves(original, rows_of(at(segments, index), rest, own))
         end = at(known.starts, jnp.minimum(index + 1, count - 1))
         converted = two_filter.refer(
@@ -146,5 +149,12 @@ def replay_with_care(
         found = scan_backward(visit, system, at(known.starts, index), message, chunks)
         return at(found.outputs, slice(len(rows.dt)))
 
-    shared = smoother.system, smoother.segments._replace(live=None), known, early, sound, constants
+    shared = (
+        smoother.system,
+        smoother.segments._replace(unpadded=None),
+        known,
+        early,
+        sound,
+        constants,
+    )
     return scan.map_replays(one, shared, items, wanted, 8 * length * system.dynamics.dim**2)

@@ -15,31 +15,39 @@ from .._xla.batching import with_shortcut
 from ..statespace import steps, two_filter
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Innovation, Message, Observation, Scalar
-from .filtering import BackwardPass, Step, Taken, log_densities, run_filter, scan_rows, steps_of
+from .filtering import (
+    BackwardPass,
+    FilteredRow,
+    Step,
+    log_densities,
+    run_filter,
+    scan_rows,
+    steps_of,
+)
 from .system import Rows, System
 
-Column = Float[Array, " n"]
+PerRow = Float[Array, " n"]
 
 
 class Estimate(NamedTuple):
     """The smoothed mean and variance of Hx at each row."""
 
-    mean: Column
-    variance: Column
-    unsmoothed: Column
+    mean: PerRow
+    variance: PerRow
+    unsmoothed: PerRow
     """The variance that the later rows cut down to `variance`."""
 
 
 class Marginals(NamedTuple):
     """For each row, the prediction of Hx from the earlier rows, and the word of the later ones."""
 
-    mean: Column
-    variance: Column
-    precision: Column
-    shift: Column
-    reduction: Column
+    mean: PerRow
+    variance: PerRow
+    precision: PerRow
+    shift: PerRow
+    reduction: PerRow
 
-    def weights(self, observation: Observation) -> Column:
+    def weights(self, observation: Observation) -> PerRow:
         """K⁻¹y."""
         return (observation.y - self.mean - self.shift) * self.precision
 
@@ -61,12 +69,12 @@ class Marginals(NamedTuple):
         return Estimate(mean, variance, variance + self.reduction * kept / (1 + pull))
 
     @property
-    def vagueness(self) -> Column:
+    def vagueness(self) -> PerRow:
         """How much vaguer the earlier rows leave an observation than all the others do."""
         return jnp.abs(self.variance * self.precision * (1 + self.reduction * self.precision))
 
 
-class Sides(NamedTuple):
+class RowStates(NamedTuple):
     """What each row tells the gaps on either side of it."""
 
     after: Belief
@@ -80,37 +88,40 @@ def _innovations(
 ) -> tuple[Belief, PyTree]:
     chunk = steps_of(system, rows)
     state, kept = run_filter(
-        system, state, chunk, lambda taken: (taken.innovation, taken.after if sides else None)
+        system,
+        state,
+        chunk,
+        lambda filtered: (filtered.innovation, filtered.after if sides else None),
     )
     return state, (chunk.A, *kept)
 
 
 def _marginals(
     system: System, kept: PyTree, message: Message, rows: Rows
-) -> tuple[Message, Scalar, Marginals | tuple[Marginals, Sides]]:
+) -> tuple[Message, Scalar, Marginals | tuple[Marginals, RowStates]]:
     A, innovation, after = kept
 
-    def back(
+    def backward(
         dynamics: Dynamics, later: Message, step: Step, innovation: Innovation
     ) -> tuple[Message, PyTree]:
         H = step.observed_by(dynamics)
-        absorbed, hindsight = steps.absorb(later, H, step.observation, innovation)
-        outputs = hindsight[:2], after and absorbed
+        updated, terms = steps.update_backward(later, H, step.observation, innovation)
+        outputs = terms[:2], after and updated
 
-        def retreat(message: Message, A: PyTree) -> Message:
-            return steps.retreat(message, A)[0]
+        def predict_backward(message: Message, A: PyTree) -> Message:
+            return steps.predict_backward(message, A)[0]
 
         if step.moves is None:
-            return retreat(absorbed, step.A), outputs
-        return with_shortcut(step.moves, retreat, lambda x, _: x, absorbed, step.A), outputs
+            return predict_backward(updated, step.A), outputs
+        return with_shortcut(step.moves, predict_backward, lambda x, _: x, updated, step.A), outputs
 
     chunk = steps_of(system, rows, (A, A))
     message, (later, before) = scan_rows(
-        back, (system.dynamics,), message, (chunk, innovation), reverse=True
+        backward, (system.dynamics,), message, (chunk, innovation), reverse=True
     )
     value = log_densities(chunk.observation, innovation.mean, innovation.variance).sum()
     found = Marginals(*innovation[:3], *later)
-    return message, value, found if after is None else (found, Sides(after, before))
+    return message, value, found if after is None else (found, RowStates(after, before))
 
 
 marginals = BackwardPass(_innovations, _marginals, keeps_covariances=False)
@@ -119,9 +130,9 @@ marginals = BackwardPass(_innovations, _marginals, keeps_covariances=False)
 marginals_and_sides = BackwardPass(
     functools.partial(_innovations, sides=True), _marginals, keeps_covariances=True
 )
-"""The same, and the `Sides`, which hold O(d²) numbers a row."""
+"""The same, and the `RowStates`, which hold O(d²) numbers a row."""
 
-Reader = Callable[[System, Step, Taken, Message], PyTree]
+Reader = Callable[[System, Step, FilteredRow, Message], PyTree]
 """What to make of a row, from the filter's beliefs and the message from the rows after it."""
 
 
@@ -130,31 +141,38 @@ def two_filters(read: Reader | None) -> BackwardPass:
     return BackwardPass(_beliefs, functools.partial(_two_filters, read=read))
 
 
-def _beliefs(system: System, state: Belief, rows: Rows) -> tuple[Belief, tuple[Step, Taken]]:
+def _beliefs(system: System, state: Belief, rows: Rows) -> tuple[Belief, tuple[Step, FilteredRow]]:
     chunk = steps_of(system, rows)._replace(moves=None)
-    state, taken = run_filter(system.refining(), state, chunk, lambda taken: taken)
-    return state, (chunk, taken)
+    state, filtered = run_filter(system.refining(), state, chunk, lambda filtered: filtered)
+    return state, (chunk, filtered)
 
 
 def _two_filters(
-    system: System, kept: tuple[Step, Taken], message: Message, rows: Rows, *, read: Reader | None
+    system: System,
+    kept: tuple[Step, FilteredRow],
+    message: Message,
+    rows: Rows,
+    *,
+    read: Reader | None,
 ) -> tuple[Message, None, PyTree]:
-    def back(
+    def backward(
         dynamics: Dynamics, scale: Scalar, later: Message, step: Step, before: Belief, after: Belief
     ) -> tuple[Message, Message | None]:
-        references, H = (after.scaled(scale), before.scaled(scale)), step.observed_by(dynamics)
+        references = (after.scaled(scale), before.scaled(scale))
+        H = step.observed_by(dynamics)
         earlier = two_filter.step_back(later, *references, (step.A, step.Q), H, step.observation)
         return earlier, read and later
 
-    chunk, taken = kept
+    chunk, filtered = kept
     # The narrower filter must ignore the rows that the true filter did, and no others.
-    threshold = jnp.where(taken.innovation.precision == 0, jnp.inf, 0).astype(rows.dt.dtype)
+    threshold = jnp.where(filtered.innovation.precision == 0, jnp.inf, 0).astype(rows.dt.dtype)
     chunk = chunk._replace(observation=chunk.observation._replace(threshold=threshold))
-    constants, each = (system.dynamics, system.reference_scale), (chunk, taken.before, taken.after)
-    message, messages = scan_rows(back, constants, message, each, reverse=True)
+    constants = (system.dynamics, system.reference_scale)
+    each = (chunk, filtered.before, filtered.after)
+    message, messages = scan_rows(backward, constants, message, each, reverse=True)
     if read is None:
         return message, None, None
-    each = chunk, taken, messages
+    each = chunk, filtered, messages
     found = jax.vmap(read, (None, 0, 0, 0))(system, *(unfolded(each) if rows.dt.ndim > 1 else each))
     return message, None, folded(found, *rows.dt.shape)
 
@@ -163,7 +181,8 @@ def for_solves(system: System, rows: Rows, *beliefs: PyTree) -> tuple[System, Ro
     """In one tile unless tiny: with a dense solve in each step, blocks only slow the compiler."""
     if system.dynamics.dim <= LARGEST_UNROLLED_SOLVE:
         return system, rows, beliefs
-    zeros, system = system.dynamics.zeros(), system.in_one_tile()
+    zeros = system.dynamics.zeros()
+    system = system.in_one_tile()
     convert = jax.vmap(lambda tree: repartition(tree, system.dynamics.partition))
     if rows.H is not None:
         rows = rows._replace(H=convert(jax.vmap(lambda H: H.filled(zeros))(rows.H)))
@@ -171,22 +190,25 @@ def for_solves(system: System, rows: Rows, *beliefs: PyTree) -> tuple[System, Ro
 
 
 def read_smoothed(
-    system: System, step: Step, taken: Taken, later: Message
+    system: System, step: Step, filtered: FilteredRow, later: Message
 ) -> tuple[Scalar, Scalar]:
     H = step.observed_by(system.dynamics)
-    return two_filter.moments(taken.after, later, system.reference_scale, H)
+    return two_filter.moments(filtered.after, later, system.reference_scale, H)
 
 
 def read_left_out(
-    system: System, step: Step, taken: Taken, later: Message
+    system: System, step: Step, filtered: FilteredRow, later: Message
 ) -> tuple[Scalar, Scalar]:
-    scale, H = system.reference_scale, step.observed_by(system.dynamics)
-    later = two_filter.refer(later, taken.after.scaled(scale), taken.predicted.scaled(scale))
-    return two_filter.moments(taken.predicted, later, scale, H)
+    scale = system.reference_scale
+    H = step.observed_by(system.dynamics)
+    later = two_filter.refer(later, filtered.after.scaled(scale), filtered.predicted.scaled(scale))
+    return two_filter.moments(filtered.predicted, later, scale, H)
 
 
-def read_state(system: System, step: Step, taken: Taken, later: Message) -> tuple[Array, Array]:
+def read_state(
+    system: System, step: Step, filtered: FilteredRow, later: Message
+) -> tuple[Array, Array]:
     """In the textbook's coordinates."""
-    m, P = taken.after.dense()
-    shift, P = two_filter.correct_columns(taken.after, later, system.reference_scale, P)
+    m, P = filtered.after.dense()
+    shift, P = two_filter.correct_columns(filtered.after, later, system.reference_scale, P)
     return system.dynamics.to_textbook(Belief.split(m + shift, P, system.dynamics.partition))

@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     """Which slots integrate during the step."""
     drift: Vector | None = None
     """An input to add to the state, for drawing paths."""
-    live: Bool[Array, " n"] | None = None
+    unpadded: Bool[Array, " n"] | None = None
     """False for the padding at the end. A solver may skip it, and give zeros for it."""
 
     def padded(self, length: int) -> "Rows":
@@ -60,7 +60,7 @@ class System:
     """The prior after the longest step, which sets the scale of the state."""
     resolution: Scalar
     """An exact observation with a predictive variance below this is known already."""
-    always_news: Bool[Array, ""]
+    steps_add_variance: Bool[Array, ""]
     """Whether any positive step makes the next observation news, however small its variance.
 
     A model with a start can be so much vaguer than its steps that `resolution` would hide them.
@@ -95,25 +95,29 @@ class System:
         gained = frozen.predict(start.scaled(jnp.zeros_like(noise)), usual_step(seen.dt))
         if seen.H is None:
             H = frozen.observation()
-            size, news = (H.dot(x.covariance.apply(H)) for x in (typical, gained))
+            size, step_variance = (H.dot(x.covariance.apply(H)) for x in (typical, gained))
         else:
-            size, news = (_variance_bound(seen.H, x) for x in (typical, gained))
+            size, step_variance = (_variance_bound(seen.H, x) for x in (typical, gained))
         if seen.noise is not None:
             least = jnp.abs(least + seen.noise)
-        nearly_exact = least <= eps**0.5 * news
+        nearly_exact = least <= eps**0.5 * step_variance
         if nearly_exact.ndim:
             nearly_exact = (nearly_exact & ~jnp.isnan(seen.y)).any()
-        resolution, always_news = 8 * eps * size, (news > 0) & (not steady)
+        resolution = 8 * eps * size
+        steps_add_variance = (step_variance > 0) & (not steady)
         if seen.H is not None:
-            rows = rows._replace(resolution=jnp.where(always_news & (seen.dt > 0), 0, resolution))
-            resolution, always_news = jnp.zeros_like(noise), jnp.asarray(False)
+            rows = rows._replace(
+                resolution=jnp.where(steps_add_variance & (seen.dt > 0), 0, resolution)
+            )
+            resolution = jnp.zeros_like(noise)
+            steps_add_variance = jnp.asarray(False)
         system = System(
             dynamics=dynamics,
             initial=initial,
             noise=noise,
             typical=typical,
             resolution=resolution,
-            always_news=always_news,
+            steps_add_variance=steps_add_variance,
             reference_scale=jnp.where(nearly_exact, eps ** (1 / 3), 0).astype(noise.dtype),
             refine=not steady or coefficients or eps > 1e-10,
             refine_messages=coefficients,
@@ -135,7 +139,7 @@ class System:
         """The predictive variance below which a row with no noise is known already."""
         if rows.resolution is not None:
             return rows.resolution
-        return jnp.where(self.always_news & (rows.dt > 0), 0, self.resolution)
+        return jnp.where(self.steps_add_variance & (rows.dt > 0), 0, self.resolution)
 
     def observations(self, rows: Rows) -> Observation:
         missing = jnp.isnan(rows.y)

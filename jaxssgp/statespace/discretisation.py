@@ -12,13 +12,14 @@ from jaxtyping import Array, Float
 
 from .._linalg.tiles import matmul, product
 from .._xla.batching import if_any, varying_like
-from .blocks import Block, Scalar, Small
+from .subsystems import Scalar, Small, Subsystem
 
 Square = Float[Array, "d d"]
 Pair = tuple[Square, ...]
 
 # Doublings come in stages, and a stage is skipped unless some step needs it.
-_STAGES, _STAGE_LENGTH = 16, 4
+_STAGES = 16
+_STAGE_LENGTH = 4
 _BALANCING_SWEEPS = 12
 
 
@@ -31,7 +32,8 @@ def balancing_scales(F: Square) -> Float[Array, " d"]:
 
     def relax(step: int, logs: Array) -> Array:
         i = step % size
-        row, column = jnp.max(links[i] + logs), jnp.max(links[:, i] - logs)
+        row = jnp.max(links[i] + logs)
+        column = jnp.max(links[:, i] - logs)
         # An entry that is linked one way only is matched to the fastest decay, if there is one.
         options = jnp.stack([(row - column) / 2, row - jnp.log2(rate), jnp.log2(rate) - column])
         usable = jnp.isfinite(options)
@@ -118,7 +120,7 @@ class TaylorSeries(eqx.Module):
         return 0.5 * (Q + Q.T) * jnp.where(jnp.abs(identity + E).max() < 1e-4, 1, jnp.nan)
 
 
-class GeneralBlock(Block):
+class GeneralSubsystem(Subsystem):
     """Any SDE, in coordinates scaled by powers of two."""
 
     scales: Float[Array, " d"]
@@ -127,12 +129,12 @@ class GeneralBlock(Block):
     H: Float[Array, "1 d"]
 
     @staticmethod
-    def of(F: Square, L: Array, Qc: Array, H: Array, P0: Square | None) -> "GeneralBlock":
+    def of(F: Square, L: Array, Qc: Array, H: Array, P0: Square | None) -> "GeneralSubsystem":
         scales = balancing_scales(F)
         L = L / scales[:, None]
         series = TaylorSeries.of(F * scales[None, :] / scales[:, None], matmul(matmul(L, Qc), L.T))
         P0 = series.stationary_covariance() if P0 is None else P0 / scales[:, None] / scales[None]
-        return GeneralBlock(scales, series, P0, H * scales[None, :])
+        return GeneralSubsystem(scales, series, P0, H * scales[None, :])
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""A whole state-space model, assembled from blocks: all that a solver sees of a kernel."""
+"""A whole state-space model, assembled from subsystems: all that a solver sees of a kernel."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,10 +15,10 @@ from .._linalg.tiles import Matrix, Partition, Vector, matmul
 from .._linalg.trees import picked
 from .._xla.hints import computed_once
 from . import steps
-from .blocks import LARGEST_UNROLLED, Block, Scalar, Small, as_array, as_entries
 from .stacks import Stack, merged
 from .steps import Belief
-from .windows import Open, WindowBlock
+from .subsystems import LARGEST_UNROLLED, Scalar, Small, Subsystem, as_array, as_entries
+from .windows import Open, WindowSubsystem
 
 
 class Trend(NamedTuple):
@@ -30,7 +30,7 @@ class Trend(NamedTuple):
 
 
 class Dynamics(eqx.Module):
-    """Stacks of blocks, grouped by block size."""
+    """Stacks of subsystems, grouped by subsystem size."""
 
     groups: tuple[tuple[Stack, ...], ...]
     stationary: bool = eqx.field(static=True)
@@ -42,7 +42,7 @@ class Dynamics(eqx.Module):
     def of(stacks: list[Stack], *, stationary: bool) -> "Dynamics":
         groups: dict[int, list[Stack]] = {}
         for stack in merged(stacks):
-            groups.setdefault(stack.blocks.size, []).append(stack)
+            groups.setdefault(stack.subsystems.size, []).append(stack)
         return Dynamics(tuple(map(tuple, groups.values())), stationary)
 
     def in_one_tile(self) -> "Dynamics":
@@ -55,25 +55,32 @@ class Dynamics(eqx.Module):
         def extended(stack: Stack) -> Stack:
             copies = self.dim * np.arange(slots + 1)[:, None]
             places = (np.array(stack.places)[:, None, :] + copies).reshape(len(stack), -1)
-            return Stack.at(stack.map(lambda block: WindowBlock.of(block, slots)), places)
+            return Stack.at(
+                stack.map(lambda subsystem: WindowSubsystem.of(subsystem, slots)), places
+            )
 
         groups = tuple(tuple(map(extended, group)) for group in self.groups)
         return Dynamics(groups, self.stationary, slots=slots)
 
     def slot_entries(self) -> tuple[Int[np.ndarray, " d"], Int[np.ndarray, " d"]]:
         """For each entry of (x, z₁, …): which of those it is in, and which of x it follows."""
-        copies, entries, offset = [], [], 0
+        copies = []
+        entries = []
+        offset = 0
         for size, count in self.shapes:
             plain = size * count // (self.slots + 1)
             copy, entry = np.divmod(np.arange(size * count), plain)
-            copies, entries, offset = [*copies, copy], [*entries, entry + offset], offset + plain
+            copies = [*copies, copy]
+            entries = [*entries, entry + offset]
+            offset = offset + plain
         return np.concatenate(copies), np.concatenate(entries)
 
     def trend(self) -> Trend:
-        """The polynomial blocks' entries; none if the whole is stationary."""
-        found, offset = [], 0
+        """The polynomial subsystems' entries; none if the whole is stationary."""
+        found = []
+        offset = 0
         for group, (size, count) in zip(self.groups, self.shapes, strict=True):
-            flags = [stack.blocks.is_polynomial for stack in group for _ in range(len(stack))]
+            flags = [stack.subsystems.is_polynomial for stack in group for _ in range(len(stack))]
             heads = [] if self.stationary else offset + np.flatnonzero(flags)
             found += [(head + j * count, j, head) for head in heads for j in range(size)]
             offset += size * count
@@ -81,8 +88,8 @@ class Dynamics(eqx.Module):
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """The size and the number of the blocks in each group."""
-        return [(group[0].blocks.size, sum(map(len, group))) for group in self.groups]
+        """The size and the number of the subsystems in each group."""
+        return [(group[0].subsystems.size, sum(map(len, group))) for group in self.groups]
 
     @property
     def dim(self) -> int:
@@ -90,7 +97,7 @@ class Dynamics(eqx.Module):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.groups[0][0].blocks.dtype
+        return self.groups[0][0].subsystems.dtype
 
     @property
     def unrolled(self) -> bool:
@@ -98,7 +105,9 @@ class Dynamics(eqx.Module):
 
     @property
     def has_fixed_observation(self) -> bool:
-        return all(stack.blocks.has_fixed_observation for group in self.groups for stack in group)
+        return all(
+            stack.subsystems.has_fixed_observation for group in self.groups for stack in group
+        )
 
     @property
     def partition(self) -> Partition:
@@ -115,7 +124,7 @@ class Dynamics(eqx.Module):
 
     def transition(self, dt: Scalar, open: Open = None) -> tuple[BlockDiagonal, BlockDiagonal]:
         """A and Q over one step, during which the slots with a 1 in `open` integrate."""
-        A, Q = self._evaluate(lambda block: _transition(block, dt, open))
+        A, Q = self._evaluate(lambda subsystem: _transition(subsystem, dt, open))
         return self._assemble(A), self._assemble(Q, upper_only=True)
 
     def predict(self, state: Belief, dt: Scalar, open: Open = None) -> Belief:
@@ -125,7 +134,7 @@ class Dynamics(eqx.Module):
 
     def observation(self) -> Vector:
         """The kernel's own H, with its structural zeros."""
-        (rows,) = self._evaluate(lambda block: (block.observation(),))
+        (rows,) = self._evaluate(lambda subsystem: (subsystem.observation(),))
         if self.unrolled:
             return Vector(tuple(entry for group in rows for entry in group[0]))
         parts = tuple(group.reshape(-1) for group in rows)
@@ -136,7 +145,7 @@ class Dynamics(eqx.Module):
 
     def initial(self) -> Belief:
         """The prior at the start."""
-        (P,) = self._evaluate(lambda block: (block.initial(),))
+        (P,) = self._evaluate(lambda subsystem: (subsystem.initial(),))
         mean = self.zeros()
         zero = mean.outer(mean, symmetric=True)
         return Belief(mean, self._assemble(P, upper_only=True).added_to(zero))
@@ -144,8 +153,8 @@ class Dynamics(eqx.Module):
     def noise_root(self, dt: Scalar, open: Open = None) -> BlockDiagonal:
         """A square root of Q."""
 
-        def root(block: Block) -> tuple[Small]:
-            return (semidefinite_root(as_array(_transition(block, dt, open)[1], self.dtype)),)
+        def root(subsystem: Subsystem) -> tuple[Small]:
+            return (semidefinite_root(as_array(_transition(subsystem, dt, open)[1], self.dtype)),)
 
         return self._assemble(*self._evaluate(root))
 
@@ -157,7 +166,7 @@ class Dynamics(eqx.Module):
         """T and T⁻¹, where T takes the private coordinates to the textbook's."""
         T, inverse = (
             self.written_out(self._assemble(groups))
-            for groups in self._evaluate(lambda block: block.basis())
+            for groups in self._evaluate(lambda subsystem: subsystem.basis())
         )
         order = np.argsort(self._places())
         return T[order], inverse[:, order]
@@ -168,9 +177,9 @@ class Dynamics(eqx.Module):
         return np.concatenate([place.reshape(-1) for place in places])
 
     def observation_from_textbook(self, H: Float[Array, " d"]) -> Vector:
-        """HT, at the cost of T's blocks."""
+        """HT, at the cost of T's subsystems."""
         places = Vector.split(self._places(), self.partition)  # pyright: ignore[reportArgumentType]
-        T = self._assemble(self._evaluate(lambda block: block.basis())[0])
+        T = self._assemble(self._evaluate(lambda subsystem: subsystem.basis())[0])
         return T.T.apply(Vector(tuple(picked(H, place) for place in places.parts)))
 
     def to_textbook(self, state: Belief) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
@@ -182,17 +191,22 @@ class Dynamics(eqx.Module):
     def from_textbook(self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]) -> Belief:
         return Belief.split(*_transformed(self.basis()[1], mean, covariance), self.partition)
 
-    def _evaluate(self, formula: Callable[[Block], tuple[Small, ...]]) -> list[tuple[Small, ...]]:
-        """Each of a formula's matrices, for each group, with the blocks along the last axis."""
-        dtype, unrolled = self.dtype, self.unrolled
+    def _evaluate(
+        self, formula: Callable[[Subsystem], tuple[Small, ...]]
+    ) -> list[tuple[Small, ...]]:
+        """Each of a formula's matrices, for each group, with the subsystems along the last axis."""
+        dtype = self.dtype
+        unrolled = self.unrolled
 
-        def in_layout(block: Block) -> tuple[Small, ...]:
-            return tuple((as_entries if unrolled else as_array)(x, dtype) for x in formula(block))
+        def in_layout(subsystem: Subsystem) -> tuple[Small, ...]:
+            return tuple(
+                (as_entries if unrolled else as_array)(x, dtype) for x in formula(subsystem)
+            )
 
         def for_group(group: tuple[Stack, ...]) -> tuple[Small, ...]:
             counts = [len(stack) for stack in group]
             if unrolled and counts == [1]:
-                return in_layout(jax.tree.map(lambda leaf: leaf[0], group[0].blocks))
+                return in_layout(jax.tree.map(lambda leaf: leaf[0], group[0].subsystems))
 
             def concatenate(*pieces: Array | None) -> Array | None:
                 if all(piece is None for piece in pieces):
@@ -209,7 +223,8 @@ class Dynamics(eqx.Module):
     def _assemble(self, groups: tuple[Small, ...], *, upper_only: bool = False) -> BlockDiagonal:
         if not self.unrolled:
             return Packed(groups).as_one_block() if self.one_tile else Packed(groups)
-        parts, rows = sum(map(len, groups)), []
+        parts = sum(map(len, groups))
+        rows = []
         for group in groups:
             offset = len(rows)
             for i, row in enumerate(group):
@@ -219,8 +234,12 @@ class Dynamics(eqx.Module):
         return Unrolled(tuple(rows))
 
 
-def _transition(block: Block, dt: Scalar, open: Open) -> tuple[Small, Small]:
-    return block.transition(dt, open) if isinstance(block, WindowBlock) else block.transition(dt)
+def _transition(subsystem: Subsystem, dt: Scalar, open: Open) -> tuple[Small, Small]:
+    return (
+        subsystem.transition(dt, open)
+        if isinstance(subsystem, WindowSubsystem)
+        else subsystem.transition(dt)
+    )
 
 
 def _transformed(T: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:

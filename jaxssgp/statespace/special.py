@@ -47,7 +47,8 @@ def _(
 
 def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log x! − (x log x − x + ½ log 2πx), for x > 0."""
-    small, inverse = jnp.where(x < 15, x, 1), 1 / jnp.where(x < 15, 15, x)
+    small = jnp.where(x < 15, x, 1)
+    inverse = 1 / jnp.where(x < 15, 15, x)
     direct = lax.lgamma(small + 1) - (small + 0.5) * jnp.log(small) + small
     series = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse * inverse)
     return jnp.where(x < 15, direct - 0.5 * math.log(2 * math.pi), inverse * series)

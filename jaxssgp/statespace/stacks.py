@@ -1,4 +1,4 @@
-"""Stacks: many blocks of one kind, which share each operation of the program."""
+"""Stacks: many subsystems of one kind, which share each operation of the program."""
 
 from collections.abc import Callable, Hashable
 
@@ -8,35 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from .blocks import Block, ProductBlock, Scalar, ScaledBlock
+from .subsystems import ProductSubsystem, Scalar, ScaledSubsystem, Subsystem
 
 
 class Stack(eqx.Module):
-    """Every leaf has a leading axis over the blocks; of length 1 if they all share its value."""
+    """Every leaf has a leading axis over the subsystems; of length 1 if all share its value."""
 
-    blocks: Block
+    subsystems: Subsystem
     places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    """For each block, where its entries stand in the textbook's state."""
+    """For each subsystem, where its entries stand in the textbook's state."""
 
     @staticmethod
-    def at(blocks: Block, places: Int[np.ndarray, "count size"]) -> "Stack":
-        return Stack(blocks, tuple(map(tuple, places.tolist())))
+    def at(subsystems: Subsystem, places: Int[np.ndarray, "count size"]) -> "Stack":
+        return Stack(subsystems, tuple(map(tuple, places.tolist())))
 
     @staticmethod
-    def in_a_row(blocks: Block) -> "Stack":
-        count = len(jax.tree.leaves(blocks)[0])
-        return Stack.at(blocks, np.arange(count * blocks.size).reshape(count, -1))
+    def in_a_row(subsystems: Subsystem) -> "Stack":
+        count = len(jax.tree.leaves(subsystems)[0])
+        return Stack.at(subsystems, np.arange(count * subsystems.size).reshape(count, -1))
 
     @staticmethod
-    def single(block: Block) -> "Stack":
-        return Stack.in_a_row(jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), block))
+    def single(subsystem: Subsystem) -> "Stack":
+        return Stack.in_a_row(jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), subsystem))
 
     def __len__(self) -> int:
         return len(self.places)
 
-    def map(self, function: Callable[[Block], PyTree], out_axes: int = 0) -> PyTree:
-        """A function of one block for them all. What they share is computed once."""
-        leaves, structure = jax.tree.flatten(self.blocks)
+    def map(self, function: Callable[[Subsystem], PyTree], out_axes: int = 0) -> PyTree:
+        """A function of one subsystem for them all. What they share is computed once."""
+        leaves, structure = jax.tree.flatten(self.subsystems)
         axes = [0 if len(leaf) > 1 else None for leaf in leaves]
         return jax.vmap(
             lambda *leaves: function(structure.unflatten(leaves)),
@@ -46,29 +46,32 @@ class Stack(eqx.Module):
         )(*(leaf if len(leaf) > 1 else leaf[0] for leaf in leaves))
 
     def shifted(self, offset: int) -> "Stack":
-        return Stack.at(self.blocks, np.array(self.places) + offset)
+        return Stack.at(self.subsystems, np.array(self.places) + offset)
 
     def scaled(self, factor: Scalar) -> "Stack":
-        return Stack(ScaledBlock(factor[None], self.blocks), self.places)
+        return Stack(ScaledSubsystem(factor[None], self.subsystems), self.places)
 
     def times(self, other: "Stack", other_dim: int, stationary: tuple[bool, bool]) -> "Stack":
-        """Every product of one of these blocks with one of the other's."""
+        """Every product of one of these subsystems with one of the other's."""
 
-        def picked(blocks: Block, index: np.ndarray) -> Block:
-            return jax.tree.map(lambda x: x if len(x) in (1, len(index)) else x[index], blocks)
+        def picked(subsystems: Subsystem, index: np.ndarray) -> Subsystem:
+            return jax.tree.map(lambda x: x if len(x) in (1, len(index)) else x[index], subsystems)
 
         mine, theirs = np.divmod(np.arange(len(self) * len(other)), len(other))
-        blocks = ProductBlock(picked(self.blocks, mine), picked(other.blocks, theirs), *stationary)
-        outer, inner = np.array(self.places)[mine], np.array(other.places)[theirs]
+        subsystems = ProductSubsystem(
+            picked(self.subsystems, mine), picked(other.subsystems, theirs), *stationary
+        )
+        outer = np.array(self.places)[mine]
+        inner = np.array(other.places)[theirs]
         places = outer[:, :, None] * other_dim + inner[:, None, :]
-        return Stack.at(blocks, places.reshape(len(mine), -1))
+        return Stack.at(subsystems, places.reshape(len(mine), -1))
 
 
 def merged(stacks: list[Stack]) -> list[Stack]:
     """Join the stacks that are of one kind."""
     kinds: dict[Hashable, list[Stack]] = {}
     for stack in stacks:
-        leaves, structure = jax.tree.flatten(stack.blocks)
+        leaves, structure = jax.tree.flatten(stack.subsystems)
         kinds.setdefault((structure, *(leaf.shape[1:] for leaf in leaves)), []).append(stack)
 
     def join(same: list[Stack]) -> Stack:
@@ -78,7 +81,7 @@ def merged(stacks: list[Stack]) -> list[Stack]:
             pairs = zip(leaves, same, strict=True)
             return jnp.concatenate([jnp.broadcast_to(x, (len(s), *x.shape[1:])) for x, s in pairs])
 
-        blocks = jax.tree.map(concatenate, *(stack.blocks for stack in same))
-        return Stack(blocks, tuple(place for stack in same for place in stack.places))
+        subsystems = jax.tree.map(concatenate, *(stack.subsystems for stack in same))
+        return Stack(subsystems, tuple(place for stack in same for place in stack.places))
 
     return [join(same) for same in kinds.values()]

@@ -70,7 +70,7 @@ class Message(NamedTuple):
         return Message(*jax.tree.map(jnp.zeros_like, like))
 
 
-class Hindsight(NamedTuple):
+class SmoothingTerms(NamedTuple):
     """What later observations say about one row."""
 
     shift: Scalar
@@ -96,7 +96,8 @@ def update(
     """m ← m + k(y − Hm), P ← P − kHP, with the gain k = PHᵀ/S."""
     m, P = state
     cross = P.apply(H)
-    mean, variance = H.dot(m), H.dot(cross)
+    mean = H.dot(m)
+    variance = H.dot(cross)
     S = variance + observation.noise
     precision = reciprocal_unless(jnp.abs(S) <= observation.threshold, S)
     gain = cross * precision
@@ -118,30 +119,34 @@ def refined(X: Matrix, a: Vector, b: Vector, target: Vector) -> Matrix:
     return X - b.paired(error - b * (0.5 * a.dot(error)))
 
 
-def absorb(
+def update_backward(
     message: Message,
     H: Vector,
     observation: Observation,
     innovation: Innovation,
     *,
     refine: bool = False,
-) -> tuple[Message, Hindsight]:
+) -> tuple[Message, SmoothingTerms]:
     """Take a message back through an update: r ← r + Hᵀu, N ← (I − kH)ᵀN(I − kH) + HᵀH/S."""
-    (r, N), (mean, variance, precision, cross) = message, innovation
+    r, N = message
+    mean, variance, precision, cross = innovation
     Nc = N.apply(cross)
-    shift, reduction = cross.dot(r), cross.dot(Nc)
-    Nk, kNk = Nc * precision, reduction * precision * precision
-    u, D = (observation.y - mean - shift) * precision, precision + kNk
+    shift = cross.dot(r)
+    reduction = cross.dot(Nc)
+    Nk = Nc * precision
+    kNk = reduction * precision * precision
+    u = (observation.y - mean - shift) * precision
+    D = precision + kNk
     N = N - H.paired(Nk - H * (0.5 * D))
     if refine:
         # Here (I − kH)k = k·noise/S, which gives the new Nk without cancelling.
         kept = observation.noise * precision
         target = H * (variance * precision * precision - kNk * kept) + Nk * kept
         N = refined(N, innovation.gain, H, target)
-    return Message(r + H * u, N), Hindsight(shift, reduction, u, D)
+    return Message(r + H * u, N), SmoothingTerms(shift, reduction, u, D)
 
 
-def retreat(message: Message, A: BlockDiagonal) -> tuple[Message, Matrix]:
+def predict_backward(message: Message, A: BlockDiagonal) -> tuple[Message, Matrix]:
     """Take a message back through a prediction: r ← Aᵀr, N ← AᵀNA. Also returns NA."""
     transposed = A.T
     NA = transposed.right(message.N)

@@ -42,8 +42,8 @@ def step_back(
     """Take a message back over one row, from the reference `after` to the reference `before`."""
     A, Q = transition
     reached, innovation = steps.update(steps.predict(before, A, Q), H, observation, refine=True)
-    message, _ = steps.absorb(refer(message, after, reached), H, observation, innovation)
-    return steps.retreat(message, A)[0]
+    message, _ = steps.update_backward(refer(message, after, reached), H, observation, innovation)
+    return steps.predict_backward(message, A)[0]
 
 
 def correct(
@@ -54,7 +54,8 @@ def correct(
     `cross` is the filtered covariance of the state with z. Returns the change in z's mean, and
     the smoothed covariance of the state with z. The message is referred to (m, γP).
     """
-    P, (r, N) = filtered.covariance, message
+    P = filtered.covariance
+    r, N = message
     (solved,) = solve_shifted(P * (1 - reference_scale), N, cross)
     return solved.dot(r), solved - P.apply(N.apply(solved)) * reference_scale
 

@@ -11,34 +11,35 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .blocks import LARGEST_UNROLLED, Block, Scalar, Small, as_array, identity, kron, plus
 from .discretisation import TaylorSeries
+from .subsystems import LARGEST_UNROLLED, Scalar, Small, Subsystem, as_array, identity, kron, plus
 
 Open = Float[Array, " slots"] | None
 """1 for each slot whose window is open during a step, and otherwise 0."""
 
 
-class WindowBlock(Block):
-    """A block whose state x is followed by its integral in each slot."""
+class WindowSubsystem(Subsystem):
+    """A subsystem whose state x is followed by its integral in each slot."""
 
-    block: Block
+    subsystem: Subsystem
     series: TaylorSeries
     """For the pair (x, rate·z), in which both halves change on one time scale."""
     rate: Scalar
     slots: int = eqx.field(static=True)
 
     @staticmethod
-    def of(block: Block, slots: int) -> "WindowBlock":
-        F, diffusion = block.equations()
+    def of(subsystem: Subsystem, slots: int) -> "WindowSubsystem":
+        F, diffusion = subsystem.equations()
         norm = lax.stop_gradient(jnp.abs(F).sum(1).max())
-        rate, zero = jnp.where(norm > 0, norm, 1), jnp.zeros_like(F)
+        rate = jnp.where(norm > 0, norm, 1)
+        zero = jnp.zeros_like(F)
         drift = jnp.block([[F, zero], [rate * jnp.eye(len(F), dtype=F.dtype), zero]])
         series = TaylorSeries.of(drift, jnp.block([[diffusion, zero], [zero, zero]]))
-        return WindowBlock(block, series, rate, slots)
+        return WindowSubsystem(subsystem, series, rate, slots)
 
     @property
     def size(self) -> int:
-        return self.block.size * (self.slots + 1)
+        return self.subsystem.size * (self.slots + 1)
 
     def _corner(self) -> Small:
         return [[1.0 if i == j == 0 else None for j in self._copies] for i in self._copies]
@@ -49,9 +50,13 @@ class WindowBlock(Block):
 
     def transition(self, dt: Scalar, open: Open = None) -> tuple[Small, Small]:
         assert open is not None
-        size, dtype, n = self.block.size, self.dtype, self._copies
-        (A, Q), (both_A, both_Q) = self.block.transition(dt), self.series(dt)
-        B, C = both_A[size:, :size] / self.rate, both_Q[size:, :size] / self.rate
+        size = self.subsystem.size
+        dtype = self.dtype
+        n = self._copies
+        A, Q = self.subsystem.transition(dt)
+        both_A, both_Q = self.series(dt)
+        B = both_A[size:, :size] / self.rate
+        C = both_Q[size:, :size] / self.rate
         V = both_Q[size:, size:] / self.rate / self.rate
         if self.size <= LARGEST_UNROLLED:
             B, C, Ct, V = ([list(row) for row in matrix] for matrix in (B, C, C.T, V))
@@ -60,9 +65,13 @@ class WindowBlock(Block):
             pairs = [[open[i - 1] * open[j - 1] if i and j else None for j in n] for i in n]
             gains_t = [list(column) for column in zip(*gains, strict=True)]
         else:
-            flags, first = jnp.pad(open, (1, 0)), as_array(self._corner(), dtype)[0]
-            gains, keeps, pairs = jnp.outer(flags, first), jnp.diag(flags), jnp.outer(flags, flags)
-            gains_t, Ct = gains.T, C.T
+            flags = jnp.pad(open, (1, 0))
+            first = as_array(self._corner(), dtype)[0]
+            gains = jnp.outer(flags, first)
+            keeps = jnp.diag(flags)
+            pairs = jnp.outer(flags, flags)
+            gains_t = gains.T
+            Ct = C.T
 
         def total(*terms: tuple[Small, Small]) -> Small:
             first, *rest = (kron(*term, dtype) for term in terms)
@@ -76,12 +85,12 @@ class WindowBlock(Block):
         )
 
     def initial(self) -> Small:
-        return kron(self._corner(), self.block.initial(), self.dtype)
+        return kron(self._corner(), self.subsystem.initial(), self.dtype)
 
     def basis(self) -> tuple[Small, Small]:
         copies = identity(self.slots + 1)
         return jax.tree.map(
             lambda T: kron(copies, T, self.dtype),
-            self.block.basis(),
+            self.subsystem.basis(),
             is_leaf=lambda node: isinstance(node, list),
         )

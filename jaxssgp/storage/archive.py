@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "jaxssgp", 2
+FORMAT = "jaxssgp"
+VERSION = 2
 _MANIFEST = "manifest.json"
 # `save` does not compress, but a file may have been zipped again since.
-_MOST_INFLATION, _ALWAYS_ALLOWED = 20, 2**24
+_MOST_INFLATION = 20
+_ALWAYS_ALLOWED = 2**24
 
 
 def write_archive(path: str | os.PathLike[str], description: Any, arrays: list[np.ndarray]) -> None:

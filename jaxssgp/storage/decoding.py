@@ -12,8 +12,8 @@ from .. import fields, online, solvers
 from ..kernels.base import terms_of
 from ..models.posterior import Posterior
 from ..online.base import Online, parts_of, with_parts
+from ..online.clock import Clock
 from ..online.forecaster import Pace, resumed
-from ..online.ledger import Ledger
 from ..online.recursive_mle import Memory
 from ..online.scaling import Scaling
 from ..rowvalues import ByGroup, ByRow
@@ -32,7 +32,8 @@ class _Refusal(ValueError):
 
 class Decoder:
     def __init__(self, arrays: list[np.ndarray], version: int) -> None:
-        self.arrays, self.version = arrays, version
+        self.arrays = arrays
+        self.version = version
 
     def top(self, path: Any, description: Any, like: Any) -> Any:
         check_precision(any(x.dtype.itemsize == 8 for x in self.arrays), str(path))
@@ -76,7 +77,8 @@ class Decoder:
             return in_current_precision(Times(parts, description["dated"]))
         if kind == "own":
             return self._own(description, like)
-        cls, like = CLASSES[kind], fields.with_floats(like)
+        cls = CLASSES[kind]
+        like = fields.with_floats(like)
         if cls is solvers.Parallel and isinstance(like, solvers.Parallel):
             return like
         pairs = description["arguments"].items()
@@ -90,7 +92,8 @@ class Decoder:
         )
 
     def _own(self, description: Any, like: Any) -> Any:
-        name, leaves = description["name"], self.decode(description["leaves"])
+        name = description["name"]
+        leaves = self.decode(description["leaves"])
         if like is None:
             raise _Refusal(
                 f"holds a {name} of your own, whose code a file cannot carry. Build a value of the "
@@ -121,17 +124,16 @@ class Decoder:
         return model.condition(t, y, *([] if yerr is None else [yerr]), inputs=inputs)
 
     def _stream(self, description: Any, like: Any) -> Online:
-        model, learner = (
-            self.decode(description["model"], like),
-            self.decode(description["learner"]),
-        )
+        model = self.decode(description["model"], like)
+        learner = self.decode(description["learner"])
         with fields.quiet_about_nans():
             progress = {name: self.decode(x) for name, x in description["progress"].items()}
             for name in ("first", "last"):
                 progress[name] = progress[name].map(jax.device_put)
         stream = online.Stream(model, learner)
         template = parts_of(stream)
-        fresh, partition = template[1], template[1].state.mean.partition
+        fresh = template[1]
+        partition = template[1].state.mean.partition
 
         def record(cls: Any) -> Any:
             return cls(**{name: progress[name] for name in cls._fields})
@@ -139,12 +141,12 @@ class Decoder:
         if fresh.memory is not None:
             slopes = progress["mean_sensitivity"], progress["covariance_sensitivity"]
             progress["sensitivity"] = jax.vmap(lambda m, P: Belief.split(m, P, partition))(*slopes)
-        tracker = fresh._replace(
+        adaptive_filter = fresh._replace(
             state=Belief.split(progress["mean"], progress["covariance"], partition),
             memory=fresh.memory and record(Memory),
             gate=progress["gate"],
         )
-        parts = record(Ledger), tracker
+        parts = record(Clock), adaptive_filter
         if not eqx.tree_equal(*(jax.tree.map(jax.typeof, x) for x in (parts, template))):
             raise ValueError("its state does not fit its model")
         if description["type"] == "Stream":
@@ -156,7 +158,8 @@ class Decoder:
 
 def _added_in_version_2(progress: dict[str, Any], model: Any) -> dict[str, jax.Array]:
     """A forecaster of version 1 has one season, of twice as many points as it has components."""
-    pace, seen = np.asarray(progress["pace"]), not np.isnan(progress["previous"])
+    pace = np.asarray(progress["pace"])
+    seen = not np.isnan(progress["previous"])
     rate = pace * 2 * len(terms_of(model.kernel)[0].period)  # pyright: ignore
     counts = dict.fromkeys(("repeats", "calm", "calm_total", "suspect"), 0)
     added = counts | {"rows": np.asarray(progress["increments"]) + seen, "rate": rate}

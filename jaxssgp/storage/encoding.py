@@ -79,12 +79,15 @@ def _dense(belief: Belief) -> dict[str, Any]:
 
 def _progress(stream: Online) -> dict[str, Any]:
     """All that updates change, apart from the model."""
-    ledger, tracker = parts_of(stream)
-    progress = ledger._asdict() | _dense(tracker.state) | {"gate": tracker.gate}
-    if tracker.memory is not None:
-        slopes = jax.vmap(_dense)(tracker.memory.sensitivity)
+    clock, adaptive_filter = parts_of(stream)
+    progress = clock._asdict() | _dense(adaptive_filter.state) | {"gate": adaptive_filter.gate}
+    if adaptive_filter.memory is not None:
+        slopes = jax.vmap(_dense)(adaptive_filter.memory.sensitivity)
         progress |= {f"{name}_sensitivity": slope for name, slope in slopes.items()}
-        progress |= {"information": tracker.memory.information, "units": tracker.memory.units}
+        progress |= {
+            "information": adaptive_filter.memory.information,
+            "units": adaptive_filter.memory.units,
+        }
     if isinstance(stream, online.Forecaster):
         for units in units_of(stream):
             progress |= units._asdict()
@@ -108,14 +111,15 @@ class Encoder:
         if isinstance(value, Posterior):
             return self._posterior(value)
         if isinstance(value, Online):
-            _, tracker = parts_of(value)
-            parts = self.each({"model": tracker.model, "learner": tracker.learner})
+            _, adaptive_filter = parts_of(value)
+            parts = self.each({"model": adaptive_filter.model, "learner": adaptive_filter.learner})
             kind = "Forecaster" if isinstance(value, online.Forecaster) else "Stream"
             return {"type": kind, **parts, "progress": self.each(_progress(value))}
         return self.encode(value)
 
     def _posterior(self, posterior: Posterior) -> Any:
-        (_, table, _, zone), model = data_of(posterior), whole_model(posterior)
+        _, table, _, zone = data_of(posterior)
+        model = whole_model(posterior)
         inputs = table.inputs
         labels = {name: (known, inputs.codes[name]) for name, known in inputs.vocabularies}
         parts = self.each({"model": model, "t": table.times, "y": table.y, "yerr": table.yerr})

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._xla.hints import compile_in_pieces
 from .._xla.native import native_call
-from .chart import Mask, Vector
+from .coordinates import Mask, Position
 from .line_search import Flag, Line, Point, Scalar
 from .objective import Objective
 from .stopping import Stall
@@ -42,9 +42,11 @@ class Record(NamedTuple):
     history: Float[Array, " max_steps"]
 
     @staticmethod
-    def blank(xp: ModuleType, like: Vector, max_steps: int) -> "Record":
-        zeros, history = xp.zeros_like(like), xp.full(max(max_steps, 1), np.nan, like.dtype)
-        start, steps = Point(zeros, history[0], zeros, zeros[0], zeros[0]), xp.zeros((), np.int32)
+    def blank(xp: ModuleType, like: Position, max_steps: int) -> "Record":
+        zeros = xp.zeros_like(like)
+        history = xp.full(max(max_steps, 1), np.nan, like.dtype)
+        start = Point(zeros, history[0], zeros, zeros[0], zeros[0])
+        steps = xp.zeros((), np.int32)
         return Record(start, start, steps > 0, zeros == 0, zeros[0] + np.inf, steps, history)
 
     def has_converged(self, count: Scalar) -> Flag:
@@ -74,10 +76,11 @@ def _choose(flag: Flag, a: PyTree, b: PyTree) -> PyTree:
 
 
 def begin(
-    space: Space, optimizer: Optimizer, record: Record, position: Vector, bar: Scalar
+    space: Space, optimizer: Optimizer, record: Record, position: Position, bar: Scalar
 ) -> Descent:
     """The first step goes nowhere: it only evaluates the position."""
-    no, record = jnp.asarray(False), record._replace(here=record.here._replace(position=position))
+    no = jnp.asarray(False)
+    record = record._replace(here=record.here._replace(position=position))
     if optimizer is None:
         state = _lbfgs(len(position)).init(position)
     else:
@@ -86,7 +89,8 @@ def begin(
         _refuse_lookahead(state)
         record = record._replace(movable=_responds(space, optimizer, position) | (position != 0))
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    line, stall = Line.along(jnp.zeros_like(position)), Stall.none(len(position))
+    line = Line.along(jnp.zeros_like(position))
+    stall = Stall.none(len(position))
     return Descent(record._replace(at_rest=no), line, state, stall, bar, no, no)
 
 
@@ -103,7 +107,8 @@ def _stepped(
     old: Descent, trial: Point, good: Flag, count: Scalar, *, own: bool, searches: bool
 ) -> Descent:
     """After a step, to `trial` if that is good. The next line is yet to be chosen."""
-    record, first = old.record, old.record.steps == 0
+    record = old.record
+    first = old.record.steps == 0
     here = _choose(good, trial, record.here)
     refused = ~old.begun & ~(trial.finite & (trial.value < old.bar))
     # Only an optimizer with a line search can be trusted to find any gain that there is.
@@ -135,7 +140,8 @@ def _after_default_trial(old: Descent, trial: Point, count: Scalar) -> Descent:
 
     def step(good: Flag) -> Descent:
         new = _stepped(old, trial, good, count, own=False, searches=True)
-        (position, _, gradient, *_), stall = new.record.here, new.stall
+        position, _, gradient, *_ = new.record.here
+        stall = new.stall
         stale = ~good | (stall.idle == 2) | (stall.held != old.stall.held).any()
         state = _choose(stale, _lbfgs(len(position)).init(position), old.optimizer_state)
         direction, state = _lbfgs(len(position)).update(
@@ -149,11 +155,12 @@ def _after_default_trial(old: Descent, trial: Point, count: Scalar) -> Descent:
 def _update(
     space: Space,
     optimizer: optax.GradientTransformation,
-    objective: Callable[[Vector], Scalar],
+    objective: Callable[[Position], Scalar],
     state: PyTree,
     here: Point,
-) -> tuple[Vector, PyTree]:
-    gradient, value_fn = space.named(here.gradient), jax.jit(lambda x: objective(space.flat(x)))
+) -> tuple[Position, PyTree]:
+    gradient = space.named(here.gradient)
+    value_fn = jax.jit(lambda x: objective(space.flat(x)))
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient,
         state,
@@ -165,13 +172,11 @@ def _update(
     return space.flat(updates), state  # pyright: ignore[reportArgumentType]
 
 
-def _responds(space: Space, optimizer: optax.GradientTransformation, like: Vector) -> Mask:
+def _responds(space: Space, optimizer: optax.GradientTransformation, like: Position) -> Mask:
     """Which entries a first update would move, if all had a slope."""
     zeros = jnp.zeros_like(like)
-    here, state = (
-        Point(zeros, zeros[0], zeros + 1, zeros[0], zeros[0]),
-        optimizer.init(space.named(zeros)),
-    )
+    here = Point(zeros, zeros[0], zeros + 1, zeros[0], zeros[0])
+    state = optimizer.init(space.named(zeros))
     return _update(space, optimizer, lambda x: jnp.sum(x * (x / 2 + 1)), state, here)[0] != 0
 
 
@@ -182,7 +187,8 @@ def _after_own_trial(
     trial: Point,
     count: Scalar,
 ) -> Descent:
-    stride, state = old.line.stride, old.optimizer_state
+    stride = old.line.stride
+    state = old.optimizer_state
     searches = bool(optax.tree.get_all_with_path(state, "num_linesearch_steps"))
     new = _stepped(old, trial, trial.finite | ~old.begun, count, own=True, searches=searches)
     direction, state = _update(objective.task.space, optimizer, objective, state, new.record.here)
@@ -202,7 +208,8 @@ def advance(
     until: Int[ArrayLike, ""],
 ) -> Descent:
     """Take steps until it ends, or until the record has `until` of them."""
-    floor, ceiling = objective.axes.floor, objective.axes.ceiling
+    floor = objective.coordinates.floor
+    ceiling = objective.coordinates.ceiling
 
     def attempt(old: Descent) -> Descent:
         position = old.record.here.position + old.line.stride * old.line.direction

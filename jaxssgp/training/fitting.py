@@ -19,7 +19,7 @@ from ..progress import shows_bar
 from ..series import padding
 from ..statics import hide_static
 from . import advice, running, uncertainty
-from .chart import Axes, Vector
+from .coordinates import Coordinates, Position
 from .objective import Task
 from .transforms import by_name, check_model, space_of
 
@@ -43,7 +43,7 @@ class FitResult(fields.Module):
     steps: Int[Array, ""]
     history: Float[Array, " max_steps"]
     _task: Task
-    _optimum: tuple[Axes, Vector] | None
+    _optimum: tuple[Coordinates, Position] | None
 
     def standard_errors(self) -> dict[str, Float[Array, "..."]]:
         """By name and on the natural scale, from the exact Hessian, in each parameter's shape.
@@ -70,12 +70,12 @@ class FitResult(fields.Module):
 
     def __repr__(self) -> str:
         summary = {"log likelihood": self.log_likelihood, "steps": self.steps}
-        outcome = ""
+        solution = ""
         if eqx.is_array(self.converged) and not fields.is_traced(self.converged):
             flags = np.asarray(self.converged)
-            outcome = ": converged" if flags.all() else ": NOT converged"
-            outcome += f" ({flags.sum()} of {flags.size} did)" if flags.ndim else ""
-        return f"FitResult{outcome}\n{parameters.as_table(summary | shown(self.model))}"
+            solution = ": converged" if flags.all() else ": NOT converged"
+            solution += f" ({flags.sum()} of {flags.size} did)" if flags.ndim else ""
+        return f"FitResult{solution}\n{parameters.as_table(summary | shown(self.model))}"
 
 
 def fit(
@@ -113,7 +113,8 @@ def fit(
     _check_optimizer(optimizer)
     model, exact = fields.with_arrays(model), not hasattr(model, "likelihood")
     data = read_data(model, t, y, yerr, inputs, sizes=padding.SKIPPED if exact else padding.WORKED)
-    space, table = space_of(data.model, fixed, bounds), evidence.for_likelihood(data)
+    space = space_of(data.model, fixed, bounds)
+    table = evidence.for_likelihood(data)
     task = Task(space, _read_priors(priors, model), table)
     advice.warn_of_constants(model)
     if not space.transforms:
@@ -124,24 +125,24 @@ def fit(
         )
     optimizer = hide_static(optimizer)
     if task.table.on_host and not fields.is_traced(task) and not is_tracing():
-        outcome = running.on_host(task, optimizer, max_steps, shows_bar(progress))
+        solution = running.on_host(task, optimizer, max_steps, shows_bar(progress))
     else:
-        outcome = running.in_one_program(task, optimizer, max_steps=max_steps)
+        solution = running.in_one_program(task, optimizer, max_steps=max_steps)
     # The user's own model may hold constants for each row, which the task's has given up.
     places = space.transforms if data.model is model else parameters.table_of(model)
-    fitted = parameters.replaced(model, {places[n].position: x for n, x in outcome.values.items()})
-    if not fields.is_traced(outcome.log_likelihood):
-        if np.isnan(np.asarray(outcome.log_likelihood)):
+    fitted = parameters.replaced(model, {places[n].position: x for n, x in solution.values.items()})
+    if not fields.is_traced(solution.log_likelihood):
+        if np.isnan(np.asarray(solution.log_likelihood)):
             raise ValueError(
                 "The objective or its gradient is not finite at the starting values, so there is "
                 "no way downhill. Start nearer to the scale of the data, inside the support of "
                 "any prior, and with some noise."
             )
         advice.warn_of_result(
-            model, bool(np.asarray(outcome.converged)), outcome.symptoms, max_steps
+            model, bool(np.asarray(solution.converged)), solution.symptoms, max_steps
         )
         advice.warn_of_saddles(model, fitted, space.transforms)
-    return FitResult(fitted, *outcome[1:5], task, (outcome.axes, outcome.position))
+    return FitResult(fitted, *solution[1:5], task, (solution.coordinates, solution.position))
 
 
 def _check_optimizer(optimizer: object) -> None:

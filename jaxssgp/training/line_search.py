@@ -55,7 +55,8 @@ class Line(NamedTuple):
     def after(self, here: Point, trial: Point, rounding: Scalar) -> tuple[Flag, Flag, "Line"]:
         """Whether the trial is low enough, whether to stop at it, and the next trial if not."""
         slope, new_slope = (jnp.sum(point.gradient * self.direction) for point in (here, trial))
-        rise, expected = trial.value - here.value, slope * self.stride
+        rise = trial.value - here.value
+        expected = slope * self.stride
         # Where rounding hides the change in value, the slope still shows an overshoot.
         falls = (rise <= 1e-4 * expected) | ((rise <= rounding) & (new_slope <= -slope))
         low = trial.finite & (slope < 0) & falls

@@ -11,13 +11,13 @@ from .. import fields
 from ..compiling import Use, compiled
 from ..models import reading
 from ..models.base import Model
+from ..models.evaluation import OrderedTable, order_table
 from ..models.evidence import evidence
-from ..models.layout import Schedule, schedule
 from ..series import Table
 from ..solvers.choices import has_mesh
 from ..statespace.steps import Scalar
 from ..statics import reveal_static
-from .chart import Axes, Vector
+from .coordinates import Coordinates, Position
 from .transforms import Free, Space
 
 
@@ -47,28 +47,29 @@ class Objective(NamedTuple):
     """A function of the position."""
 
     task: Task
-    axes: Axes
-    data: Table | Schedule
+    coordinates: Coordinates
+    data: Table | OrderedTable
     valid: Bool[Array, ""]
 
     @staticmethod
-    def of(task: Task, axes: Axes) -> "Objective":
+    def of(task: Task, coordinates: Coordinates) -> "Objective":
         """The rows are put in order once, unless a lag can change it."""
         model = task.space.model
         table, valid = task.table.arranged(may_sort=not has_mesh(model.solver))
         table = table.replace(places=None)
         return Objective(
-            task, axes, table if model.lag is not None else schedule(model, table), valid
+            task, coordinates, table if model.lag is not None else order_table(model, table), valid
         )
 
-    def free(self, position: Vector) -> Free:
-        return self.task.space.named(self.axes.origin + self.axes.units * position)
+    def free(self, position: Position) -> Free:
+        return self.task.space.named(self.coordinates.origin + self.coordinates.units * position)
 
     def log_prior(self, model: Model) -> Scalar:
-        total = jnp.zeros((), self.axes.origin.dtype)
+        total = jnp.zeros((), self.coordinates.origin.dtype)
         if not self.task.priors:
             return total
-        values, zeros = model.parameters(), self.task.space.zeros()
+        values = model.parameters()
+        zeros = self.task.space.zeros()
         for name, prior in reveal_static(self.task.priors).items():
             # A wildcard may reach a parameter that stays at 0, outside the prior's support.
             held = zeros[name].all()
@@ -82,10 +83,10 @@ class Objective(NamedTuple):
             total += jnp.where(held, 0, jnp.sum(density)).astype(total.dtype)
         return total
 
-    def with_likelihood(self, position: Vector) -> tuple[Scalar, Scalar]:
+    def with_likelihood(self, position: Position) -> tuple[Scalar, Scalar]:
         model = self.task.space.model_at(self.free(position))
         value = fields.nan_unless(evidence(model, self.data), self.valid).astype(position.dtype)
         return -(value + self.log_prior(model)), value
 
-    def __call__(self, position: Vector) -> Scalar:
+    def __call__(self, position: Position) -> Scalar:
         return self.with_likelihood(position)[0]

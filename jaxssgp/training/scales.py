@@ -20,7 +20,7 @@ from ..kernels.naming import names_of
 from ..likelihoods.base import traits_of
 from ..models import parameters
 from ..models.base import Model
-from ..models.layout import mean_at, rows_of
+from ..models.evaluation import mean_at, rows_of
 from ..rowvalues import ByGroup, ByRow, Row
 from ..series import Table
 from ..statespace.steps import Scalar
@@ -44,18 +44,22 @@ class Extent(NamedTuple):
 
 def extent_of(xp: ModuleType, model: Model, table: Table) -> Extent:
     """From a table in time order."""
-    seen, dtype = ~xp.isnan(table.y), table.y.dtype
+    seen = ~xp.isnan(table.y)
+    dtype = table.y.dtype
 
     def average(values: Array) -> Array:
         return xp.where(seen, values, 0).sum() / xp.maximum(seen.sum(), 1).astype(dtype)
 
     elapsed = (table.times - table.times[xp.argmax(seen)]).astype(dtype)
-    span, centre = _positive(xp, xp.where(seen, elapsed, 0).max()), average(table.y)
+    span = _positive(xp, xp.where(seen, elapsed, 0).max())
+    centre = average(table.y)
     spacing = span / xp.maximum(xp.sum(elapsed[1:] > elapsed[:-1]), 1).astype(dtype)
-    variance, still = average((table.y - centre) ** 2), (8 * np.finfo(dtype).eps * centre) ** 2
+    variance = average((table.y - centre) ** 2)
+    still = (8 * np.finfo(dtype).eps * centre) ** 2
     variance = xp.where(variance > still, variance, centre**2)
     if hasattr(model, "likelihood") and traits_of(model.likelihood).linked:  # pyright: ignore
-        centre, variance = xp.nan * centre, xp.ones_like(variance)
+        centre = xp.nan * centre
+        variance = xp.ones_like(variance)
     columns = {name: x for name, x in table.inputs.numbers.items() if x.ndim == 1}
     squares = {name: _positive(xp, average(x.astype(dtype) ** 2)) for name, x in columns.items()}
     return Extent(spacing, span, centre, _positive(xp, variance), squares)
@@ -166,7 +170,8 @@ def period_units(xp: ModuleType, kernel: Kernel, extent: Extent) -> dict[str, Ar
 
     In plain logs a period that lasts for thousands of cycles is so steep that it stalls the rest.
     """
-    names, units = iter(names_of(named_subkernels(kernel))), {}
+    names = iter(names_of(named_subkernels(kernel)))
+    units = {}
 
     def memory(kernel: Kernel) -> Array | float:
         """How long the phase holds."""

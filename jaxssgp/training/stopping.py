@@ -35,8 +35,10 @@ class Stall(NamedTuple):
     ) -> tuple["Stall", Flag, Flag]:
         """The new stall, whether the descent rests, and whether it is then at an optimum."""
         tolerance = max(1e-5, 2 * float(jnp.finfo(count.dtype).eps) ** 0.5) * jnp.sqrt(count)
-        idle, bracketed = jnp.where(gains, 0, self.idle + 1), self.bracketed & ~gains
-        slopes, holding = jnp.abs(gradient), self.held.any()
+        idle = jnp.where(gains, 0, self.idle + 1)
+        bracketed = self.bracketed & ~gains
+        slopes = jnp.abs(gradient)
+        holding = self.held.any()
         # The curvature grows with the count, so a slope below this promises a gain under 0.001.
         steep = slopes > 0.03 * jnp.sqrt(count)
         flat = jnp.where(self.held, 0, slopes).max() <= tolerance

@@ -49,7 +49,8 @@ class Transform:
             gap = xp.where(gap == 0, _INSET * xp.where(span == 0, 1, xp.abs(span)), gap)
             return xp.log(xp.where(self.held(value), 1, gap))
 
-        low, high = self.low, self.high
+        low = self.low
+        high = self.high
         if low is not None and high is not None:
             span = high - low
             near = xp.minimum(low, span) if self.positive else span
@@ -60,7 +61,8 @@ class Transform:
 
     def to_natural(self, free: Array, xp: ModuleType) -> tuple[Array, Array]:
         """The value, and the log of its derivative."""
-        low, high = self.low, self.high
+        low = self.low
+        high = self.high
         if low is not None and high is not None:
             # Each half is measured from its own end, so that rounding cannot cross a bound.
             outward = xp.where(free < 0, free, -free)
@@ -98,12 +100,11 @@ class Space(NamedTuple):
         return xp.concatenate([x.reshape(-1) for x in each]).astype(self.dtype)
 
     def named(self, vector: Float[Array, " p"]) -> Free:
-        values, end = {}, 0
+        values = {}
+        end = 0
         for name, first in sorted(self.first_values().items()):
-            values[name], end = (
-                vector[end : end + first.size].reshape(first.shape),
-                end + first.size,
-            )
+            values[name] = vector[end : end + first.size].reshape(first.shape)
+            end = end + first.size
         return values
 
     def free(self, units: Free | None = None, xp: ModuleType = jnp) -> Free:
@@ -132,7 +133,8 @@ class Space(NamedTuple):
 
     def without_zeros(self) -> "Space":
         """Leave out the parameters that are known to stay at 0."""
-        first, pairs = self.first_values(), self.transforms.items()
+        first = self.first_values()
+        pairs = self.transforms.items()
         return Space(self.model, {n: x for n, x in pairs if not _stays_zero(x.positive, first[n])})
 
 
@@ -176,13 +178,15 @@ def by_name(mapping: Any, names: Iterable[str], argument: str) -> dict[str, Any]
 def _read_bounds(name: str, parameter: parameters.Parameter, bounds: Any) -> tuple[Any, Any]:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"The bounds of {name} must be a pair (low, high), got {bounds!r}.")
-    value, positive = parameter.value, parameter.rule.kind == "positive"
+    value = parameter.value
+    positive = parameter.rule.kind == "positive"
     low, high = (
         edge if bound is None else bound
         for bound, edge in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if not fields.is_traced((low, high)):
-        low, high = np.asarray(low, value.dtype), np.asarray(high, value.dtype)
+        low = np.asarray(low, value.dtype)
+        high = np.asarray(high, value.dtype)
         low = np.maximum(low, 0) if positive else low
         if not np.all(low < high):
             raise ValueError(f"The bounds of {name} must have low < high, got {bounds}.")

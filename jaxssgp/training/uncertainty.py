@@ -9,7 +9,7 @@ from .. import fields
 from .._linalg.tiles import matmul
 from ..solvers.base import Scan
 from ..solvers.choices import solver_for
-from .chart import Axes, Vector
+from .coordinates import Coordinates, Position
 from .objective import Objective, Task, given_task
 from .transforms import Free
 
@@ -17,19 +17,21 @@ from .transforms import Free
 _WIDEST_IN_LOGS = 10.0
 
 
-def _hessian(scan: Scan, task: Task, axes: Axes, position: Vector) -> Float[Array, "p p"]:
+def _hessian(
+    scan: Scan, task: Task, coordinates: Coordinates, position: Position
+) -> Float[Array, "p p"]:
     space = task.space._replace(model=fields.altered(task.space.model, solver=scan))
-    gradient = jax.grad(Objective.of(task._replace(space=space), axes))
+    gradient = jax.grad(Objective.of(task._replace(space=space), coordinates))
     identity = jnp.eye(len(position), dtype=position.dtype)
     return lax.map(lambda direction: jax.jvp(gradient, (position,), (direction,))[1], identity)
 
 
 @given_task
-def standard_errors(task: Task, axes: Axes, position: Vector) -> Free:
+def standard_errors(task: Task, coordinates: Coordinates, position: Position) -> Free:
     """On the natural scale, by the delta method; infinite where the objective is flat."""
     space = task.space
     # Choosing the solver first spares a second derivative of the one that will not run.
-    hessian = solver_for(space.model.solver).resolved(_hessian, task, axes, position)
+    hessian = solver_for(space.model.solver).resolved(_hessian, task, coordinates, position)
     curvature = jnp.diagonal(hessian)
     curved = curvature > 0
     scale = jnp.where(curved, lax.rsqrt(jnp.where(curved, curvature, 1)), 0)
@@ -38,13 +40,17 @@ def standard_errors(task: Task, axes: Axes, position: Vector) -> Free:
     flat = values < 100 * float(jnp.finfo(task.table.y.dtype).eps) ** 0.75
     variance = matmul(vectors**2, jnp.where(flat, 0, 1 / jnp.where(flat, 1, values)))
     open_ended = matmul(vectors**2, flat.astype(values.dtype)) > 1e-4
-    errors = space.named(jnp.where(open_ended, jnp.inf, jnp.sqrt(variance) * scale) * axes.units)
+    errors = space.named(
+        jnp.where(open_ended, jnp.inf, jnp.sqrt(variance) * scale) * coordinates.units
+    )
 
-    first, result = space.first_values(), {}
+    first = space.first_values()
+    result = {}
     for name, (_, log_slope) in space.natural(
-        space.named(axes.origin + axes.units * position)
+        space.named(coordinates.origin + coordinates.units * position)
     ).items():
-        transform, error = space.transforms[name], errors[name]
+        transform = space.transforms[name]
+        error = errors[name]
         if transform.bounded:
             error = jnp.where(error > _WIDEST_IN_LOGS, jnp.inf, error * jnp.exp(log_slope))
         result[name] = jnp.where(transform.held(first[name]), 0, error)

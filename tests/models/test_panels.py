@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 import jaxssgp as ssgp
 from jaxssgp import kernels as k
 from jaxssgp.models import evidence, reading
-from jaxssgp.models.layout import Schedule
+from jaxssgp.models.evaluation import OrderedTable
 
 from ..dense import assert_close
 from ..dense_rows import DenseRows
@@ -39,7 +39,7 @@ def no_way_back(monkeypatch, however_small):
     ordinary = evidence._row_by_row
 
     def only_for_parts(model, data):
-        return data.table.y[0] * np.nan if isinstance(data, Schedule) else ordinary(model, data)
+        return data.table.y[0] * np.nan if isinstance(data, OrderedTable) else ordinary(model, data)
 
     monkeypatch.setattr(evidence, "_row_by_row", only_for_parts)
     jax.clear_caches()

@@ -23,7 +23,7 @@ def test_an_update_and_its_message():
     covariance, S = np.linalg.inv(np.linalg.inv(P) + np.outer(H, H) / 0.2), H @ P @ H + 0.2
     assert_close(after.covariance.dense(), covariance, 1e-12)
     assert_close(after.mean.dense(), m + covariance @ H * (0.7 - H @ m) / 0.2, 1e-12)
-    (r, N), _ = steps.absorb(steps.Message.empty(state), row, observation, innovation)
+    (r, N), _ = steps.update_backward(steps.Message.empty(state), row, observation, innovation)
     assert_close(r.dense(), H * (0.7 - H @ m) / S, 1e-12)
     assert_close(N.dense(), np.outer(H, H) / S, 1e-12)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxssgp._xla.batching import scan_wanted
+from jaxssgp._xla.batching import masked_scan
 from jaxssgp._xla.native import native_call
 
 from ..dense import assert_close
@@ -14,7 +14,7 @@ from ..dense import assert_close
 
 def running_squares(x):
     def loop(x, wanted):
-        return scan_wanted(lambda sum, x: (sum + x * x,) * 2, jnp.zeros(()), x, wanted)[1]
+        return masked_scan(lambda sum, x: (sum + x * x,) * 2, jnp.zeros(()), x, wanted)[1]
 
     return native_call(loop, x, x == x)
 

@@ -20,7 +20,7 @@ def test_the_polynomial_cosine_and_sine():
 
 def test_a_scan_that_skips():
     wanted = np.array([True, False, True])
-    total, seen = batching.scan_wanted(lambda x, y: (x + y, x + y), 0.0, jnp.arange(1.0, 4), wanted)
+    total, seen = batching.masked_scan(lambda x, y: (x + y, x + y), 0.0, jnp.arange(1.0, 4), wanted)
     assert (total, seen.tolist()) == (4, [1, 0, 4])
 
 

@@ -1,6 +1,6 @@
-"""Blocks: the independent pieces of a state, each with its own transition.
+"""Subsystems: the independent pieces of a state, each with its own transition.
 
-A block's methods are formulas in scalars, which `vmap` runs for a whole stack of blocks at once.
+Its methods are formulas in scalars, which `vmap` runs for a whole stack of subsystems at once.
 """
 
 import abc
@@ -72,7 +72,7 @@ def plus(a: Small, b: Small, dtype: DTypeLike, sign: float = 1.0) -> Small:
     return [list(map(entry, *rows)) for rows in zip(a, b, strict=True)]
 
 
-class Block(eqx.Module):
+class Subsystem(eqx.Module):
     """An SDE in well-scaled private coordinates."""
 
     @property
@@ -120,43 +120,43 @@ class Block(eqx.Module):
         return jax.tree.leaves(self)[0].dtype
 
 
-class ScaledBlock(Block):
-    """A block with its covariance multiplied by a factor."""
+class ScaledSubsystem(Subsystem):
+    """A subsystem with its covariance multiplied by a factor."""
 
     factor: Scalar
-    block: Block
+    subsystem: Subsystem
 
     @property
     def size(self) -> int:
-        return self.block.size
+        return self.subsystem.size
 
     @property
     def has_fixed_observation(self) -> bool:
-        return self.block.has_fixed_observation
+        return self.subsystem.has_fixed_observation
 
     @property
     def is_polynomial(self) -> bool:
-        return self.block.is_polynomial
+        return self.subsystem.is_polynomial
 
     def transition(self, dt: Scalar) -> tuple[Small, Small]:
-        A, Q = self.block.transition(dt)
+        A, Q = self.subsystem.transition(dt)
         return A, scaled(self.factor, Q)
 
     def initial(self) -> Small:
-        return scaled(self.factor, self.block.initial())
+        return scaled(self.factor, self.subsystem.initial())
 
     def observation(self) -> Small:
-        return self.block.observation()
+        return self.subsystem.observation()
 
     def basis(self) -> tuple[Small, Small]:
-        return self.block.basis()
+        return self.subsystem.basis()
 
 
-class ProductBlock(Block):
-    """The Kronecker product of two blocks. If one is not stationary, the other has no noise."""
+class ProductSubsystem(Subsystem):
+    """The Kronecker product of two subsystems. If one is not stationary, the other has no noise."""
 
-    left: Block
-    right: Block
+    left: Subsystem
+    right: Subsystem
     left_stationary: bool = eqx.field(static=True)
     right_stationary: bool = eqx.field(static=True)
 
@@ -170,8 +170,10 @@ class ProductBlock(Block):
 
     def transition(self, dt: Scalar) -> tuple[Small, Small]:
         dtype = self.dtype
-        (A1, Q1), (A2, Q2) = self.left.transition(dt), self.right.transition(dt)
-        P1, P2 = self.left.initial(), self.right.initial()
+        A1, Q1 = self.left.transition(dt)
+        A2, Q2 = self.right.transition(dt)
+        P1 = self.left.initial()
+        P2 = self.right.initial()
         if not self.left_stationary:
             Q = kron(Q1, P2, dtype)
         elif not self.right_stationary:
@@ -188,5 +190,6 @@ class ProductBlock(Block):
         return kron(self.left.observation(), self.right.observation(), self.dtype)
 
     def basis(self) -> tuple[Small, Small]:
-        (T1, inverse1), (T2, inverse2) = self.left.basis(), self.right.basis()
+        T1, inverse1 = self.left.basis()
+        T2, inverse2 = self.right.basis()
         return kron(T1, T2, self.dtype), kron(inverse1, inverse2, self.dtype)

@@ -20,7 +20,7 @@ from .._linalg.tiles import matmul
 from ..statespace.steps import Scalar
 from .system import Rows
 
-Column = Float[Array, " n"]
+PerRow = Float[Array, " n"]
 LARGEST_RANGE = {4: 1e3, 8: 1e6}
 """By the bytes in a float, the most standard deviations of an innovation that y may be from 0."""
 
@@ -41,7 +41,8 @@ class Design(NamedTuple):
 
 def places_of(rows: Rows) -> tuple[Int[Array, " n"], Scalar]:
     """How many of the grid's steps each row is after the first, and the length of a step."""
-    dt, order = rows.dt.at[0].set(0), jnp.arange(len(rows.y))
+    dt = rows.dt.at[0].set(0)
+    order = jnp.arange(len(rows.y))
     shortest = jnp.where(dt > 0, dt, jnp.inf).min()
     # Rows after the last value may be too many steps away to count exactly.
     dt = jnp.where(order <= jnp.where(jnp.isnan(rows.y), 0, order).max(), dt, 0)
@@ -50,26 +51,31 @@ def places_of(rows: Rows) -> tuple[Int[Array, " n"], Scalar]:
     return jnp.cumsum(strides), jnp.where(strides.any(), mean, shortest)
 
 
-def without_gaps(y: Column) -> tuple[Design, Bool[Array, ""]]:
+def without_gaps(y: PerRow) -> tuple[Design, Bool[Array, ""]]:
     """The design for rows that fill the grid, and whether their values do."""
-    seen, none = ~jnp.isnan(y), jnp.zeros(0, y.dtype)
+    seen = ~jnp.isnan(y)
+    none = jnp.zeros(0, y.dtype)
     design = Design(jnp.where(seen, y, 0)[:, None], seen, none, none > 0, none.sum())
     return design, ~(seen[1:] & ~seen[:-1]).any()
 
 
 def with_gaps(
-    y: Column, places: Int[Array, " n"], noise: Scalar, room: int
+    y: PerRow, places: Int[Array, " n"], noise: Scalar, room: int
 ) -> tuple[Design, Bool[Array, ""]]:
     """The design with `room` indicators, and whether those serve."""
-    seen, index = ~jnp.isnan(y), jnp.arange(len(y) + room, dtype=places.dtype)
-    y, last = jnp.where(seen, y, 0), jnp.where(seen, places, -1).max()
+    seen = ~jnp.isnan(y)
+    index = jnp.arange(len(y) + room, dtype=places.dtype)
+    y = jnp.where(seen, y, 0)
+    last = jnp.where(seen, places, -1).max()
     empty = jnp.zeros(len(index), y.dtype)
     counts, sums = (empty.at[places].add(x, mode="drop") for x in (seen.astype(y.dtype), y))
-    means, inside = sums / jnp.maximum(counts, 1), index <= last
+    means = sums / jnp.maximum(counts, 1)
+    inside = index <= last
     unusual = inside & (counts != 1)
     where = jnp.flatnonzero(unusual, size=room, fill_value=len(index))
     count = counts.at[where].get(mode="fill", fill_value=1)
-    flat, count = count == 0, jnp.maximum(count, 1)
+    flat = count == 0
+    count = jnp.maximum(count, 1)
     indicators = (index[:, None] == where[None]).astype(y.dtype)
     variances = jnp.where(flat, 1, noise * (1 / count - 1))
 
@@ -93,17 +99,20 @@ def with_line(design: Design, variances: Float[Array, " p"]) -> Design:
     )
 
 
-def resolves(y: Column, variance: Scalar) -> Bool[Array, ""]:
+def resolves(y: PerRow, variance: Scalar) -> Bool[Array, ""]:
     """Whether a change of this variance shows in y, after a regressor takes all of y back out."""
     return jnp.max(y * y) < LARGEST_RANGE[y.dtype.itemsize] ** 2 * variance
 
 
-def score(errors: Float[Array, "n 1+k"], S: Column, design: Design) -> Scalar:
+def score(errors: Float[Array, "n 1+k"], S: PerRow, design: Design) -> Scalar:
     """The log likelihood, from each column's one-step errors and their common variance."""
-    inside, V, flat = design.inside, design.variances, design.flat
+    inside = design.inside
+    V = design.variances
+    flat = design.flat
     S = jnp.where(inside, S, 1)
     errors = jnp.where(inside[:, None], errors, 0)
-    residuals, total = errors[:, 0], jnp.log(S).sum()
+    residuals = errors[:, 0]
+    total = jnp.log(S).sum()
     if len(V):
         E = errors[:, 1:]
         products = matmul(E.T, errors / S[:, None])

@@ -14,11 +14,11 @@ from ..series.windows import Windows, events_of
 from ..solvers.choices import has_mesh
 from ..solvers.process import Process
 from ..statespace.dynamics import Dynamics
-from .base import Layout, Model, mean_of, observer_of
+from .base import Model, ModelAtRows, mean_of, observation_model_of
 from .timeline import Timeline, finite_or_zero
 
 
-class Schedule(NamedTuple):
+class OrderedTable(NamedTuple):
     """A table in the order that the filter meets it, with a missing row where a window opens."""
 
     table: Table
@@ -33,9 +33,11 @@ def rows_of(table: Table) -> tuple[Row, Bool[Array, " n"]]:
     return Row(times, table.inputs), jnp.isfinite(table.times.value)
 
 
-def sightings(model: Model, table: Table) -> tuple[Times, Float[Array, " n"] | None]:
+def observation_times(model: Model, table: Table) -> tuple[Times, Float[Array, " n"] | None]:
     """When each row sees the process, or NaN if that is not known; and for how long."""
-    (rows, timed), centres, dtype = rows_of(table), table.times, fields.default_float()
+    rows, timed = rows_of(table)
+    centres = table.times
+    dtype = fields.default_float()
     if model.lag is not None:
         centres = centres.shifted(-rowvalues.evaluate(model.lag, rows, dtype, timed))
     if model.duration is None:
@@ -46,25 +48,28 @@ def sightings(model: Model, table: Table) -> tuple[Times, Float[Array, " n"] | N
 
 
 def start_of(model: Model, earliest: Times) -> Times | None:
-    if model.kernel.stationary and not observer_of(model).has_own_start:
+    if model.kernel.stationary and not observation_model_of(model).has_own_start:
         return None
     return earliest if model.start is None else model.start
 
 
-def schedule(model: Model, table: Table) -> Schedule:
+def order_table(model: Model, table: Table) -> OrderedTable:
     table, valid = table.arranged(may_sort=not has_mesh(model.solver))
-    seen, earliest, windows = table.times, table.times[0], None
+    seen = table.times
+    earliest = table.times[0]
+    windows = None
     if model.lag is not None or model.duration is not None:
-        centres, durations = sightings(model, table)
+        centres, durations = observation_times(model, table)
         events = events_of(centres, durations, table.slots)
         valid &= events.fits & jnp.all(jnp.isfinite(centres.value) | jnp.isnan(table.y))
         places = events.places if table.places is None else events.places[table.places]
         moved = table.map(lambda column: column[events.source])
         table = moved.replace(y=events.spread(table.y), places=places)
-        seen, earliest = events.times, events.earliest
+        seen = events.times
+        earliest = events.earliest
         windows = fields.cast(events.windows, table.y.dtype)
     timeline = Timeline(seen, start_of(model, earliest))
-    return Schedule(table, timeline, windows, valid & timeline.begins_in_time())
+    return OrderedTable(table, timeline, windows, valid & timeline.begins_in_time())
 
 
 def mean_at(
@@ -93,16 +98,25 @@ def process_along(
     timeline: Timeline,
     H: Vector | None,
     windows: Windows | None,
-    live: Bool[Array, " n"] | None,
+    unpadded: Bool[Array, " n"] | None,
 ) -> Process:
-    initial, dt = observer_of(model).initial(dynamics), timeline.steps(dynamics.dtype)
-    return Process(dynamics, initial, dt, H, windows, live, kernels.has_coefficients(model.kernel))
+    initial = observation_model_of(model).initial(dynamics)
+    dt = timeline.steps(dynamics.dtype)
+    return Process(
+        dynamics, initial, dt, H, windows, unpadded, kernels.has_coefficients(model.kernel)
+    )
 
 
-def lay_out(model: Model, data: Table | Schedule, *, observed_only: bool = False) -> Layout:
+def evaluate_model(
+    model: Model, data: Table | OrderedTable, *, observed_only: bool = False
+) -> ModelAtRows:
     """With `observed_only`, nothing is wanted at a missing row."""
-    table, timeline, windows, valid = data if isinstance(data, Schedule) else schedule(model, data)
-    (rows, _), dtype, missing = rows_of(table), table.y.dtype, jnp.isnan(table.y)
+    table, timeline, windows, valid = (
+        data if isinstance(data, OrderedTable) else order_table(model, data)
+    )
+    rows, _ = rows_of(table)
+    dtype = table.y.dtype
+    missing = jnp.isnan(table.y)
     wanted = timeline.timed & ~missing if observed_only else timeline.timed
     dynamics = kernels.dynamics_of(model.kernel, dtype)
     mean = mean_at(model, rows, wanted, dtype)
@@ -111,5 +125,5 @@ def lay_out(model: Model, data: Table | Schedule, *, observed_only: bool = False
         valid &= jnp.all(missing | (known & kernels.at_sites(model.kernel, table.inputs)))
     # A NaN mean would otherwise pass for a missing row.
     valid &= jnp.all(jnp.isfinite(mean) | missing) if mean.ndim else jnp.isfinite(mean)
-    process = process_along(model, dynamics, timeline, H, windows, table.live)
-    return Layout(table, timeline, process, mean, known, valid & fields.all_allowed(model))
+    process = process_along(model, dynamics, timeline, H, windows, table.unpadded)
+    return ModelAtRows(table, timeline, process, mean, known, valid & fields.all_allowed(model))

@@ -12,7 +12,7 @@ from ..series import Inputs, Times, first_row
 from ..series.dates import Zone
 from ..series.times import check_same_kind, most_parts, warn_of_zones
 from ..statespace.steps import Scalar
-from .step import Arrival
+from .step import StreamRow
 
 KINDS: tuple[tuple[bool | None, Zone | None], ...] = (
     (None, None),
@@ -24,7 +24,7 @@ KINDS: tuple[tuple[bool | None, Zone | None], ...] = (
 """Whether times came as datetimes, and with what zone. Saved files hold an index into this."""
 
 
-class Ledger(NamedTuple):
+class Clock(NamedTuple):
     first: Times
     """The time of the first row; NaN until it comes."""
     last: Times
@@ -34,28 +34,29 @@ class Ledger(NamedTuple):
     """The log likelihood, and what adding it up has rounded off."""
 
     @staticmethod
-    def opened(start: Times | None, dtype: np.dtype) -> "Ledger":
+    def opened(start: Times | None, dtype: np.dtype) -> "Clock":
         never = Times((np.array(np.nan),))
         kind = np.array(0 if start is None or not start.dated else kind_of(start), np.int32)
-        ledger = Ledger(
+        clock = Clock(
             _stored(never), _stored(never if start is None else start), kind, np.zeros(2, dtype)
         )
         with fields.quiet_about_nans():
-            return jax.tree.map(lambda leaf: jnp.array(leaf, copy=True), ledger)
+            return jax.tree.map(lambda leaf: jnp.array(leaf, copy=True), clock)
 
     def arrival(
         self, time: Times, y: Scalar, extra_noise: Scalar, inputs: Inputs
-    ) -> tuple[Arrival, Bool[Array, ""]]:
+    ) -> tuple[StreamRow, Bool[Array, ""]]:
         """The row with harmless values, and whether its time was allowed."""
         dt = jnp.where(jnp.isnan(self.last.value), 0, time - self.last).astype(y.dtype)
         allowed = jnp.isfinite(time.value) & ~time.precedes(self.last)
         moves = allowed & (dt >= 0)
         time = _stored(time).where(moves, self.last.map(jnp.nan_to_num))
         first = jnp.isnan(self.first.value)
-        return Arrival(time, jnp.where(moves, dt, 0), y, extra_noise, inputs, first), allowed
+        return StreamRow(time, jnp.where(moves, dt, 0), y, extra_noise, inputs, first), allowed
 
-    def scored(self, density: Scalar) -> "Ledger":
-        total, rest = self.score[0], self.score[1] + density
+    def scored(self, density: Scalar) -> "Clock":
+        total = self.score[0]
+        rest = self.score[1] + density
         new = total + rest
         return self._replace(
             score=jnp.stack([new, jnp.where(jnp.isfinite(new), (total - new) + rest, 0)])
@@ -73,7 +74,8 @@ class Ledger(NamedTuple):
         warn_of_zones(zone, times, "the stream's times")
         if len(times) == 1 and float(times.value[0]) > np.asarray(self.last.value).item():
             return
-        times, last = times[np.isfinite(times.value)], self.last.map(np.asarray)
+        times = times[np.isfinite(times.value)]
+        last = self.last.map(np.asarray)
         early = np.asarray(times.precedes(last))
         if in_order and len(times) > 1:
             early[1:] |= times[1:] - times[:-1] < 0

@@ -12,13 +12,13 @@ from .. import fields
 from .._linalg.trees import choose
 from ..compiling import compiled
 from ..models import reading
-from ..models.base import observer_of
+from ..models.base import observation_model_of
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Scalar
 from .learner import Learner
-from .step import Arrival, Outcome, all_finite, dynamics_of, observe
+from .step import StepResult, StreamRow, all_finite, dynamics_of, observe
 
 WILD = 20.0
 """While learning, a point this many standard deviations from its forecast is set aside."""
@@ -28,23 +28,23 @@ _WIDENING = 30.0
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Facts:
+class HostInfo:
     """What the host needs at each update, and has no time to work out."""
 
-    outline: reading.Outline
+    structure: reading.Structure
     needs_float64: bool
 
 
-class Tracker(NamedTuple):
+class AdaptiveFilter(NamedTuple):
     model: GaussianProcess
     learner: Learner | None
     state: Belief
     memory: PyTree
     gate: Scalar
-    facts: Facts
+    info: HostInfo
 
     @staticmethod
-    def of(model: GaussianProcess, learner: Learner | None) -> "Tracker":
+    def of(model: GaussianProcess, learner: Learner | None) -> "AdaptiveFilter":
         if learner is not None and not isinstance(learner, Learner):
             raise TypeError(
                 f"learner must be PassiveAggressive(), RecursiveMLE() or None, got {learner!r}."
@@ -58,8 +58,8 @@ class Tracker(NamedTuple):
         if learner is not None and not any(x.size for x in learner._free(model).values()):
             learner = None
         leaves, *rest = _begin(model, learner)
-        facts = Facts(reading.outline_of(model), fields.default_float() == np.float64)
-        return Tracker(jax.tree.structure(model).unflatten(leaves), *rest, facts=facts)
+        info = HostInfo(reading.structure_of(model), fields.default_float() == np.float64)
+        return AdaptiveFilter(jax.tree.structure(model).unflatten(leaves), *rest, info=info)
 
     @property
     def dtype(self) -> np.dtype:
@@ -67,12 +67,12 @@ class Tracker(NamedTuple):
 
     @property
     def has_functions(self) -> bool:
-        return self.facts.outline.has_functions or callable(self.model.mean)
+        return self.info.structure.has_functions or callable(self.model.mean)
 
     def dynamics(self) -> Dynamics:
         return dynamics_of(self.model, self.dtype)
 
-    def rescaled(self, factor: Scalar) -> "Tracker":
+    def rescaled(self, factor: Scalar) -> "AdaptiveFilter":
         """As if every y so far had been multiplied by `factor`, under a zero mean."""
         memory = (
             self.memory if self.learner is None else self.learner._rescaled(self.memory, factor)
@@ -81,12 +81,12 @@ class Tracker(NamedTuple):
             state=self.state._replace(mean=self.state.mean * factor), memory=memory
         )
 
-    def forecast(self, dynamics: Dynamics, point: Arrival, noise: bool) -> Prediction:
+    def forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction:
         return Prediction(*observe(self.model, dynamics, self.state, point, noise=noise)[1:3])
 
     def step(
-        self, dynamics: Dynamics, point: Arrival, learns: Bool[Array, ""] | bool = True
-    ) -> tuple["Tracker", Outcome]:
+        self, dynamics: Dynamics, point: StreamRow, learns: Bool[Array, ""] | bool = True
+    ) -> tuple["AdaptiveFilter", StepResult]:
         """`dynamics` are the model's, which the caller builds only once if it never changes."""
         outcome = observe(self.model, dynamics, self.state, point)
         if self.learner is None:
@@ -97,7 +97,7 @@ class Tracker(NamedTuple):
         point = point._replace(y=jnp.where(wild, jnp.nan, point.y))
         learnt = self.learner._learn(self.model, self.state, self.memory, point)
         model, state, memory = choose(learns, learnt, (self.model, outcome.state, self.memory))
-        return Tracker(model, self.learner, state, memory, gate, self.facts), outcome
+        return AdaptiveFilter(model, self.learner, state, memory, gate, self.info), outcome
 
 
 @compiled(lambda model, _: reading.uses_of(model))
@@ -109,9 +109,10 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
         name: fields.cast(getattr(model, name), dtype, constants=False)
         for name in ("kernel", "noise_variance", "mean")
     }
-    model, learner = fields.altered(model, **typed), fields.cast(learner, dtype)
+    model = fields.altered(model, **typed)
+    learner = fields.cast(learner, dtype)
     dynamics = dynamics_of(model, dtype)
-    state = observer_of(model).initial(dynamics) or dynamics.initial()
+    state = observation_model_of(model).initial(dynamics) or dynamics.initial()
     memory = None if learner is None else learner._memory(model, state)
     # Each leaf gets a buffer of its own, so that a stream can be donated.
     parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(WILD, dtype)

@@ -3,7 +3,7 @@
 A position is one vector: each free parameter's displacement from its start, in logs if it is
 positive or bounded, and otherwise in units that suit the data.
 
-Like `scales` and `probes`, this takes its array functions from `xp`: NumPy for concrete data,
+Like `scales` and `restarts`, this takes its array functions from `xp`: NumPy for concrete data,
 which then compile none of it, and otherwise `jax.numpy`.
 """
 
@@ -18,28 +18,28 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .scales import Extent, Scale, levels_of, period_units, scales_of
 from .transforms import Free, Space
 
-Vector = Float[Array, " p"]
+Position = Float[Array, " p"]
 Mask = Bool[Array, " p"]
 _NEAR_BOUND = 0.01
 
 
-class Axes(NamedTuple):
-    origin: Vector
-    units: Vector
+class Coordinates(NamedTuple):
+    origin: Position
+    units: Position
     """The free values are origin + units·position."""
-    floor: Vector
-    ceiling: Vector
+    floor: Position
+    ceiling: Position
     """Beyond these the model would be unusable, so the fit stays within them."""
 
 
-class Chart(NamedTuple):
-    axes: Axes
-    low: Vector
-    high: Vector
+class ScaleRanges(NamedTuple):
+    coordinates: Coordinates
+    low: Position
+    high: Position
     """Outside these an entry is stranded: the objective may be flat only for being far off."""
     rungs: Float[Array, "4 p"]
     """Values at the data's scale, in ascending order."""
-    fresh: Vector
+    fresh: Position
     """A start at the data's scale."""
     variances: Mask
     lengths: Mask
@@ -48,32 +48,35 @@ class Chart(NamedTuple):
     partners: Int[Array, " p"]
     """For each entry, where its kernel's variance is; or its own place, if that is not free."""
 
-    def stranded(self, position: Vector) -> Mask:
+    def stranded(self, position: Position) -> Mask:
         return (position < self.low) | (position > self.high)
 
     @property
     def careless(self) -> Bool[Array, ""]:
         """Whether the start was far from the data's scale. One small variance is not."""
-        stranded, far = self.stranded(0 * self.fresh), abs(self.fresh) > 3
+        stranded = self.stranded(0 * self.fresh)
+        far = abs(self.fresh) > 3
         all_far = (far | ~self.variances).all() & self.variances.any()
         return (stranded & self.lengths).any() | (self.variances & (self.high < 0)).any() | all_far
 
-    def collapsed(self, position: Vector) -> Bool[Array, ""]:
+    def collapsed(self, position: Position) -> Bool[Array, ""]:
         """A kernel's negligible variance and its stranded length each hide the other's gain."""
         negligible = self.variances & (position < self.low)
         return (self.stranded(position) & self.lengths & negligible[self.partners]).any()
 
 
-def chart_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -> Chart:
+def scale_ranges_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -> ScaleRanges:
     """`units` are those of the parameters that are not positive."""
-    transforms, values = space.transforms, space.first_values()
+    transforms = space.transforms
+    values = space.first_values()
     scales = scales_of(xp, space.model, extent, {n for n, x in transforms.items() if x.positive})
-    levels, dtype = levels_of(space.model, extent), space.dtype
+    levels = levels_of(space.model, extent)
+    dtype = space.dtype
 
     names = sorted(transforms)
     sizes = [values[name].size for name in names]
 
-    def each(value: Callable[[str], ArrayLike | None], default: float = math.nan) -> Vector:
+    def each(value: Callable[[str], ArrayLike | None], default: float = math.nan) -> Position:
         entries = {name: default if (x := value(name)) is None else x for name in names}
         scalars = xp is np and not any(x.ndim for x in values.values())
         return np.array([*entries.values()], dtype) if scalars else space.flat(entries, xp)  # pyright: ignore
@@ -81,21 +84,18 @@ def chart_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -> Chart
     def flags(test: Callable[[str], bool]) -> np.ndarray:
         return np.array([*map(test, names)], bool).repeat(sizes)
 
-    def of_scale(field: str, default: float) -> Vector:
+    def of_scale(field: str, default: float) -> Position:
         return each(lambda name: getattr(scales.get(name), field, None), default)
 
     def of_kind(kind: str) -> np.ndarray:
         return flags(lambda name: name in scales and scales[name].kind == kind)
 
-    positive, bounded = (
-        flags(lambda n: transforms[n].positive),
-        flags(lambda n: transforms[n].bounded),
-    )
-    low, high = (
-        each(lambda n: transforms[n].low, -math.inf),
-        each(lambda n: transforms[n].high, math.inf),
-    )
-    value, origin = each(values.get), space.flat(space.free(units, xp), xp)
+    positive = flags(lambda n: transforms[n].positive)
+    bounded = flags(lambda n: transforms[n].bounded)
+    low = each(lambda n: transforms[n].low, -math.inf)
+    high = each(lambda n: transforms[n].high, math.inf)
+    value = each(values.get)
+    origin = space.flat(space.free(units, xp), xp)
     unit = xp.where(
         bounded, each(period_units(xp, space.model.kernel, extent).get, 1), each(units.get)
     )
@@ -110,9 +110,12 @@ def chart_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -> Chart
         below = xp.where(high[None] < xp.inf, xp.log(high[None] - natural), 0)
         return (xp.where(bounded[None], above - below, natural) - origin[None]) / unit[None]
 
-    variances, lengths, moves = of_kind("variance"), of_kind("length"), ~(positive & (value == 0))
+    variances = of_kind("variance")
+    lengths = of_kind("length")
+    moves = ~(positive & (value == 0))
     typical, smallest, largest = map(of_scale, Scale._fields[1:4], (1, -math.inf, math.inf))
-    time, size = xp.sqrt(extent.spacing * extent.span), extent.variance
+    time = xp.sqrt(extent.spacing * extent.span)
+    size = extent.variance
     guesses = xp.stack([1 / time, time, xp.sqrt(size), size]).astype(dtype)[:, None]
     shares = np.array([[1e-3], [1e-2], [1e-1], [1]], dtype) * typical[None]
     spans = xp.stack([2 * smallest, xp.sqrt(2 * smallest * typical), typical, largest / 8])
@@ -127,8 +130,10 @@ def chart_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -> Chart
     centre = xp.where(variances | lengths, ends[2], 0)
     firsts = dict(zip(names, np.cumsum([0, *sizes]), strict=False))
     partners = [firsts.get(f"{name.rpartition('.')[0]}.variance", firsts[name]) for name in names]
-    return Chart(
-        axes=Axes(origin, unit, xp.minimum(centre - reach, 0), xp.maximum(centre + reach, 0)),
+    return ScaleRanges(
+        coordinates=Coordinates(
+            origin, unit, xp.minimum(centre - reach, 0), xp.maximum(centre + reach, 0)
+        ),
         low=xp.where(moves & bounded, ends[0], -xp.inf),
         high=xp.where(moves & bounded, ends[1], xp.inf),
         rungs=position(xp.where(positive[None], rungs, value[None])),

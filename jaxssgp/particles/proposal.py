@@ -15,10 +15,10 @@ from .._linalg.block_diagonal import BlockDiagonal
 from .._linalg.tiles import Vector
 from ..approximations import Laplace
 from ..approximations.base import final_sites
-from ..approximations.sites import Column, Problem, Sites
+from ..approximations.sites import PerRow, Problem, Sites
 from ..likelihoods.rowwise import Observed
+from ..models.evaluation import evaluate_model
 from ..models.latent import LatentGaussianProcess, ThroughLikelihood
-from ..models.layout import lay_out
 from ..models.reading import Data, read_data
 from ..models.results import standard_deviation
 from ..series import Table
@@ -46,7 +46,7 @@ class Proposal(NamedTuple):
     Their anchor is the centre."""
 
 
-class Plan(NamedTuple):
+class FilterSetup(NamedTuple):
     table: Table
     known: Bool[Array, " n"]
     valid: Bool[Array, ""]
@@ -68,27 +68,28 @@ def read_series(model: Any, t: Any, y: Any, inputs: Any) -> Data:
     return read_data(model, t, y, None, inputs)
 
 
-def make_plan(model: LatentGaussianProcess, table: Table, *, guided: bool) -> Plan:
-    layout, solver = lay_out(model, table), solver_for(model.solver)
+def filter_setup(model: LatentGaussianProcess, table: Table, *, guided: bool) -> FilterSetup:
+    layout = evaluate_model(model, table)
+    solver = solver_for(model.solver)
     problem = ThroughLikelihood(model).problem(layout)
     zeros = jnp.zeros_like(problem.mean)
     system, rows = problem.process.observed(zeros, 0.0)
     _, innovation = solver.forward(_innovations, system, rows).outputs
     # A value that the past determines has no precision, and is not drawn again.
     variance = jnp.where(innovation.precision > 0, innovation.variance, 0)
-    dynamics, gain = system.dynamics, innovation.gain
+    dynamics = system.dynamics
+    gain = innovation.gain
     A, _ = filtering.transitions(dynamics, rows.dt, rows.open)
-    guide, log_normaliser = Sites(problem.mean, zeros, zeros), zeros.sum()
+    guide = Sites(problem.mean, zeros, zeros)
+    log_normaliser = zeros.sum()
     pull = jax.tree.map(jnp.zeros_like, gain)
     if guided:
         guide, log_normaliser = _laplace_guide(solver, problem)
         pull, variance = _look_ahead(dynamics, (A, rows.H, gain, variance, guide.precision))
-    proposal, observed = (
-        Proposal(A, gain, pull, standard_deviation(variance), guide),
-        problem.observed,
-    )
+    proposal = Proposal(A, gain, pull, standard_deviation(variance), guide)
+    observed = problem.observed
     valid = layout.valid & observed.valid
-    return Plan(
+    return FilterSetup(
         layout.table, layout.known, valid, dynamics, rows.H, observed, proposal, log_normaliser
     )
 
@@ -100,14 +101,15 @@ def _innovations(*given: PyTree) -> PyTree:
 def _laplace_guide(solver: Solver, problem: Problem) -> tuple[Sites, Float[Array, ""]]:
     """The Laplace sites, anchored at the mean that they imply, missing rows included."""
     sites, _ = final_sites(Laplace(), solver, problem)
-    (system, rows), fitted = problem.gaussian(sites), problem.fit(solver, sites)
+    system, rows = problem.gaussian(sites)
+    fitted = problem.fit(solver, sites)
     found = solver.backward(smoothing.marginals, system.refining(), rows).outputs
     centre = problem.mean + found.smoothed(system.observations(rows)).mean
     misfit = problem.misfit(fitted.mean, fitted.weights).sum()
     return Sites(centre, fitted.weights, sites.precision), -misfit - 0.5 * fitted.log_determinant
 
 
-def _look_ahead(dynamics: Dynamics, rows: PyTree) -> tuple[Vector, Column]:
+def _look_ahead(dynamics: Dynamics, rows: PyTree) -> tuple[Vector, PerRow]:
     """Each innovation's conditional distribution under the guide (Guarniero et al., 2017).
 
     Going back, exp(−xᵀNx/2) is what the later sites make of a particle at x.
@@ -115,11 +117,12 @@ def _look_ahead(dynamics: Dynamics, rows: PyTree) -> tuple[Vector, Column]:
 
     def step(message: Message, row: PyTree) -> tuple[Message, tuple[Vector, Array]]:
         A, H, gain, variance, precision = row
-        H, cross = dynamics.observation() if H is None else H, message.N.apply(gain)
+        H = dynamics.observation() if H is None else H
+        cross = message.N.apply(gain)
         guided = variance / (1 + variance * (precision + gain.dot(cross)))
         cross = cross + H * precision
         pull = cross * guided
         N = message.N + (H * precision).outer(H, symmetric=True) - pull.outer(cross, symmetric=True)
-        return steps.retreat(Message(message.r, N.symmetrised()), A)[0], (pull, guided)
+        return steps.predict_backward(Message(message.r, N.symmetrised()), A)[0], (pull, guided)
 
     return lax.scan(step, Message.empty(dynamics.initial()), rows, reverse=True)[1]
