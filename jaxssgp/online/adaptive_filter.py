@@ -20,7 +20,7 @@ from ..statespace.steps import Belief, Scalar
 from .learner import Learner
 from .step import StepResult, StreamRow, all_finite, dynamics_of, observe
 
-WILD = 20.0
+OUTLIER_GATE = 20.0
 """While learning, a point this many standard deviations from its forecast is set aside."""
 # Each such point in a row widens the gate, so that a real jump gets through after a few.
 _WIDENING = 30.0
@@ -29,7 +29,7 @@ _WIDENING = 30.0
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class HostInfo:
-    """What the host needs at each update, and has no time to work out."""
+    """Facts about the model that each update checks, worked out once to keep updates quick."""
 
     structure: reading.Structure
     needs_float64: bool
@@ -40,7 +40,9 @@ class AdaptiveFilter(NamedTuple):
     learner: Learner | None
     state: Belief
     memory: PyTree
+    """What the learner carries from point to point."""
     gate: Scalar
+    """How many standard deviations from its forecast a point may lie and still be used."""
     info: HostInfo
 
     @staticmethod
@@ -57,9 +59,10 @@ class AdaptiveFilter(NamedTuple):
         model = fields.with_arrays(model)
         if learner is not None and not any(x.size for x in learner._free(model).values()):
             learner = None
-        leaves, *rest = _begin(model, learner)
+        leaves, learner, state, memory, gate = _begin(model, learner)
         info = HostInfo(reading.structure_of(model), fields.default_float() == np.float64)
-        return AdaptiveFilter(jax.tree.structure(model).unflatten(leaves), *rest, info=info)
+        model = jax.tree.structure(model).unflatten(leaves)
+        return AdaptiveFilter(model, learner, state, memory, gate, info)
 
     @property
     def dtype(self) -> np.dtype:
@@ -74,35 +77,36 @@ class AdaptiveFilter(NamedTuple):
 
     def rescaled(self, factor: Scalar) -> "AdaptiveFilter":
         """As if every y so far had been multiplied by `factor`, under a zero mean."""
-        memory = (
-            self.memory if self.learner is None else self.learner._rescaled(self.memory, factor)
-        )
-        return self._replace(
-            state=self.state._replace(mean=self.state.mean * factor), memory=memory
-        )
+        state = self.state._replace(mean=self.state.mean * factor)
+        if self.learner is None:
+            return self._replace(state=state)
+        return self._replace(state=state, memory=self.learner._rescaled(self.memory, factor))
 
     def forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction:
-        return Prediction(*observe(self.model, dynamics, self.state, point, noise=noise)[1:3])
+        result = observe(self.model, dynamics, self.state, point, noise=noise)
+        return Prediction(result.mean, result.variance)
 
     def step(
         self, dynamics: Dynamics, point: StreamRow, learns: Bool[Array, ""] | bool = True
     ) -> tuple["AdaptiveFilter", StepResult]:
         """`dynamics` are the model's, which the caller builds only once if it never changes."""
-        outcome = observe(self.model, dynamics, self.state, point)
+        result = observe(self.model, dynamics, self.state, point)
         if self.learner is None:
-            return self._replace(state=outcome.state), outcome
-        surprise = jnp.abs(point.y - outcome.mean) / jnp.sqrt(outcome.variance)
-        wild = (surprise > self.gate) | ~all_finite(outcome)
-        gate = jnp.where(surprise <= WILD, WILD, jnp.where(wild, _WIDENING * self.gate, self.gate))
-        point = point._replace(y=jnp.where(wild, jnp.nan, point.y))
+            return self._replace(state=result.state), result
+        surprise = jnp.abs(point.y - result.mean) / jnp.sqrt(result.variance)
+        outlier = (surprise > self.gate) | ~all_finite(result)
+        widened = jnp.where(outlier, _WIDENING * self.gate, self.gate)
+        gate = jnp.where(surprise <= OUTLIER_GATE, OUTLIER_GATE, widened)
+        point = point._replace(y=jnp.where(outlier, jnp.nan, point.y))
         learnt = self.learner._learn(self.model, self.state, self.memory, point)
-        model, state, memory = choose(learns, learnt, (self.model, outcome.state, self.memory))
-        return AdaptiveFilter(model, self.learner, state, memory, gate, self.info), outcome
+        model, state, memory = choose(learns, learnt, (self.model, result.state, self.memory))
+        return AdaptiveFilter(model, self.learner, state, memory, gate, self.info), result
 
 
 @compiled(lambda model, _: reading.uses_of(model))
 def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
-    """Compiled, so that every leaf has the very type that an update gives back."""
+    """The model's leaves, the learner, and the first state, memory and gate."""
+    # Compiled, so that every leaf has the very type that an update gives back.
     widest = max((x.dtype.itemsize for x in model.parameters().values()), default=0)
     dtype = np.dtype(np.float32) if widest == 4 else fields.default_float()
     typed = {
@@ -115,5 +119,5 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     state = observation_model_of(model).initial(dynamics) or dynamics.initial()
     memory = None if learner is None else learner._memory(model, state)
     # Each leaf gets a buffer of its own, so that a stream can be donated.
-    parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(WILD, dtype)
+    parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(OUTLIER_GATE, dtype)
     return jax.tree.map(jnp.copy, parts)

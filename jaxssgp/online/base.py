@@ -1,4 +1,4 @@
-"""What a stream and a forecaster share: their two methods."""
+"""What a stream and a forecaster share: `update` and `predict`."""
 
 import abc
 import functools
@@ -28,7 +28,7 @@ from ..series.times import check_precision
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
 from .adaptive_filter import AdaptiveFilter
-from .clock import Clock, kind_of
+from .clock import UNKNOWN_KIND, UTC_KIND, Clock, kind_of
 from .step import StreamRow
 
 _QUERIES_AT_ONCE = 1024
@@ -55,10 +55,17 @@ class Online(fields.Module):
     def update(
         self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None
     ) -> tuple[Self, Prediction]:
-        """Take one point, or arrays of shape (n,) in time order, with the columns in `inputs`.
+        """Take one point, or n of them in time order.
 
-        Returns the new stream, and the prediction of each y, noise included, made before that y
-        touched the state or the parameters. It has the shape of `t`: () or (n,).
+        Args:
+            t: the times, shape () or (n,); none before the stream's last.
+            y: the values, in the shape of `t`; NaN where missing.
+            yerr: each value's own error, as a standard deviation; a scalar or shape (n,).
+            inputs: the columns that the model reads, by name, with one entry for each time.
+
+        Returns:
+            The new stream, and the prediction of each y, noise included, made before that y
+                touched the state or the parameters. It has the shape of `t`.
         """
         adaptive_filter = self._filter
         scalar = isinstance(t, float) or np.ndim(t) == 0
@@ -72,27 +79,32 @@ class Online(fields.Module):
         if structure.has_sites and isinstance(table.y, np.ndarray):
             reading.check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
         self._advise(table)
-        length = len(table)
-        kind = kind_of(table.times) if len(table) else 0
+        kind = kind_of(table.times) if len(table) else UNKNOWN_KIND
         stream, prediction = _update(self, self._ready(table, scalar), kind=kind, scalar=scalar)
         if adaptive_filter.has_functions:
             stream = jax.tree.structure(self).unflatten(stream)
         if table.checked and not fields.is_traced(prediction.mean):
             _check_result(self._clock, stream._clock)
-        return stream, prediction if scalar else padding.trimmed(prediction, length)
+        return stream, prediction if scalar else padding.trimmed(prediction, len(table))
 
     def predict(self, t: Any, *, inputs: Any = None, noise: bool = False) -> Prediction:
-        """The process, or with `noise=True` y, at or after the last time; in the shape of `t`."""
-        adaptive_filter = self._filter
+        """Forecast from the current state, which does not change.
+
+        Args:
+            t: the times, shape () or (m,); none before the stream's last.
+            inputs: the columns that the model reads, by name, with one entry for each time.
+            noise: whether to predict y, rather than the process.
+
+        Returns:
+            The prediction, in the shape of `t`.
+        """
+        model = self._filter.model
+        info = self._filter.info
         scalar = np.ndim(t) == 0
-        check_precision(adaptive_filter.info.needs_float64, "This stream")
-        specs = (
-            adaptive_filter.info.structure.specs
-            if noise
-            else reading.process_column_specs(adaptive_filter.model)
-        )
-        table = reading.read_asked(adaptive_filter.model, t, inputs, specs, adaptive_filter.dtype)
-        self._clock.check(table.times, adaptive_filter.model.time_unit, in_order=False)
+        check_precision(info.needs_float64, "This stream")
+        specs = info.structure.specs if noise else reading.process_column_specs(model)
+        table = reading.read_asked(model, t, inputs, specs, self._filter.dtype)
+        self._clock.check(table.times, model.time_unit, in_order=False)
         prediction = _predict(self, self._ready(table, scalar), noise=bool(noise), scalar=scalar)
         return padding.trimmed(prediction, len(table))
 
@@ -101,6 +113,7 @@ class Online(fields.Module):
         return f"{type(self).__name__}\n{as_table(summary)}"
 
     def _ready(self, table: Table, scalar: bool) -> Table:
+        """The table as the compiled programs take it: with no zone, and padded unless scalar."""
         if table.times.zone is not None:
             table = table.replace(times=table.times.without_zone())
         if scalar:
@@ -144,15 +157,13 @@ def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[On
     clock, adaptive_filter = parts_of(stream)
     y = row.y
     yerr = jnp.zeros_like(y) if row.yerr is None else row.yerr
-    known = jnp.isfinite(yerr) & (yerr >= 0)
-    usable = jnp.where(jnp.isinf(y), jnp.nan, y), jnp.where(known, yerr, 0) ** 2
-    point, timed = clock.arrival(row.times, *usable, row.inputs)
+    valid_error = jnp.isfinite(yerr) & (yerr >= 0)
+    safe_y = jnp.where(jnp.isinf(y), jnp.nan, y)
+    extra_noise = jnp.where(valid_error, yerr, 0) ** 2
+    point, valid_time = clock.arrival(row.times, safe_y, extra_noise, row.inputs)
     blank = jnp.isnan(y) & ~jnp.isfinite(row.times.value)
-    valid = (
-        timed
-        & (jnp.isnan(y) | (known & jnp.isfinite(y)))
-        & fields.all_allowed(adaptive_filter.model)
-    )
+    valid_y = jnp.isnan(y) | (valid_error & jnp.isfinite(y))
+    valid = valid_time & valid_y & fields.all_allowed(adaptive_filter.model)
     dt, valid = computed_once((point.dt, valid.astype(y.dtype)), derivative_too=False)
     point = point._replace(dt=dt)
     valid = valid > 0
@@ -172,8 +183,8 @@ def _update(stream: Online, table: Table, *, kind: int, scalar: bool) -> tuple[P
         return masked_scan(functools.partial(_take_row, dynamics), stream, rows, table.unpadded)
 
     clock, adaptive_filter = parts_of(stream)
-    if kind:
-        clock = clock._replace(kind=jnp.where(clock.kind > 2, clock.kind, kind))
+    if kind != UNKNOWN_KIND:
+        clock = clock._replace(kind=jnp.where(clock.kind > UTC_KIND, clock.kind, kind))
         stream = with_parts(stream, clock, adaptive_filter)
     if adaptive_filter.learner is None and len(table) > 1:
         stream, prediction = native_call(loop, adaptive_filter.dynamics(), stream, table)
@@ -192,11 +203,11 @@ def _predict(stream: Online, table: Table, *, noise: bool, scalar: bool) -> Pred
     # Before any row, a model with no start of its own starts at the first time asked of it.
     last = clock.last.where(~jnp.isnan(clock.last.value), table.times.earliest())
 
-    def one(row: Table) -> Prediction:
+    def predict_row(row: Table) -> Prediction:
         point, allowed = clock._replace(last=last).arrival(row.times, row.y, zero, row.inputs)
-        spare = False if row.unpadded is None else ~row.unpadded
-        valid = (allowed | spare) & fields.all_allowed(adaptive_filter.model)
+        is_padding = False if row.unpadded is None else ~row.unpadded
+        valid = (allowed | is_padding) & fields.all_allowed(adaptive_filter.model)
         return fields.nan_unless(stream._forecast(dynamics, point, noise), valid)
 
-    prediction = map_in_batches(one, table.replace(places=None), _QUERIES_AT_ONCE)
+    prediction = map_in_batches(predict_row, table.replace(places=None), _QUERIES_AT_ONCE)
     return at(prediction, 0) if scalar else prediction

@@ -22,6 +22,8 @@ KINDS: tuple[tuple[bool | None, Zone | None], ...] = (
     (True, "none"),
 )
 """Whether times came as datetimes, and with what zone. Saved files hold an index into this."""
+UNKNOWN_KIND = KINDS.index((None, None))
+UTC_KIND = KINDS.index((True, "UTC"))
 
 
 class Clock(NamedTuple):
@@ -30,23 +32,23 @@ class Clock(NamedTuple):
     last: Times
     """The time of the state; NaN until a row comes, unless the model has a start."""
     kind: Int[Array, ""] | Any
+    """An index into `KINDS`."""
     score: Float[Array, " 2"] | Any
-    """The log likelihood, and what adding it up has rounded off."""
+    """The log likelihood, and the rounding error of its compensated sum."""
 
     @staticmethod
     def opened(start: Times | None, dtype: np.dtype) -> "Clock":
         never = Times((np.array(np.nan),))
-        kind = np.array(0 if start is None or not start.dated else kind_of(start), np.int32)
-        clock = Clock(
-            _stored(never), _stored(never if start is None else start), kind, np.zeros(2, dtype)
-        )
+        kind = UNKNOWN_KIND if start is None or not start.dated else kind_of(start)
+        last = _stored(never if start is None else start)
+        clock = Clock(_stored(never), last, np.array(kind, np.int32), np.zeros(2, dtype))
         with fields.quiet_about_nans():
             return jax.tree.map(lambda leaf: jnp.array(leaf, copy=True), clock)
 
     def arrival(
         self, time: Times, y: Scalar, extra_noise: Scalar, inputs: Inputs
     ) -> tuple[StreamRow, Bool[Array, ""]]:
-        """The row with harmless values, and whether its time was allowed."""
+        """The row, and whether its time is allowed. If not, the row stays at the last time."""
         dt = jnp.where(jnp.isnan(self.last.value), 0, time - self.last).astype(y.dtype)
         allowed = jnp.isfinite(time.value) & ~time.precedes(self.last)
         moves = allowed & (dt >= 0)
@@ -58,9 +60,8 @@ class Clock(NamedTuple):
         total = self.score[0]
         rest = self.score[1] + density
         new = total + rest
-        return self._replace(
-            score=jnp.stack([new, jnp.where(jnp.isfinite(new), (total - new) + rest, 0)])
-        )
+        rounding = jnp.where(jnp.isfinite(new), (total - new) + rest, 0)
+        return self._replace(score=jnp.stack([new, rounding]))
 
     def check(self, times: Times, time_unit: str, *, in_order: bool) -> None:
         """Refuse concrete times that the stream has passed."""
@@ -81,10 +82,9 @@ class Clock(NamedTuple):
             early[1:] |= times[1:] - times[:-1] < 0
         if early.any():
             row = first_row(early)
-            time, latest = (
-                moment.shown(times.dated, time_unit)
-                for moment in (times[row], times[row - 1] if in_order and row else last)
-            )
+            previous = times[row - 1] if in_order and row else last
+            time = times[row].shown(times.dated, time_unit)
+            latest = previous.shown(times.dated, time_unit)
             raise ValueError(
                 f"The time {time} is before the stream's last time or its start, "
                 f"{latest}. A stream only goes forward: sort the points, or use "
@@ -97,4 +97,5 @@ def kind_of(times: Times) -> int:
 
 
 def _stored(times: Times) -> Times:
+    """The times in one fixed form, so that a stream's structure never changes."""
     return Times(times.widened(most_parts(), fields.default_float()).parts)

@@ -26,10 +26,10 @@ from .scaling import Scaling
 from .step import StreamRow
 
 _DEFAULT_LEARNER = RecursiveMLE()
-# With `periods`, the model's unit of time is this many points, for which the trend's start suits.
+# With `periods`, the model's unit of time is this many points, which suits the initial trend.
 _POINTS_IN_A_UNIT = 12
 _ROWS_TO_JUDGE_THE_RATE = 6
-_WRONG_RATE = 5.0
+_WRONG_RATE_FACTOR = 5.0
 
 
 class Pace(NamedTuple):
@@ -44,7 +44,7 @@ class Pace(NamedTuple):
 def _first_model(
     seasons: list[tuple[float, int]], memory: float, nu: float, trend: str, time_unit: str
 ) -> GaussianProcess:
-    """From each season's length and number of harmonics. A typical increment of y is 1."""
+    """The model before learning, for increments of y near 1. A season is (length, harmonics)."""
     cycles = {season / j: (season, j) for season, count in seasons for j in range(1, count + 1)}
     period = np.array([*cycles])
     season, harmonic = np.reshape([*cycles.values()], (-1, 2)).T
@@ -63,13 +63,13 @@ def _first_model(
         # Seasons tend to keep their shape for `memory` cycles, and each harmonic to add about as
         # much to an increment as the next.
         variance = 3 * np.clip(season, 1, 3) ** 2 / harmonic**2
-        kernel = (
-            kernels.SpectralMatern(period, memory * np.maximum(season, 1), variance, nu=nu) + kernel
-        )
+        lengthscale = memory * np.maximum(season, 1)
+        kernel = kernels.SpectralMatern(period, lengthscale, variance, nu=nu) + kernel
     return GaussianProcess(kernel, 0.2, time_unit=time_unit)
 
 
 def _seasons(periods: Any, rate: Array, components: int, time_unit: str) -> list[tuple[float, int]]:
+    """Each season's length in the model's time, and its number of harmonics."""
     if fields.is_traced(rate):
         raise TypeError(
             "With periods, sampling_rate must be concrete, since it sets the state's size."
@@ -95,8 +95,14 @@ class Forecaster(Online):
         components: the most harmonics that a season has.
         nu: the components' Matérn order.
         trend: "local" for a level and a slope that both wander, or "linear" for a learnt line.
-        learner: as for `Stream`.
+        learner: `RecursiveMLE()`, `PassiveAggressive()`, or None for no learning.
         time_unit: what datetimes count in.
+
+    Examples:
+        >>> forecaster = ssgp.online.Forecaster(sampling_rate=1.0, periods=())
+        >>> forecaster, _ = forecaster.update(np.arange(4.0), np.array([3.0, 3.2, 3.1, 3.4]))
+        >>> forecaster.predict(np.array([4.0, 5.0])).mean.shape
+        (2,)
     """
 
     _clock: Clock
@@ -147,7 +153,8 @@ class Forecaster(Online):
         offset = jnp.nan_to_num(self._scaling.offset)
         start = self._clock.first.map(jnp.nan_to_num)
         terms: list[Any] = list(terms_of(inner.kernel))
-        if not isinstance(first := terms[0], kernels.Wiener):
+        first = terms[0]
+        if not isinstance(first, kernels.Wiener):
             times = {
                 name: getattr(first, name) / pace
                 for name in vars(first).keys() & {"period", "lengthscale"}
@@ -156,7 +163,7 @@ class Forecaster(Online):
         if inner.mean is None:
             # One initial variance cannot serve both the level and the slope in other units.
             slope, level = terms[-2:]
-            initial = terms[-2].initial_variance * scale**2
+            initial = slope.initial_variance * scale**2
             terms[-2:] = (
                 kernels.Wiener(slope.diffusion * scale**2 * pace**3, integrations=1, name="slope"),
                 kernels.Wiener(level.diffusion * scale**2 * pace, initial, name="level"),
@@ -168,7 +175,8 @@ class Forecaster(Online):
             slope = scale * pace * inner.mean.slope
             mean = means.Linear(level, slope, origin=start)
         noise = inner.noise_variance * scale**2
-        return GaussianProcess(sum(terms[1:], terms[0]), noise, mean, time_unit=inner.time_unit)
+        kernel: Any = sum(terms[1:], terms[0])
+        return GaussianProcess(kernel, noise, mean, time_unit=inner.time_unit)
 
     def _advise(self, table: Table) -> None:
         if table.times.on_device or fields.is_traced(self._scaling.rows):
@@ -184,7 +192,7 @@ class Forecaster(Online):
             steps = np.array([(times[-1] - float(self._clock.first)) / (before + len(times) - 1)])
         step = np.median(steps) if len(steps) else 0
         given = np.asarray(self._pace.rate).item()
-        if step > 0 and not 1 / _WRONG_RATE < step * given < _WRONG_RATE:
+        if step > 0 and not 1 / _WRONG_RATE_FACTOR < step * given < _WRONG_RATE_FACTOR:
             unit = f" (time_unit={self._filter.model.time_unit!r})" if table.times.dated else ""
             warnings.warn(
                 f"sampling_rate is {given:.4g}, but the data have {1 / step:.3g} points in a unit "
@@ -206,24 +214,28 @@ class Forecaster(Online):
         prediction = self._forecast(dynamics, point, noise=True)
         old = self._scaling
         # Only this learner's intervals are calibrated well enough to tell a shift by.
-        judges = isinstance(self._filter.learner, RecursiveMLE)
-        new, aside = old.judged(point.y, prediction) if judges else (old, False)
+        if isinstance(self._filter.learner, RecursiveMLE):
+            new, set_aside = old.judged(point.y, prediction)
+        else:
+            new = old
+            set_aside = False
         # A learnt line is in the units of the scale, which therefore has to settle.
-        new, again = new.after(point.y, adapts=self._filter.model.mean is None)
-        seen = point._replace(y=jnp.where(aside, jnp.nan, point.y), first=point.first | again)
-        seen = self._scaled(seen._replace(dt=jnp.where(again, 0, point.dt)), new)
-        adaptive_filter = self._filter.rescaled(old.scale / new.scale)
-        adaptive_filter, _ = adaptive_filter.step(
-            dynamics, seen, learns=(old.increments > 0) & ~new.stuck
+        new, restart = new.after(point.y, adapts=self._filter.model.mean is None)
+        seen = point._replace(
+            y=jnp.where(set_aside, jnp.nan, point.y),
+            first=point.first | restart,
+            dt=jnp.where(restart, 0, point.dt),
         )
+        seen = self._scaled(seen, new)
+        rescaled = self._filter.rescaled(old.scale / new.scale)
+        adaptive_filter, _ = rescaled.step(dynamics, seen, learns=(old.increments > 0) & ~new.stuck)
         stream = fields.altered(self, _filter=adaptive_filter, _scaling=new)
         return stream, prediction, jnp.where(jnp.isnan(point.y), 0, prediction.log_prob(point.y))
 
     def _forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction:
         scaling = self._scaling.for_forecasts()
-        return scaling.restored(
-            self._filter.forecast(dynamics, self._scaled(point, scaling), noise)
-        )
+        scaled = self._filter.forecast(dynamics, self._scaled(point, scaling), noise)
+        return scaling.restored(scaled)
 
 
 def units_of(forecaster: Forecaster) -> tuple[Scaling, Pace]:

@@ -17,8 +17,11 @@ from .step import StreamRow, all_finite
 
 
 class Learner(eqx.Module):
-    """A rule that changes the model at each point. Its own settings stay plain numbers until a
-    stream takes it, so that one can be a default argument without starting JAX."""
+    """A rule that changes the model at each point.
+
+    Its settings stay plain numbers until a stream takes it, so that a learner can be a default
+    argument without starting JAX.
+    """
 
     fixed: eqx.AbstractVar[tuple[str, ...]]
 

@@ -26,7 +26,8 @@ class PassiveAggressive(Learner):
     cₖ = c·max(‖θ‖², 1)/(ε + L)². The filter then steps with the new θ.
 
     Args:
-        aggressiveness: c, a scalar. epsilon: ε, a scalar.
+        aggressiveness: c, a scalar.
+        epsilon: ε, a scalar.
         fixed: names of parameters to hold; `*` is a wildcard.
     """
 
@@ -51,8 +52,8 @@ class PassiveAggressive(Learner):
         mean, covariance = state.dense()
         old_basis, _ = dynamics_of(model, dtype).basis()
 
-        def outcome(model: GaussianProcess) -> StepResult:
-            # The state is held in the textbook's coordinates, and the private ones move with θ.
+        def step_with(model: GaussianProcess) -> StepResult:
+            # The filter's basis moves with θ, so R holds the state fixed in the SDE's coordinates.
             dynamics = dynamics_of(model, dtype)
             basis, inverse = dynamics.basis()
             R = jnp.eye(len(mean), dtype=dtype) + matmul(inverse, old_basis - basis)
@@ -61,14 +62,16 @@ class PassiveAggressive(Learner):
             )
             return observe(model, dynamics, held, point)
 
-        def score(theta: Array) -> tuple[Array, Belief]:
-            result = outcome(model_at(theta))
+        def log_density(theta: Array) -> tuple[Array, Belief]:
+            result = step_with(model_at(theta))
             return result.log_density, result.state
 
-        (density, passive), g = jax.value_and_grad(score, has_aux=True)(theta)
+        (density, passive_state), gradient = jax.value_and_grad(log_density, has_aux=True)(theta)
         loss = jnp.where(jnp.isnan(point.y), 0, jnp.maximum(-self.epsilon - density, 0))
         reach = self.aggressiveness * jnp.maximum(jnp.sum(theta**2), 1)
-        moved = model_at(theta + reach * loss / (loss**2 + reach * jnp.sum(g**2)) * g)
-        result = outcome(moved)
+        step_size = reach * loss / (loss**2 + reach * jnp.sum(gradient**2))
+        moved = model_at(theta + step_size * gradient)
+        result = step_with(moved)
         accept = (loss > 0) & usable(moved, result)
-        return *choose(accept, (moved, result.state), (model, passive)), memory
+        model, state = choose(accept, (moved, result.state), (model, passive_state))
+        return model, state, memory

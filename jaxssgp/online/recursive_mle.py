@@ -52,6 +52,7 @@ class RecursiveMLE(Learner):
         self.fixed = read_patterns(fixed)
 
     def _for_each(self, model: GaussianProcess, value: Any) -> Float[Array, " p"]:
+        """A vector like θ, with `value(name)` in each parameter's entries."""
         free = self._free(model)
         return ravel_pytree({name: jnp.full_like(x, value(name)) for name, x in free.items()})[0]
 
@@ -63,14 +64,13 @@ class RecursiveMLE(Learner):
 
     def _memory(self, model: GaussianProcess, state: Belief) -> Memory:
         dynamics = dynamics_of(model, state.mean.parts[0].dtype)
-        noise = model.noise_variance
         H = dynamics.observation()
-        noise = noise if isinstance(noise, jax.Array) else 0
+        noise = model.noise_variance if isinstance(model.noise_variance, jax.Array) else 0
         spread = jnp.sqrt(H.dot(state.covariance.apply(H)) + noise)
         labels = model.mean.values if isinstance(model.mean, ByGroup) else ("intercept", "slope")
-        in_y = ("mean", *(f"mean.{label}" for label in labels))
+        in_units_of_y = ("mean", *(f"mean.{label}" for label in labels))
         units = self._for_each(
-            model, lambda name: jnp.where(spread > 0, spread, 1) if name in in_y else 1
+            model, lambda name: jnp.where(spread > 0, spread, 1) if name in in_units_of_y else 1
         )
         sensitivity = jax.tree.map(lambda x: jnp.zeros(units.shape + x.shape, x.dtype), state)
         return Memory(sensitivity, self._prior_information(model), units)
@@ -84,27 +84,27 @@ class RecursiveMLE(Learner):
     ) -> tuple[GaussianProcess, Belief, Memory]:
         theta, model_at = self._flat(model)
 
-        def outcome(theta: Array, state: Belief) -> StepResult:
+        def step_with(theta: Array, state: Belief) -> StepResult:
             model = model_at(theta)
             return observe(model, dynamics_of(model, point.dt.dtype), state, point)
 
-        result, slopes = jax.vmap(
-            lambda *directions: jax.jvp(outcome, (theta, state), directions), out_axes=(None, 0)
+        result, derivatives = jax.vmap(
+            lambda *directions: jax.jvp(step_with, (theta, state), directions), out_axes=(None, 0)
         )(jnp.diag(memory.units), memory.sensitivity)
-        in_mean = slopes.mean / jnp.sqrt(result.variance)
-        in_variance = slopes.variance / result.variance
+        in_mean = derivatives.mean / jnp.sqrt(result.variance)
+        in_variance = derivatives.variance / result.variance
         information = (
             self.forgetting * memory.information
             + (1 - self.forgetting) * self._prior_information(model)
             + jnp.outer(in_mean, in_mean)
             + 0.5 * jnp.outer(in_variance, in_variance)
         )
-        move = solve(information, slopes.log_density)
+        move = solve(information, derivatives.log_density)
         move *= _LARGEST_MOVE / jnp.maximum(jnp.abs(move).max(), _LARGEST_MOVE)
         moved = model_at(theta + memory.units * move)
         accept = ~jnp.isnan(point.y) & usable(moved, information)
         model, information = choose(accept, (moved, information), (model, memory.information))
         sensitivity = jax.tree.map(
-            lambda x: jnp.where(all_finite(slopes.state), x, 0), slopes.state
+            lambda x: jnp.where(all_finite(derivatives.state), x, 0), derivatives.state
         )
         return model, result.state, Memory(sensitivity, information, memory.units)

@@ -9,14 +9,15 @@ from jaxtyping import Array, Bool
 
 from ..models.results import Prediction
 from ..statespace.steps import Scalar
-from .adaptive_filter import WILD
+from .adaptive_filter import OUTLIER_GATE
 
 _SCALE_MEMORY = 32
 # So many increments in a row, each this far below the scale, show that a spike set it.
 _CALM_RUN = 4
-_CALM = 1 / 8
-_EARLY = 16
-_STUCK = 24
+_CALM_FRACTION = 1 / 8
+_EARLY_ROWS = 16
+_STUCK_REPEATS = 24
+_MOST_COUNTED_ROWS = 1000
 # A point this many deviations off is a spike or a shift in level, and the next one tells which.
 _SUSPECT = 8.0
 Flag = Bool[Array, ""]
@@ -31,8 +32,9 @@ class Scaling(NamedTuple):
     """A running mean of the sizes of the increments that are not 0."""
     previous: Scalar
     increments: Scalar
+    """How many increments the scale averages, up to `_SCALE_MEMORY`."""
     rows: Scalar
-    """How many values have come, up to a thousand."""
+    """How many values have come, up to `_MOST_COUNTED_ROWS`."""
     repeats: Scalar
     """How many values in a row have equalled the one before."""
     calm: Scalar
@@ -43,49 +45,52 @@ class Scaling(NamedTuple):
 
     @staticmethod
     def fresh(dtype: np.dtype) -> "Scaling":
-        return Scaling(*(np.array(x, dtype) for x in (math.nan, 1, math.nan, 0, 0, 0, 0, 0, 0)))  # pyright: ignore
+        values = dict.fromkeys(Scaling._fields, 0.0)
+        values.update(offset=math.nan, scale=1.0, previous=math.nan)
+        return Scaling(**{name: np.array(x, dtype) for name, x in values.items()})  # pyright: ignore
 
     def after(self, y: Scalar, *, adapts: bool) -> tuple["Scaling", Flag]:
-        """And whether to start again from this point, since a spike at the start set the scale."""
+        """The scaling after y, and whether to restart there because an early spike set it."""
         size = jnp.abs(y - self.previous)
         missing = jnp.isnan(y)
         counts = (size > 0) & (adapts | (self.increments < 2))
         increments = self.increments + counts
-        clipped = jnp.where(increments > 2, jnp.minimum(size, WILD * self.scale), size)
+        clipped = jnp.where(increments > 2, jnp.minimum(size, OUTLIER_GATE * self.scale), size)
         blended = self.scale + (clipped - self.scale) / jnp.minimum(increments, _SCALE_MEMORY)
         scale = jnp.where(counts, jnp.where(increments > 1, blended, size), self.scale)
-        is_calm = (size < _CALM * self.scale) & (self.increments > 0) & (self.rows < _EARLY)
+        is_calm = (
+            (size < _CALM_FRACTION * self.scale) & (self.increments > 0) & (self.rows < _EARLY_ROWS)
+        )
         calm = jnp.where(size > 0, is_calm * (self.calm + 1), self.calm)
         calm_total = jnp.where(size > 0, is_calm * (self.calm_total + size), self.calm_total)
-        again = calm >= _CALM_RUN
+        restart = calm >= _CALM_RUN
         new = Scaling(
-            offset=jnp.where(jnp.isnan(self.offset) | again, y, self.offset),
-            scale=jnp.where(again, calm_total / _CALM_RUN, scale),
+            offset=jnp.where(jnp.isnan(self.offset) | restart, y, self.offset),
+            scale=jnp.where(restart, calm_total / _CALM_RUN, scale),
             previous=jnp.where(missing, self.previous, y),
-            increments=jnp.where(again, _CALM_RUN, jnp.minimum(increments, _SCALE_MEMORY)),
-            rows=jnp.minimum(self.rows + ~missing, 1000),
+            increments=jnp.where(restart, _CALM_RUN, jnp.minimum(increments, _SCALE_MEMORY)),
+            rows=jnp.minimum(self.rows + ~missing, _MOST_COUNTED_ROWS),
             repeats=jnp.where(missing, self.repeats, (size == 0) * (self.repeats + 1)),
-            calm=calm * ~again,
-            calm_total=calm_total * ~again,
+            calm=calm * ~restart,
+            calm_total=calm_total * ~restart,
             suspect=self.suspect,
         )
-        return new, again
+        return new, restart
 
     def judged(self, y: Scalar, forecast: Prediction) -> tuple["Scaling", Flag]:
-        """With a shift in level added to the offset, and whether to set the point aside."""
+        """The scaling with any shift in level added to its offset, and whether to set y aside."""
         error = y - forecast.mean
         surprise = error / jnp.sqrt(forecast.variance)
-        aside = (jnp.abs(surprise) > _SUSPECT) & (self.suspect == 0) & (self.rows > _EARLY)
+        aside = (jnp.abs(surprise) > _SUSPECT) & (self.suspect == 0) & (self.rows > _EARLY_ROWS)
         shifts = surprise * jnp.sign(self.suspect) > _SUSPECT / 2
         suspect = jnp.where(jnp.isnan(y), self.suspect, jnp.where(aside, surprise, 0))
-        return self._replace(
-            offset=self.offset + jnp.where(shifts, error, 0), suspect=suspect
-        ), aside
+        offset = self.offset + jnp.where(shifts, error, 0)
+        return self._replace(offset=offset, suspect=suspect), aside
 
     @property
     def stuck(self) -> Flag:
         """A sensor that is stuck has nothing to teach."""
-        return self.repeats >= _STUCK
+        return self.repeats >= _STUCK_REPEATS
 
     def for_forecasts(self) -> "Scaling":
         """Until a series has moved, its own size is the only scale that there is."""

@@ -60,30 +60,29 @@ def observe(
     *,
     noise: bool = True,
 ) -> StepResult:
-    """The moments are of y; or without `noise`, of the process at a row that is missing."""
+    """Predict and update. The moments are those of y, or without `noise` of the process."""
     dtype = point.dt.dtype
     observation_model = observation_model_of(model)
     missing = jnp.isnan(point.y)
     rows = at(Row(point.time, point.inputs), None)
     wanted = jnp.ones(1, bool)
     mean = mean_at(model, rows, wanted, dtype).reshape(())
-    own = jnp.reshape(
-        observation_model.noise_at(rows, wanted, dtype) if noise else 0 * point.dt, ()
-    )
+    model_noise = observation_model.noise_at(rows, wanted, dtype) if noise else 0 * point.dt
+    model_noise = jnp.reshape(model_noise, ())
     H, known = at(observations_at(model, dynamics, rows, wanted), 0)
     if H is not None:
-        mean = jnp.where(
-            known & (missing | kernels.at_sites(model.kernel, point.inputs)), mean, jnp.nan
-        )
+        allowed = known & (missing | kernels.at_sites(model.kernel, point.inputs))
+        mean = jnp.where(allowed, mean, jnp.nan)
     row = Rows(point.dt, point.y - mean, point.extra_noise, H)
-    system, row = System.of(dynamics, observation_model.initial(dynamics), jnp.nan_to_num(own), row)
+    initial = observation_model.initial(dynamics)
+    system, row = System.of(dynamics, initial, jnp.nan_to_num(model_noise), row)
     before = choose(point.first, system.initial, state)
-    ahead = computed_once(steps.predict(before, *dynamics.transition(point.dt)))
+    predicted = computed_once(steps.predict(before, *dynamics.transition(point.dt)))
     observation = system.observations(row)
     H = dynamics.observation() if H is None else H
-    state, innovation = steps.update(ahead, H, observation, refine=True)
-    variance = jnp.maximum(innovation.variance, 0) + own + point.extra_noise
+    state, innovation = steps.update(predicted, H, observation, refine=True)
+    variance = jnp.maximum(innovation.variance, 0) + model_noise + point.extra_noise
     density = log_densities(observation, innovation.mean, innovation.variance)
     # A NaN mean would otherwise pass for a missing value.
-    density += jnp.where(missing, 0, 0 * (mean + own))
+    density += jnp.where(missing, 0, 0 * (mean + model_noise))
     return StepResult(state, mean + innovation.mean, variance + 0 * mean, density)

@@ -25,6 +25,14 @@ class Stream(Online):
         gp: the `GaussianProcess` to start from.
         learner: `PassiveAggressive()`, `RecursiveMLE()`, or None for no learning. While learning,
             a lone point over 20 standard deviations from its forecast is treated as missing.
+
+    Examples:
+        >>> stream = ssgp.online.Stream(ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1))
+        >>> stream, prediction = stream.update(0.0, 1.1)
+        >>> round(float(prediction.variance), 2)
+        1.1
+        >>> round(float(stream.predict(0.0).mean), 2)
+        1.0
     """
 
     _clock: Clock
@@ -43,9 +51,9 @@ class Stream(Online):
         return self._filter.model
 
     def _step(self, dynamics: Dynamics, point: StreamRow) -> tuple[Self, Prediction, Scalar]:
-        adaptive_filter, outcome = self._filter.step(dynamics, point)
+        adaptive_filter, result = self._filter.step(dynamics, point)
         stream = eqx.tree_at(lambda each: each._filter, self, adaptive_filter)
-        return stream, Prediction(outcome.mean, outcome.variance), outcome.log_density
+        return stream, Prediction(result.mean, result.variance), result.log_density
 
     def _forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction:
         return self._filter.forecast(dynamics, point, noise)
