@@ -19,6 +19,9 @@ from ..series import Table, padding
 from .proposal import FilterSetup, filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, sweep
 
+_LEAST_ACCEPTANCE = 0.02
+_SAMPLES_TO_JUDGE_ACCEPTANCE = 100
+
 
 class Draws(eqx.Module):
     """What `particles.pimh` returns.
@@ -54,11 +57,25 @@ def pimh(
     guided: bool = True,
     progress: bool | None = None,
 ) -> Draws:
-    """Draw whole paths of the process from its true posterior given `t` and `y`, of shape (n,).
+    """Draw whole paths of the process from its true posterior.
 
     Each step proposes one path from a fresh particle filter, and accepts it by the ratio of the
-    two estimates of the evidence. `guided` proposes from the Laplace approximation rather than
-    the prior. `progress` shows a bar; by default, in a terminal or a notebook.
+    two estimates of the evidence.
+
+    Args:
+        key: a JAX random key.
+        model: the latent Gaussian process.
+        t: the times, shape (n,).
+        y: the values, shape (n,); NaN where missing.
+        inputs: the columns that the model reads, by name, each of shape (n,).
+        num_particles: how many particles the filter has.
+        num_warmup: how many steps to discard first.
+        num_samples: how many paths to keep.
+        guided: whether to propose from the Laplace approximation, rather than the prior.
+        progress: whether to show a bar; by default, in a terminal or a notebook.
+
+    Returns:
+        The paths, of shape (num_samples, n), and the acceptance rate.
     """
     fields.check_count("num_particles", num_particles, 1)
     fields.check_count("num_warmup", num_warmup, 0)
@@ -78,12 +95,13 @@ def pimh(
     draws = padding.trimmed(_finish(setup, chain), data.length, (-1,))
     if (
         not fields.is_traced(draws)
-        and num_samples >= 100
-        and np.asarray(draws.acceptance_rate) < 0.02
+        and num_samples >= _SAMPLES_TO_JUDGE_ACCEPTANCE
+        and np.asarray(draws.acceptance_rate) < _LEAST_ACCEPTANCE
     ):
         warnings.warn(
-            "PIMH accepted under 2% of its proposals, so the draws are nearly all one path: the "
-            "particle filter has collapsed. Use guided=True or more particles.",
+            f"PIMH accepted under {_LEAST_ACCEPTANCE:.0%} of its proposals, so the draws are "
+            "nearly all one path: the particle filter has collapsed. Use guided=True or more "
+            "particles.",
             stacklevel=2,
         )
     return draws
@@ -96,8 +114,9 @@ def _begin(
     setup = filter_setup(model, table, guided=guided)
     zero = jnp.zeros((), jnp.int32)
     path = jnp.full_like(setup.table.y, jnp.nan)
-    never = jnp.full((), -jnp.inf, path.dtype)
-    return setup, _Chain(key, path, never, jnp.zeros((kept, len(path)), path.dtype), zero, zero)
+    log_evidence = jnp.full((), -jnp.inf, path.dtype)
+    samples = jnp.zeros((kept, len(path)), path.dtype)
+    return setup, _Chain(key, path, log_evidence, samples, accepted=zero, steps=zero)
 
 
 @compiled(lambda *_: ())
@@ -111,22 +130,20 @@ def _advance(
         return jnp.where(unpadded, parents[particle], particle), process[particle]
 
     def step(chain: _Chain) -> _Chain:
-        sweep_key, choice_key, accept_key = jax.random.split(
-            jax.random.fold_in(chain.key, chain.steps), 3
-        )
-        value, weights, history = sweep(
-            sweep_key, setup, count, threshold, lambda c: (c.process, c.parents)
+        step_key = jax.random.fold_in(chain.key, chain.steps)
+        sweep_key, choice_key, accept_key = jax.random.split(step_key, 3)
+        log_evidence, weights, history = sweep(
+            sweep_key, setup, count, threshold, lambda cloud: (cloud.process, cloud.parents)
         )
         last = jax.random.categorical(choice_key, jnp.log(weights)).astype(jnp.int32)
         _, proposed = lax.scan(trace_back, last, (history, unpadded), reverse=True)
-        accept = (
-            jnp.log(jax.random.uniform(accept_key, dtype=value.dtype)) < value - chain.log_evidence
-        )
+        uniform = jax.random.uniform(accept_key, dtype=log_evidence.dtype)
+        accept = jnp.log(uniform) < log_evidence - chain.log_evidence
         path = jnp.where(accept, proposed, chain.path)
         return _Chain(
             chain.key,
             path,
-            jnp.where(accept, value, chain.log_evidence),
+            jnp.where(accept, log_evidence, chain.log_evidence),
             chain.samples.at[jnp.maximum(chain.steps - warmup, 0)].set(path),
             chain.accepted + (accept & (chain.steps >= warmup)),
             chain.steps + 1,
@@ -138,6 +155,5 @@ def _advance(
 @compiled(lambda *_: ())
 def _finish(setup: FilterSetup, chain: _Chain) -> Draws:
     samples = setup.table.restore(jnp.where(setup.known[:, None], chain.samples.T, jnp.nan)).T
-    return fields.nan_unless(
-        Draws(samples, chain.accepted.astype(samples.dtype) / len(samples)), setup.valid
-    )
+    acceptance_rate = chain.accepted.astype(samples.dtype) / len(samples)
+    return fields.nan_unless(Draws(samples, acceptance_rate), setup.valid)

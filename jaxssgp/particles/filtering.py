@@ -18,12 +18,16 @@ from ..series import Table, padding
 from .proposal import filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, Cloud, effective_size, sweep
 
+_COLLAPSED_SIZE = 1.05
+_PARTICLES_TO_JUDGE_COLLAPSE = 10
+
 
 class ParticleFiltered(eqx.Module):
     """What `particles.filter` returns, with rows in the order given.
 
     Attributes:
-        mean, variance: of the process, given the rows up to each; shape (n,).
+        mean: of the process, given the rows up to each; shape (n,).
+        variance: of the process, given the same rows; shape (n,).
         expected: the mean of y under that belief, shape (n,); None for a likelihood of your own
             that has no `moments`.
         ess: the effective sample size, shape (n,). Near 1, the filter has collapsed.
@@ -47,9 +51,26 @@ def filter(
     num_particles: int = 200,
     resample_below: float = 1.0,
 ) -> ParticleFiltered:
-    """Filter `t` and `y`, of shape (n,), proposing from the prior. It warns if it collapses.
+    """Run a particle filter that proposes from the prior. It warns if it collapses.
 
-    It resamples whenever the effective sample size is below `resample_below` of the particles.
+    Args:
+        key: a JAX random key.
+        model: the latent Gaussian process.
+        t: the times, shape (n,).
+        y: the values, shape (n,); NaN where missing.
+        inputs: the columns that the model reads, by name, each of shape (n,).
+        num_particles: how many particles the filter has.
+        resample_below: it resamples when the effective sample size is below this share of the
+            particles; a scalar from 0 to 1.
+
+    Returns:
+        The filtered moments, each of shape (n,), and an estimate of the log likelihood.
+
+    Examples:
+        >>> model = ssgp.LatentGaussianProcess(kernels.Matern12(1.0), ssgp.likelihoods.Poisson())
+        >>> counts = np.array([1.0, 0.0, 2.0, 1.0])
+        >>> ssgp.particles.filter(jax.random.key(0), model, np.arange(4.0), counts).mean.shape
+        (4,)
     """
     fields.check_count("num_particles", num_particles, 1)
     if not fields.is_traced(resample_below) and not 0 <= resample_below <= 1:
@@ -71,9 +92,20 @@ def log_likelihood(
     num_particles: int = 200,
     guided: bool = True,
 ) -> Float[Array, ""]:
-    """The log of an unbiased estimate of the evidence for `t` and `y`, of shape (n,); a scalar.
+    """Estimate the log likelihood with a particle filter.
 
-    `guided` proposes from the Laplace approximation, with exact weights, rather than the prior.
+    Args:
+        key: a JAX random key.
+        model: the latent Gaussian process.
+        t: the times, shape (n,).
+        y: the values, shape (n,); NaN where missing.
+        inputs: the columns that the model reads, by name, each of shape (n,).
+        num_particles: how many particles the filter has.
+        guided: whether to propose from the Laplace approximation, with exact weights, rather
+            than the prior.
+
+    Returns:
+        The log of an unbiased estimate of the evidence, a scalar.
     """
     fields.check_count("num_particles", num_particles, 1)
     data = read_series(model, t, y, inputs)
@@ -85,7 +117,9 @@ def log_likelihood(
 
 
 def _warn_of_collapse(ess: Array, count: int) -> None:
-    if fields.is_traced(ess) or count < 10 or not (np.asarray(ess) < 1.05).any():
+    if fields.is_traced(ess) or count < _PARTICLES_TO_JUDGE_COLLAPSE:
+        return
+    if not (np.asarray(ess) < _COLLAPSED_SIZE).any():
         return
     warnings.warn(
         f"The particle filter collapsed: at row {np.nanargmin(ess)} one particle has nearly all "
@@ -113,9 +147,10 @@ def _filter(
     # A missing row's expected value is for its own exposure, not a stand-in's.
     own = fields.cast(Rowwise.of(model.likelihood, setup.table.inputs.numbers), table.y.dtype)
     observed = Observed(own, setup.observed.y, setup.observed.seen)
-    value, _, each = sweep(key, setup._replace(observed=observed), count, threshold, summary)
-    each = setup.table.restore(jax.tree.map(lambda x: jnp.where(setup.known, x, jnp.nan), each))
-    return fields.nan_unless(ParticleFiltered(*each, log_likelihood=value), setup.valid)
+    value, _, summaries = sweep(key, setup._replace(observed=observed), count, threshold, summary)
+    summaries = jax.tree.map(lambda x: jnp.where(setup.known, x, jnp.nan), summaries)
+    mean, variance, expected, ess = setup.table.restore(summaries)
+    return fields.nan_unless(ParticleFiltered(mean, variance, expected, ess, value), setup.valid)
 
 
 @compiled(lambda model, table, _: uses_of(model, table))

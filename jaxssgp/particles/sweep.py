@@ -36,8 +36,10 @@ _once = functools.partial(computed_once, derivative_too=False)
 def _stratified(uniforms: PerParticle, weights: PerParticle) -> Int[Array, " particles"]:
     """One ancestor from each of equal strata of the weights, by bisection."""
     count = len(weights)
+    levels = (count - 1).bit_length()
+    # The cumulative sum, by doubling.
     totals = weights
-    for level in range((count - 1).bit_length()):
+    for level in range(levels):
         totals = _once(totals + lax.pad(totals, totals.dtype.type(0), [(2**level, -(2**level), 0)]))
     points = _once((jnp.arange(count) + uniforms) * (totals[-1] / count))
 
@@ -45,7 +47,6 @@ def _stratified(uniforms: PerParticle, weights: PerParticle) -> Int[Array, " par
         trial = jnp.minimum(chosen + (1 << (levels - 1 - level)).astype(jnp.int32), count - 1)
         return jnp.where(_take(totals, trial - 1) <= points, trial, chosen)
 
-    levels = (count - 1).bit_length()
     return lax.fori_loop(0, levels, narrow, jnp.zeros(count, jnp.int32))
 
 
@@ -57,7 +58,7 @@ def effective_size(weights: PerParticle) -> Float[Array, ""]:
     return 1 / jnp.sum(weights * weights)
 
 
-def _read(row: Vector, states: Vector) -> PerParticle:
+def _dot(row: Vector, states: Vector) -> PerParticle:
     """row·x for every particle. Written out, the sum vectorises along the particles."""
     pairs = [(h, x) for h, x in zip(row.parts, states.parts, strict=True) if h is not None]
     return _once(total(h[i] * x[i] if h.ndim else h * x for h, x in pairs for i in range(h.size)))
@@ -78,10 +79,13 @@ def sweep(
         own_H: Vector, likelihoods: Rowwise, threshold: Any, carry: PyTree, row: PyTree
     ) -> PyTree:
         states, weights = carry
-        keys, (A, gain, pull, std, guide), H, per_row, y, seen = row
+        keys, proposal, H, per_row, y, seen = row
+        A = proposal.A
+        guide = proposal.guide
         H = own_H if H is None else H
         everyone = jnp.arange(count, dtype=jnp.int32)
         even = jnp.full(count, 1 / count, dtype)
+        # The margin keeps rounding from making even weights look uneven.
         uneven = effective_size(weights) < threshold * count * (1 - 1e-5)
 
         def resampled() -> tuple[Array, Vector]:
@@ -89,28 +93,28 @@ def sweep(
             parents = jnp.where(uneven, _stratified(uniforms, weights), everyone)
             return parents, A.apply(jax.tree.map(lambda x: _once(_take(x, parents)), states))
 
-        parents, ahead = lax.cond(
+        parents, predicted = lax.cond(
             any_in_batch(uneven), resampled, lambda: (everyone, A.apply(states))
         )
         weights = jnp.where(uneven, even, weights)
         normal = jax.random.normal(keys[1], (count,), jnp.float32).astype(dtype)
-        innovation = _once(std * normal - _read(pull, ahead))
-        offset = _read(H, ahead) + innovation
+        innovation = _once(proposal.std * normal - _dot(proposal.pull, predicted))
+        offset = _dot(H, predicted) + innovation
         likelihood = likelihoods.at(per_row)
-        states = ahead + Vector(tuple(jnp.multiply.outer(part, innovation) for part in gain.parts))
+        moves = tuple(jnp.multiply.outer(part, innovation) for part in proposal.gain.parts)
+        states = predicted + Vector(moves)
 
         process = guide.anchor + offset
-        ratios = jax.vmap(lambda f: log_prob(likelihood, y, f))(process)
-        ratios = ratios - offset * (guide.slope - 0.5 * guide.precision * offset)
-        ratios = jnp.where(weights > 0, jnp.where(seen, ratios, 0), -jnp.inf)
-        top = ratios.max()
-        weights = jnp.where(top == -jnp.inf, even, weights * jnp.exp(ratios - top))
+        log_ratios = jax.vmap(lambda f: log_prob(likelihood, y, f))(process)
+        log_ratios = log_ratios - offset * (guide.slope - 0.5 * guide.precision * offset)
+        log_ratios = jnp.where(weights > 0, jnp.where(seen, log_ratios, 0), -jnp.inf)
+        largest = log_ratios.max()
+        weights = jnp.where(largest == -jnp.inf, even, weights * jnp.exp(log_ratios - largest))
         mass = weights.sum()
         weights = weights / mass
-        return (states, weights), (
-            top + jnp.log(mass),
-            keep(Cloud(process, weights, parents, likelihood)),
-        )
+        log_increment = largest + jnp.log(mass)
+        kept = keep(Cloud(process, weights, parents, likelihood))
+        return (states, weights), (log_increment, kept)
 
     def loop(constants: PyTree, start: PyTree, rows: PyTree, unpadded: Array | None) -> PyTree:
         (_, weights), outputs = masked_scan(

@@ -14,17 +14,33 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     """Write a kernel, model, posterior, stream or forecaster to one file.
 
     The file is replaced in one step, so a failure leaves any old one whole.
+
+    Args:
+        path: the file to write, in a folder that exists.
+        value: what to save.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ssgp.save(f"{folder}/kernel.ssgp", kernels.Matern12(2.0))
+        ...     kernel = ssgp.load(f"{folder}/kernel.ssgp")
+        >>> float(kernel.lengthscale)
+        2.0
     """
     encoder = Encoder()
-    write_archive(path, encoder.top(value), encoder.arrays)
+    write_archive(path, encoder.encode_root(value), encoder.arrays)
 
 
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     """Read what `save` wrote. No code in the file is run.
 
     Args:
+        path: the file to read.
         like: a value of the same structure, needed if the file holds a class or a function of
             your own. Its code is used with the file's numbers.
+
+    Returns:
+        The kernel, model, posterior, stream or forecaster. `save` has an example.
     """
     description, arrays, version = read_archive(path)
-    return Decoder(arrays, version).top(path, description, like)
+    return Decoder(arrays, version).decode_root(path, description, like)

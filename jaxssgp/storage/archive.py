@@ -17,7 +17,7 @@ VERSION = 2
 _MANIFEST = "manifest.json"
 # `save` does not compress, but a file may have been zipped again since.
 _MOST_INFLATION = 20
-_ALWAYS_ALLOWED = 2**24
+_BYTES_ALWAYS_ALLOWED = 2**24
 
 
 def write_archive(path: str | os.PathLike[str], description: Any, arrays: list[np.ndarray]) -> None:
@@ -68,7 +68,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray], i
             size = content.seek(0, os.SEEK_END)
             with zipfile.ZipFile(content) as archive:
                 inflated = sum(member.file_size for member in archive.infolist())
-                if inflated > _MOST_INFLATION * size + _ALWAYS_ALLOWED:
+                if inflated > _MOST_INFLATION * size + _BYTES_ALWAYS_ALLOWED:
                     raise ValueError(f"its {size} bytes would inflate to {inflated}")
                 manifest = json.loads(_member(archive, _MANIFEST))
                 version = manifest["version"]
@@ -86,7 +86,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[Any, list[np.ndarray], i
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    """No more than its stated size, whatever it holds. Reading it whole checks its CRC."""
+    """A member's bytes, read no further than its stated size. Reading it whole checks its CRC."""
     with archive.open(name) as member:
         return member.read(archive.getinfo(name).file_size + 1)
 

@@ -22,7 +22,7 @@ from ..series.times import check_precision, in_current_precision
 from ..statespace.steps import Belief
 from ..statics import dotted, hide_static, reveal_static
 from .archive import damaged
-from .encoding import CLASSES, own_name, whole_model
+from .encoding import CLASSES, class_name, whole_model
 from .settings import with_settings
 
 
@@ -35,20 +35,21 @@ class Decoder:
         self.arrays = arrays
         self.version = version
 
-    def top(self, path: Any, description: Any, like: Any) -> Any:
+    def decode_root(self, path: Any, description: Any, like: Any) -> Any:
         check_precision(any(x.dtype.itemsize == 8 for x in self.arrays), str(path))
         try:
             with warnings.catch_warnings(action="ignore"):
-                return self._top(description, like)
+                return self._root(description, like)
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}") from None
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise damaged(path, error) from error
 
-    def _top(self, description: Any, like: Any) -> Any:
+    def _root(self, description: Any, like: Any) -> Any:
         kind = description["type"]
         if isinstance(like, Online):
-            like = parts_of(like)[1].model
+            _, adaptive_filter = parts_of(like)
+            like = adaptive_filter.model
         if isinstance(like, Posterior):
             like = whole_model(like)
         if kind == "Posterior":
@@ -59,10 +60,9 @@ class Decoder:
 
     def decode(self, description: Any, like: Any = None) -> Any:
         if isinstance(description, list):
-            likes = like if isinstance(like, tuple) and len(like) == len(description) else None
-            return tuple(
-                self.decode(item, likes and likes[i]) for i, item in enumerate(description)
-            )
+            matches = isinstance(like, tuple) and len(like) == len(description)
+            likes = like if matches else [None] * len(description)
+            return tuple(map(self.decode, description, likes))
         if not isinstance(description, dict):
             return description
         kind = description["type"]
@@ -76,7 +76,7 @@ class Decoder:
             parts = tuple(map(np.asarray, self.decode(description["parts"])))
             return in_current_precision(Times(parts, description["dated"]))
         if kind == "own":
-            return self._own(description, like)
+            return self._user_defined(description, like)
         cls = CLASSES[kind]
         like = fields.with_floats(like)
         if cls is solvers.Parallel and isinstance(like, solvers.Parallel):
@@ -85,13 +85,11 @@ class Decoder:
         arguments = {name: self.decode(x, getattr(like, name, None)) for name, x in pairs}
         if cls is ByGroup:
             return ByGroup(arguments["column"], dict(arguments["values"]))
-        return (
-            ByRow(arguments["function"], *arguments["columns"])
-            if cls is ByRow
-            else cls(**arguments)
-        )
+        if cls is ByRow:
+            return ByRow(arguments["function"], *arguments["columns"])
+        return cls(**arguments)
 
-    def _own(self, description: Any, like: Any) -> Any:
+    def _user_defined(self, description: Any, like: Any) -> Any:
         name = description["name"]
         leaves = self.decode(description["leaves"])
         if like is None:
@@ -105,10 +103,10 @@ class Decoder:
         paths = description.get("paths", [*expected, *range(len(leaves))][: len(leaves)])
         saved = dict(zip(paths, leaves, strict=True))
         shapes = {path: np.shape(leaf) for path, leaf in saved.items()}
-        if own_name(like) != name or shapes != expected:
+        if class_name(like) != name or shapes != expected:
             raise _Refusal(
                 f"holds a {name} with arrays of shapes {shapes}, but `like` has a "
-                f"{own_name(like)} with {expected} there. Give `like` the saved structure."
+                f"{class_name(like)} with {expected} there. Give `like` the saved structure."
             )
         value = structure.unflatten([saved[path] for path in expected])
         return reveal_static(with_settings(value, description["settings"]))
@@ -121,7 +119,9 @@ class Decoder:
             labels, codes = self.decode(column)
             inputs.setdefault(name, np.array([*labels, None], object)[np.asarray(codes)])
         t = dataclasses.replace(t, zone=description.get("zone"))
-        return model.condition(t, y, *([] if yerr is None else [yerr]), inputs=inputs)
+        if yerr is None:
+            return model.condition(t, y, inputs=inputs)
+        return model.condition(t, y, yerr, inputs=inputs)
 
     def _stream(self, description: Any, like: Any) -> Online:
         model = self.decode(description["model"], like)
@@ -132,8 +132,8 @@ class Decoder:
                 progress[name] = progress[name].map(jax.device_put)
         stream = online.Stream(model, learner)
         template = parts_of(stream)
-        fresh = template[1]
-        partition = template[1].state.mean.partition
+        _, fresh = template
+        partition = fresh.state.mean.partition
 
         def record(cls: Any) -> Any:
             return cls(**{name: progress[name] for name in cls._fields})
@@ -146,14 +146,15 @@ class Decoder:
             memory=fresh.memory and record(Memory),
             gate=progress["gate"],
         )
-        parts = record(Clock), adaptive_filter
-        if not eqx.tree_equal(*(jax.tree.map(jax.typeof, x) for x in (parts, template))):
+        clock = record(Clock)
+        types = jax.tree.map(jax.typeof, (clock, adaptive_filter))
+        if not eqx.tree_equal(types, jax.tree.map(jax.typeof, template)):
             raise ValueError("its state does not fit its model")
         if description["type"] == "Stream":
-            return with_parts(stream, *parts)
+            return with_parts(stream, clock, adaptive_filter)
         if self.version == 1:
             progress |= _added_in_version_2(progress, model)
-        return resumed(*parts, record(Scaling), record(Pace))
+        return resumed(clock, adaptive_filter, record(Scaling), record(Pace))
 
 
 def _added_in_version_2(progress: dict[str, Any], model: Any) -> dict[str, jax.Array]:

@@ -1,4 +1,4 @@
-"""Values described by the calls that build them, so that a file outlives the classes' insides."""
+"""Values described by the calls that build them, so that a file survives changes to a class."""
 
 import dataclasses
 import numbers
@@ -49,19 +49,22 @@ CLASSES: dict[str, Any] = {
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 
 
-def own_name(value: Any) -> str:
+def class_name(value: Any) -> str:
     return type(reveal_static(value)).__name__
 
 
 def whole_model(posterior: Posterior) -> Model:
-    """With its likelihood's constants for each row back in their place."""
-    model, table, *_ = data_of(posterior)
+    """The posterior's model, with the likelihood's constants for each row put back."""
+    data = data_of(posterior)
+    model = data.model
     if not isinstance(model, LatentGaussianProcess):
         return model
-    return fields.altered(model, likelihood=rowwise.joined(model.likelihood, table.inputs.numbers))
+    likelihood = rowwise.joined(model.likelihood, data.table.inputs.numbers)
+    return fields.altered(model, likelihood=likelihood)
 
 
 def _arguments(value: Any) -> dict[str, Any]:
+    """What to pass to the value's constructor to build it again."""
     if isinstance(value, means.Linear):
         origin = means.origin_of(value)
         return {"intercept": value.intercept, "slope": value.slope, "origin": origin}
@@ -81,13 +84,11 @@ def _progress(stream: Online) -> dict[str, Any]:
     """All that updates change, apart from the model."""
     clock, adaptive_filter = parts_of(stream)
     progress = clock._asdict() | _dense(adaptive_filter.state) | {"gate": adaptive_filter.gate}
-    if adaptive_filter.memory is not None:
-        slopes = jax.vmap(_dense)(adaptive_filter.memory.sensitivity)
-        progress |= {f"{name}_sensitivity": slope for name, slope in slopes.items()}
-        progress |= {
-            "information": adaptive_filter.memory.information,
-            "units": adaptive_filter.memory.units,
-        }
+    memory = adaptive_filter.memory
+    if memory is not None:
+        sensitivities = jax.vmap(_dense)(memory.sensitivity)
+        progress |= {f"{name}_sensitivity": x for name, x in sensitivities.items()}
+        progress |= {"information": memory.information, "units": memory.units}
     if isinstance(stream, online.Forecaster):
         for units in units_of(stream):
             progress |= units._asdict()
@@ -100,7 +101,7 @@ class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
 
-    def top(self, value: Any) -> Any:
+    def encode_root(self, value: Any) -> Any:
         if not isinstance(value, kernels.Kernel | Model | Posterior | Online):
             raise TypeError(
                 "save takes a kernel, a model, a posterior, a stream or a forecaster, got "
@@ -118,13 +119,14 @@ class Encoder:
         return self.encode(value)
 
     def _posterior(self, posterior: Posterior) -> Any:
-        _, table, _, zone = data_of(posterior)
+        data = data_of(posterior)
+        table = data.table
         model = whole_model(posterior)
         inputs = table.inputs
         labels = {name: (known, inputs.codes[name]) for name, known in inputs.vocabularies}
         parts = self.each({"model": model, "t": table.times, "y": table.y, "yerr": table.yerr})
         columns = {"numbers": self.each(inputs.numbers), "labels": self.each(labels)}
-        return {"type": "Posterior", **parts, **columns, "zone": zone}
+        return {"type": "Posterior", **parts, **columns, "zone": data.zone}
 
     def each(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: self.encode(value) for name, value in values.items()}
@@ -146,13 +148,13 @@ class Encoder:
             # Python floats go with the settings, whether or not the model holds them as leaves.
             value = hide_static(value)
             pairs = jax.tree.leaves_with_path(value)
-            own = {
-                "name": own_name(value),
+            return {
+                "type": "own",
+                "name": class_name(value),
                 "leaves": [self.array(leaf) for _, leaf in pairs],
                 "paths": [dotted(path) for path, _ in pairs],
                 "settings": settings_of(value),
             }
-            return {"type": "own", **own}
         # What its constructor would refuse, such as a batch from vmap, could not be loaded.
         with warnings.catch_warnings(action="ignore"):
             fields.recheck(value)
@@ -163,8 +165,8 @@ class Encoder:
 
     def array(self, value: Any) -> Any:
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            numbers = self.array(jax.random.key_data(value))
-            return {"type": "key", "data": numbers, "impl": str(jax.random.key_impl(value))}
+            data = self.array(jax.random.key_data(value))
+            return {"type": "key", "data": data, "impl": str(jax.random.key_impl(value))}
         if not jnp.isdtype(
             value.dtype, ("bool", "integral", jnp.float16, jnp.float32, jnp.float64)
         ):

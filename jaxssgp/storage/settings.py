@@ -1,4 +1,4 @@
-"""The plain values inside a user's own module, such as a size or a name, which are no leaves."""
+"""The plain values inside a user's own module, such as a size or a name, which are not leaves."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,7 +19,7 @@ def _mapped(node: Any, function: Callable[[str, Any], Any], path: str = "") -> A
     if node is None or type(node) in (str, int, float, bool):
         return function(path, node)
     if type(node) in (tuple, list):
-        return type(node)(inner(*pair) for pair in enumerate(node))
+        return type(node)(inner(index, child) for index, child in enumerate(node))
     if type(node) is dict:
         return {key: inner(key, child) for key, child in node.items()}
     if not dataclasses.is_dataclass(node) or isinstance(node, type):
