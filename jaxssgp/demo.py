@@ -14,6 +14,7 @@ _GRID = np.linspace(1990, 2003, 600)
 
 
 def _draw(t: np.ndarray, y: np.ndarray, past: np.ndarray, forecast: np.ndarray) -> str:
+    """Write the picture, and return a line that says how it went."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -55,7 +56,8 @@ def main() -> None:
     forecast = posterior.predict(np.append(t[~past], _GRID), noise=True)
     truth = y[~past]
     columns = np.array([forecast.mean, *forecast.interval(0.95)])
-    (mean, lower, upper), on_grid = np.split(columns, [len(truth)], axis=1)
+    mean, lower, upper = columns[:, : len(truth)]
+    on_grid = columns[:, len(truth) :]
     error = np.sqrt(np.nanmean((mean - truth) ** 2))
     coverage = np.mean(((lower <= truth) & (truth <= upper))[~np.isnan(truth)])
     print(f"Held-out 1999-2001: RMSE {error:.2f} ppm; 95% interval coverage {coverage:.0%}.")

@@ -18,28 +18,38 @@ def _read(name: str, time_type: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def co2() -> Pair:
-    """Weekly CO2 at Mauna Loa in ppm, 1958-2001, at decimal years; NaN where a week is missing.
+    """Weekly CO2 at Mauna Loa, 1958-2001. From Keeling and Whorf (2004); public domain.
 
-    Both have shape (2284,). From Keeling and Whorf (2004); public domain.
+    Returns:
+        Decimal years and ppm, each of shape (2284,). A missing week is NaN.
     """
     days, ppm = _read("co2", "datetime64[D]")
     return 1970 + days / 365.25, ppm
 
 
 def nile() -> Pair:
-    """The Nile's yearly flow at Aswan in 10⁸ m³, 1871-1970; shape (100,). From Cobb (1978)."""
+    """The Nile's yearly flow at Aswan, 1871-1970. From Cobb (1978).
+
+    Returns:
+        Years and flows in 10⁸ m³, each of shape (100,).
+    """
     return _read("nile", "int")
 
 
 def airline() -> Pair:
-    """Monthly airline passengers in thousands, 1949-1960, at decimal years; shape (144,).
+    """Monthly airline passengers, 1949-1960. From Box and Jenkins (1970).
 
-    From Box and Jenkins (1970).
+    Returns:
+        Decimal years and thousands of passengers, each of shape (144,).
     """
     months, passengers = _read("airline", "datetime64[M]")
     return 1970 + months / 12, passengers
 
 
 def coal() -> Pair:
-    """British coal-mining disasters in each year, 1851-1962; shape (112,). From Jarrett (1979)."""
+    """British coal-mining disasters in each year, 1851-1962. From Jarrett (1979).
+
+    Returns:
+        Years and counts, each of shape (112,).
+    """
     return _read("coal", "int")

@@ -1,5 +1,6 @@
 """What the pictures share: panels, a time axis, markers and bands."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from ..series.dates import as_datetimes
 
 _MOST_MARKERS = 20_000
 _STRETCHES = 100
+_MOST_VECTOR_MARKERS = 5000
 
 
 def panels(ax: Any, rows: int = 1, columns: int = 1, height: float = 3.5) -> tuple[Any, list[Any]]:
-    """What to return, and the axes as a list."""
+    """`ax`, or new axes if it is None; and the same axes as a flat list."""
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -39,7 +41,8 @@ def along(ax: Any, times: Times, time_unit: str) -> np.ndarray:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     ax.xaxis_date()
-    ax.xaxis.set_major_locator(locator := AutoDateLocator())
+    locator = AutoDateLocator()
+    ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return as_datetimes(times.to_numpy(), time_unit)
 
@@ -50,18 +53,17 @@ def markers(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     x = x[seen]
     y = y[seen]
     if len(y) > _MOST_MARKERS:
-        width = -(-len(y) // _STRETCHES)
+        width = math.ceil(len(y) / _STRETCHES)
         stretches = np.pad(y, (0, -len(y) % width), "edge").reshape(-1, width)
         starts = np.arange(0, len(y), width)
-        kept = np.concatenate([starts + stretches.argmin(1), starts + stretches.argmax(1)])
-        kept = np.union1d(
-            kept, np.arange(0, len(y), -(-len(y) // (_MOST_MARKERS - 2 * _STRETCHES)))
-        )
+        extremes = np.concatenate([starts + stretches.argmin(1), starts + stretches.argmax(1)])
+        stride = math.ceil(len(y) / (_MOST_MARKERS - 2 * _STRETCHES))
+        kept = np.union1d(extremes, np.arange(0, len(y), stride))
         x = x[kept]
         y = y[kept]
     size = np.clip(40 / np.sqrt(len(y) + 1), 1, 6)
     style = {"color": "0.25"} | style
-    ax.plot(x, y, ".", ms=size, zorder=1.5, rasterized=len(y) > 5000, **style)
+    ax.plot(x, y, ".", ms=size, zorder=1.5, rasterized=len(y) > _MOST_VECTOR_MARKERS, **style)
 
 
 def band(ax: Any, x: np.ndarray, prediction: Any, level: float, label: str, color: str) -> None:

@@ -18,8 +18,9 @@ from ..series.inputs import column_names
 from ..series.times import split
 from .axes import along, band, expect, legend_above, markers, panels
 
-_GRID = 2000
+_GRID_POINTS = 2000
 _MOST_PANELS = 8
+_STACKED_HEIGHT = 1.9
 
 
 class _View(NamedTuple):
@@ -40,15 +41,16 @@ def _grid(data: Times, t: Any, time_unit: str) -> Times:
         raise ValueError("This posterior has no data, so pass the times t to draw it at.")
     first = data[data.ordering()[0]]
     last = data[data.ordering()[-1]]
-    offsets = np.linspace(0, float(last - first), _GRID) + float(first - split(first.to_numpy()))
-    grid = split(np.full(_GRID, first.to_numpy()), offsets, data.dated)
+    rounding = float(first - split(first.to_numpy()))
+    offsets = np.linspace(0, float(last - first), _GRID_POINTS) + rounding
+    grid = split(np.full(_GRID_POINTS, first.to_numpy()), offsets, data.dated)
     return jax.device_get(grid.where(grid - first > 0, first))
 
 
 def _views(
     model: Model, table: Table, t: Any, inputs: Any, specs: list[ColumnSpec]
 ) -> Iterator[_View]:
-    """One for each combination of the labels that `inputs` leaves open."""
+    """A view for each combination of the labels that `inputs` does not give."""
     given = {name: inputs[name] for name in column_names(inputs)}
     known = dict(table.inputs.vocabularies)
     codes = table.inputs.codes
@@ -56,25 +58,29 @@ def _views(
     for name in known.keys() & given.keys():
         if np.ndim(given[name]) == 0 and given[name] in known[name]:
             shown &= codes[name] == known[name].index(given[name])
-    open = [name for name in known if name not in given and any(x.column == name for x in specs)]
-    shown &= np.all([codes[name] >= 0 for name in open], axis=0)
-    combinations = np.unique([codes[name][shown] for name in open], axis=1).T if open else [()]
+    varying = [name for name in known if name not in given and any(x.column == name for x in specs)]
+    shown &= np.all([codes[name] >= 0 for name in varying], axis=0)
+    varying_codes = [codes[name][shown] for name in varying]
+    combinations = np.unique(varying_codes, axis=1).T if varying else [()]
     for combination in combinations:
-        pairs = list(zip(open, combination, strict=True))
+        pairs = list(zip(varying, combination, strict=True))
         rows = shown & np.all([codes[name] == code for name, code in pairs], axis=0)
-        own = given | {name: known[name][code] for name, code in pairs}
+        columns = given | {name: known[name][code] for name, code in pairs}
         for spec in specs:
-            if spec.column not in own:
-                values = table.inputs.numbers[spec.column][rows]
-                if spec.role == "a duration" or (values.ndim == 1 and len(np.unique(values)) == 1):
-                    own[spec.column] = 0.0 if spec.role == "a duration" else values[0]
-        name = ", ".join(str(own[name]) for name in open)
-        if t is None and any(spec.column not in own for spec in specs):
+            if spec.column in columns:
+                continue
+            values = table.inputs.numbers[spec.column][rows]
+            if spec.role == "a duration":
+                columns[spec.column] = 0.0
+            elif values.ndim == 1 and len(np.unique(values)) == 1:
+                columns[spec.column] = values[0]
+        name = ", ".join(str(columns[name]) for name in varying)
+        if t is None and any(spec.column not in columns for spec in specs):
             yield _View(name, rows, None, None)
         else:
             # With a lag, a label's curve may begin no sooner than its own rows do.
             span = table.times if model.lag is None or not rows.any() else table.times[rows]
-            yield _View(name, rows, _grid(span, t, model.time_unit), own)
+            yield _View(name, rows, _grid(span, t, model.time_unit), columns)
 
 
 def _curve(table: Table, view: _View, ax: Any, time_unit: str) -> tuple[np.ndarray, np.ndarray]:
@@ -100,34 +106,39 @@ def posterior(
     draws: int = 0,
     key: PRNGKeyArray | None = None,
 ) -> Any:
-    """The data, the mean and a band, over the data's span or at the times `t`, of shape (m,).
+    """The data, the mean and a band, along time.
 
     Each label gets a panel, or a colour if there is one axes or more than eight labels.
 
     Args:
-        inputs: the columns at `t`. One label picks it out. With a column of numbers left out,
-            it draws at the data's own rows.
-        level: the mass inside the band.
+        posterior: what `condition` returns.
+        t: the times to draw at, shape (m,); by default a grid over the data's span.
+        inputs: the columns at `t`, each a scalar or of shape (m,). One label picks it out. With a
+            column of numbers left out, it draws at the data's own rows.
+        ax: one axes, or one for each label; by default a new figure.
+        level: the probability inside the band, a scalar.
         noise: whether the band is of y or of the process; by default, of y for counts and other
             data that are not on the scale of the process.
-        draws: how many paths to draw. key: their random key.
+        draws: how many paths to draw.
+        key: their random key.
+
+    Returns:
+        The axes that it drew on.
     """
     expect(posterior, Posterior, "a Posterior, from model.condition(t, y)")
-    model, table, *_ = data_of(posterior)
+    model, table, _, _ = data_of(posterior)
     likelihood: Any = getattr(model, "likelihood", None)
     built_in = isinstance(likelihood, Likelihood)
     linked = built_in and traits_of(likelihood).linked
     noise = linked if noise is None else noise
-    specs = reading.process_column_specs(model) + (
-        observation_model_of(model).specs() if noise else []
-    )
+    noise_specs = observation_model_of(model).specs() if noise else []
+    specs = reading.process_column_specs(model) + noise_specs
     if noise and t is None:
         specs += map(ColumnSpec, rowwise.constant_columns(likelihood))
     views = list(_views(model, table, t, inputs, specs))
     apart = len(views) <= _MOST_PANELS or np.size(ax) > 1
-    ax, axes = panels(
-        ax, len(views) if apart else 1, height=3.5 if len(views) == 1 or not apart else 1.9
-    )
+    rows = len(views) if apart else 1
+    ax, axes = panels(ax, rows, height=3.5 if rows == 1 else _STACKED_HEIGHT)
     for index, view in enumerate(views):
         panel = axes[index % len(axes)]
         color = f"C{index}"
@@ -140,20 +151,15 @@ def posterior(
             )
             if built_in and noise:
                 columns = table.inputs.numbers if view.inputs is None else view.inputs
-                own = rowwise.Rowwise.of(likelihood, table.inputs.numbers | columns)
-                paths = own.at(own.rows).moments(paths)[0]
+                by_row = rowwise.Rowwise.of(likelihood, table.inputs.numbers | columns)
+                paths = by_row.at(by_row.rows).moments(paths)[0]
             style = {"color": color if view.name else "C1", "lw": 0.6, "alpha": 0.7}
-            panel.plot(x, np.asarray(paths).T[order], **style)[0].set_label(
-                None if view.name else "draws"
-            )
+            lines = panel.plot(x, np.asarray(paths).T[order], **style)
+            lines[0].set_label(None if view.name else "draws")
         if likelihood is None or (built_in and (noise or not linked)):
             x, order = _curve(table, view._replace(times=None), panel, model.time_unit)
-            markers(
-                panel,
-                x,
-                np.asarray(table.y)[order],
-                **({"color": color} if view.name else {"label": "data"}),
-            )
+            style = {"color": color} if view.name else {"label": "data"}
+            markers(panel, x, np.asarray(table.y)[order], **style)
         legend_above(panel)
     return ax
 
@@ -161,14 +167,22 @@ def posterior(
 def components(
     posterior: Posterior, t: Any = None, *, inputs: Any = None, ax: Any = None, level: float = 0.95
 ) -> Any:
-    """Each term of the kernel's sum with its band, one panel a term; `t` has shape (m,).
+    """Each term of the kernel's sum with its band, one panel a term.
 
-    `inputs` are as for `posterior`. A term that reads labels gets a curve for each.
+    Args:
+        posterior: what `condition` returns.
+        t: the times to draw at, shape (m,); by default a grid over the data's span.
+        inputs: as for `posterior`. A term that reads labels gets a curve for each.
+        ax: one axes, or one for each term; by default a new figure.
+        level: the probability inside the band, a scalar.
+
+    Returns:
+        The axes that it drew on.
     """
     expect(posterior, Posterior, "a Posterior, from model.condition(t, y)")
-    model, table, *_ = data_of(posterior)
+    model, table, _, _ = data_of(posterior)
     terms = names_by_term(model.kernel)
-    ax, axes = panels(ax, rows=len(terms), height=1.9)
+    ax, axes = panels(ax, rows=len(terms), height=_STACKED_HEIGHT)
     for index, names in enumerate(terms):
         panel = axes[index % len(axes)]
         specs = reading.process_column_specs(model, index)
