@@ -12,7 +12,7 @@ from ..models.exact import GaussianProcess
 from ..models.posterior import Posterior
 from ..models.results import Prediction
 from ..progress import shows_bar
-from ..series import Table, check_time_unit, dates, read_table, read_times
+from ..series import check_time_unit, dates, read_table, read_times
 from ..series.inputs import read_periods
 from .grids import Grid, grid_of
 from .regressors import at_dates, column_specs_of
@@ -23,6 +23,7 @@ from .terms import Shifts
 from .transforms import Aside, PowerTransform, TransformedPrediction, log_slope
 
 _WIDENING = 22.0
+"""With n values, each fitted variance is multiplied by 1 + this/n."""
 
 
 class History(NamedTuple):
@@ -52,12 +53,18 @@ class AutoFit(eqx.Module):
     _history: Aside = eqx.field(static=True)
 
     def forecast(self, steps: int, *, inputs: Any = None) -> Prediction:
-        """y at the next `steps` times of the data's grid: shape (steps,), with those as `times`.
+        """Predict y at the next times of the data's grid.
 
-        `inputs` has the regressors at those times, each of shape (steps,).
+        Args:
+            steps: how many times.
+            inputs: the regressors at those times, each of shape (steps,).
+
+        Returns:
+            The prediction, of shape (steps,), with those times as its `times`.
         """
         fields.check_count("steps", steps, 0)
-        if (grid := history_of(self).grid) is None:
+        grid = history_of(self).grid
+        if grid is None:
             raise ValueError(
                 "The times are uneven, so there is no grid for forecast to continue. Use "
                 "predict(t) with the times that you want."
@@ -65,11 +72,20 @@ class AutoFit(eqx.Module):
         return self.predict(grid.after(int(steps)), inputs=inputs)
 
     def predict(self, t: Any = None, *, inputs: Any = None) -> Prediction:
-        """y in its own units, noise included, at `t` of shape (m,); by default at the data's."""
+        """Predict y in its own units, noise included.
+
+        Args:
+            t: the times, shape (m,); by default the data's.
+            inputs: the regressors at those times, each of shape (m,).
+
+        Returns:
+            The prediction, of shape (m,).
+        """
         columns = at_dates(inputs, t, self.model)
         inner = self.posterior.predict(t, inputs=columns, noise=True)
-        times = history_of(self).t if t is None else t if np.ndim(t) else [t]
-        return TransformedPrediction(inner, self.transform, times)
+        if t is None:
+            return TransformedPrediction(inner, self.transform, history_of(self).t)
+        return TransformedPrediction(inner, self.transform, t if np.ndim(t) else [t])
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "NOT converged"
@@ -94,14 +110,25 @@ def autofit(
     """Choose a model for a series and fit it: `autofit(series).forecast(12)`.
 
     Args:
-        t, y, yerr: the data, each of shape (n,); or as `t`, a pandas Series alone.
+        t: the times, shape (n,); or a pandas Series, with no `y`.
+        y: the values, shape (n,); NaN where missing.
+        yerr: each value's own error, as a standard deviation; a scalar or shape (n,).
         periods: the seasons' lengths in `time_unit`, or () for none. By default they are found.
         transform: "auto" to choose by the likelihood, "log", or None.
         inputs: regressors, each column of shape (n,). One of strings gives each label an offset.
         time_unit: what datetimes count in; by default the unit of their step.
         progress: whether to show bars; by default for long work, in a terminal or a notebook.
+
+    Returns:
+        The fitted model and its posterior, with `forecast` and `predict`.
+
+    Examples:
+        >>> y = np.array([3.0, 3.4, 3.1, 3.8, 4.0, 3.9, 4.4, 4.6])
+        >>> result = ssgp.autofit(np.arange(8), y, periods=(), transform=None)
+        >>> result.forecast(3).mean.shape
+        (3,)
     """
-    t, y = _split(t, y)
+    t, y = _times_and_values(t, y)
     if time_unit is not None:
         check_time_unit(time_unit)
     timed = np.isfinite(read_times(t, "D").value)
@@ -111,9 +138,10 @@ def autofit(
     table = read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=np.dtype(np.float64))
     times = table.times.to_numpy()
     observed = ~np.isnan(table.y)
-    if len(np.unique(times[observed])) < 3:
+    distinct = len(np.unique(times[observed]))
+    if distinct < 3:
         raise ValueError(
-            f"autofit needs values at three times or more, got {len(np.unique(times[observed]))}. "
+            f"autofit needs values at three times or more, got {distinct}. "
             "With fewer, build a GaussianProcess from what you know."
         )
     sample, rows = sample_of(table, grid, timed, unit)
@@ -124,9 +152,8 @@ def autofit(
         sample._replace(y=np.where(imprecise, np.nan, sample.y)),
         lambda long: shows_bar(progress) and bool(progress or long),
     )
-    seasons = functools.partial(
-        _seasons, given, _calendar(t, table, grid, unit), step, grid is not None
-    )
+    calendar = _calendar_periods(t, unit)
+    seasons = functools.partial(_seasons, given, calendar, step, grid is not None)
     best = search.run(functools.partial(transforms_for, transform), seasons)
 
     # The intervals are widened for what a short series leaves unknown about the parameters.
@@ -138,29 +165,21 @@ def autofit(
         sizes = np.pad(best.sizes, (0, MOST_SHIFTS - len(between)))
         mean = Shifts(mean, sizes, read_times(np.resize(between, MOST_SHIFTS), unit))
     model = model_of(sample, best, scale, mean)
-    z, errors = np.full((2, len(table)), np.nan)
+    z = np.full(len(table), np.nan)
+    errors = np.full(len(table), np.nan)
     usable = imprecise & np.isfinite(log_slope(best.transform, sample.y))
     kept = sample._replace(y=np.where(usable, sample.y, search.sample.y))
     z[rows] = best.transform.forward(kept.y)
     errors[rows] = errors_of(kept, best.transform)
     posterior = model.condition(table.times, z, None if yerr is None else errors, inputs=inputs)
-    found = (
-        given
-        if given is not None
-        else tuple(float(f"{x.period * step:.10g}") for x in best.seasons)
-    )
-    return AutoFit(
-        found,
-        best.transform,
-        model,
-        posterior,
-        best.converged,
-        Aside(History(t, np.asarray(table.y), grid)),
-    )
+    found = tuple(float(f"{season.period * step:.10g}") for season in best.seasons)
+    periods = found if given is None else given
+    history = Aside(History(t, np.asarray(table.y), grid))
+    return AutoFit(periods, best.transform, model, posterior, best.converged, history)
 
 
-def _split(t: Any, y: Any) -> tuple[Any, Any]:
-    if fields.is_traced((t, y)) if not hasattr(t, "index") else fields.is_traced(y):
+def _times_and_values(t: Any, y: Any) -> tuple[Any, Any]:
+    if fields.is_traced(y if hasattr(t, "index") else (t, y)):
         raise TypeError(
             "autofit chooses a structure from the values, so call it outside jit and vmap."
         )
@@ -171,7 +190,7 @@ def _split(t: Any, y: Any) -> tuple[Any, Any]:
     raise TypeError(f"autofit takes t and y, or a pandas Series alone; got one {type(t).__name__}.")
 
 
-def _calendar(t: Any, table: Table, grid: Grid | None, unit: str) -> list[float] | None:
+def _calendar_periods(t: Any, unit: str) -> list[float] | None:
     """The periods that the times suggest, in the user's unit."""
     if dates.read_calendar(t, "t") is None:
         return None
@@ -186,6 +205,7 @@ def _seasons(
     sample: Sample,
     z: np.ndarray,
 ) -> list[Season]:
+    """The seasons given, or else those found in z; their periods count in steps."""
     if given is not None:
         if on_grid and any(period < (2 - 1e-3) * step for period in given):
             raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..series import dates, read_times
 
-Whole = np.ndarray
+Integers = np.ndarray
 After = Callable[[int], Any]
 _LEAST_OCCUPIED = 0.2
 _JITTER = 0.06
@@ -22,15 +22,15 @@ _DAY = 86_400 * 10**6
 
 class Grid(NamedTuple):
     index: np.ndarray
-    """Each row's place, from 0; whole, except for a stray row."""
+    """Each row's position, from 0; an integer, except for a stray row between the others."""
     after: After
-    """So many times after the last, in the form that the user's came in."""
+    """Given a count, the next times after the last, in the form that the user's came in."""
     unit: str = "D"
     """The `time_unit` that suits it."""
     by_wall_clock: bool = False
 
 
-def _lattice(values: np.ndarray, jitter: float) -> tuple[Whole, float] | None:
+def _lattice(values: np.ndarray, jitter: float) -> tuple[Integers, float] | None:
     """Each value's place, and the step, if they fill enough of an even lattice."""
     distinct = np.unique(values)
     gaps = np.diff(distinct).astype(float)
@@ -55,7 +55,7 @@ def _skipping(skipped: int, after: After, count: int) -> np.ndarray:
 
 
 def _despite_strays(find: Callable[[np.ndarray], Grid | None], values: np.ndarray) -> Grid | None:
-    """A few rows between the others neither hide their grid nor make it finer."""
+    """The grid that `find` gives once any few rows that lie between the others are left out."""
     distinct = np.unique(values)
     if len(distinct) < 1 / _MOST_STRAYS:
         return find(values)
@@ -64,7 +64,8 @@ def _despite_strays(find: Callable[[np.ndarray], Grid | None], values: np.ndarra
     regular = distinct[around > 1.15]
     if not 0 < len(distinct) - len(regular) <= _MOST_STRAYS * len(distinct):
         return find(values)
-    if (grid := find(regular)) is None:
+    grid = find(regular)
+    if grid is None:
         return find(values)
     elapsed = values - regular[0]
     known = regular - regular[0]
@@ -74,7 +75,7 @@ def _despite_strays(find: Callable[[np.ndarray], Grid | None], values: np.ndarra
     return grid._replace(index=index - index.min(), after=after)
 
 
-def _months_in_years(values: np.ndarray) -> tuple[Whole, float] | None:
+def _months_in_years(values: np.ndarray) -> tuple[Integers, float] | None:
     """Months differ in length, and decimal years are often rounded, so these get more room."""
     found = _lattice(values, 3 * _JITTER)
     monthly = found is not None and found[0].max() >= 11 and abs(12 * found[1] - 1) < 0.01
@@ -82,7 +83,8 @@ def _months_in_years(values: np.ndarray) -> tuple[Whole, float] | None:
 
 
 def _of_numbers(values: np.ndarray) -> Grid | None:
-    if (found := _lattice(values, _JITTER) or _months_in_years(values)) is None:
+    found = _lattice(values, _JITTER) or _months_in_years(values)
+    if found is None:
         return None
     index, step = found
     step = round(step) if values.dtype.kind in "iu" and step == round(step) else step
@@ -90,18 +92,18 @@ def _of_numbers(values: np.ndarray) -> Grid | None:
 
 
 def _days_of(months: np.ndarray, day: np.timedelta64, roll: Any) -> np.ndarray:
-    """So long after each month's first, but within it; and rolled to a working day if asked."""
+    """The date `day` after each month's first, at most its last; `roll` finds a working day."""
     last = (months + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
     days = np.minimum(months.astype("M8[D]") + day, last)
     return np.busday_offset(days, 0, roll) if roll else days
 
 
-def _months_after(last: Any, step: int, rule: tuple[Any, Any], clock: int, count: int) -> Whole:
+def _months_after(last: Any, step: int, rule: tuple[Any, Any], clock: int, count: int) -> Integers:
     months = _steps_after(last, np.timedelta64(step, "M"), count)
     return _days_of(months, *rule).astype(np.int64) * _DAY + clock
 
 
-def _of_months(stamps: Whole) -> Grid | None:
+def _of_months(stamps: Integers) -> Grid | None:
     """The same day of each month, or its last, or its first or last working day."""
     days = (stamps // _DAY).astype("M8[D]")
     clock = stamps % _DAY
@@ -110,7 +112,8 @@ def _of_months(stamps: Whole) -> Grid | None:
     if found is None or np.ptp(clock):
         return None
     index, step = found
-    first, last = np.array([0, 31], "m8[D]")
+    first = np.timedelta64(0, "D")
+    last = np.timedelta64(31, "D")
     same = (days - months.astype("M8[D]")).max()
     for rule in (last, None), (same, None), (last, "backward"), (first, "forward"):
         if (_days_of(months, *rule) == days).all():
@@ -119,11 +122,12 @@ def _of_months(stamps: Whole) -> Grid | None:
     return None
 
 
-def _weekdays(stamps: Whole) -> Whole:
+def _weekdays(stamps: Integers) -> Integers:
+    """Monday is 0. The epoch was a Thursday."""
     return (stamps // _DAY + 3) % 7
 
 
-def _opening_hours(stamps: Whole, step: int) -> tuple[Whole, Whole] | None:
+def _opening_hours(stamps: Integers, step: int) -> tuple[Integers, Integers] | None:
     """The days of the week and the times of day that have rows, if others plainly have none."""
     if _DAY % step:
         return None
@@ -140,7 +144,7 @@ def _opening_hours(stamps: Whole, step: int) -> tuple[Whole, Whole] | None:
     return days, clocks
 
 
-def _open_after(last: int, days: Whole, clocks: Whole, count: int) -> Whole:
+def _open_after(last: int, days: Integers, clocks: Integers, count: int) -> Integers:
     midnights = (last // _DAY + np.arange(7 * (count // (len(days) * len(clocks)) + 2))) * _DAY
     later = np.add.outer(midnights[np.isin(_weekdays(midnights), days)], clocks).reshape(-1)
     return later[later > last][:count]
@@ -150,17 +154,23 @@ def _unit_for(step: float) -> str:
     return [unit for unit in "smhDW" if unit == "s" or dates.SECONDS[unit] * 10**6 <= step][-1]
 
 
-def _of_stamps(stamps: Whole, *, dated: bool = True) -> Grid | None:
-    if (found := _lattice(stamps - stamps.min(), 1e-3)) is None:
+def _of_stamps(stamps: Integers, *, dated: bool = True) -> Grid | None:
+    found = _lattice(stamps - stamps.min(), 1e-3)
+    if found is None:
         return None
-    index = found[0]
-    step = round(found[1])
-    if dated and (hours := _opening_hours(stamps, step)):
-        return Grid(index, partial(_open_after, stamps.max(), *hours), _unit_for(step), True)
-    return Grid(index, partial(_steps_after, stamps.max(), step), _unit_for(step), not step % _DAY)
+    index, step = found
+    step = round(step)
+    unit = _unit_for(step)
+    hours = _opening_hours(stamps, step) if dated else None
+    if hours:
+        days, clocks = hours
+        after = partial(_open_after, stamps.max(), days, clocks)
+        return Grid(index, after, unit, by_wall_clock=True)
+    after = partial(_steps_after, stamps.max(), step)
+    return Grid(index, after, unit, by_wall_clock=not step % _DAY)
 
 
-def _of_dates(stamps: Whole) -> Grid | None:
+def _of_dates(stamps: Integers) -> Grid | None:
     return _of_months(stamps) or _of_stamps(stamps)
 
 
@@ -174,7 +184,7 @@ def _zone_of(t: Any) -> Any:
     )
 
 
-def _of_calendar(t: Any, stamps: Whole, dated: bool) -> Grid | None:
+def _of_calendar(t: Any, stamps: Integers, dated: bool) -> Grid | None:
     """Days, months and opening hours go by the wall clock, and other steps by the time passed."""
     zone = clock = _zone_of(t)
     local = stamps if zone is None else _zoned(stamps, "UTC", zone).tz_localize(None).asi8
@@ -203,13 +213,13 @@ def _as_given(like: Any, kind: str, clock: Any, zone: Any, after: After, count: 
 
 
 def _by_frequency(last: Any, count: int) -> Any:
-    """After a DatetimeIndex of one entry, which knows its own frequency."""
+    """The `count` times after `last`, a DatetimeIndex of one entry, at its own frequency."""
     options = {"freq": last.freq, "name": last.name, "unit": last.unit}
     return _pandas().date_range(last[0], periods=count + 1, **options)[1:]
 
 
 def grid_of(t: Any, timed: np.ndarray) -> Grid | None:
-    """Of the rows that are `timed`; None if they are uneven."""
+    """The grid of the rows that are `timed`; None if they are uneven."""
     calendar = dates.read_calendar(t, "t")
     if calendar is None:
         values = np.asarray(t).reshape(-1)
@@ -225,7 +235,9 @@ def grid_of(t: Any, timed: np.ndarray) -> Grid | None:
     if hasattr(t, "to_period") and getattr(getattr(t, "freq", None), "n", 0) > 0:
         # Its own frequency may know holidays, or a rule that the times alone do not show.
         after = partial(_by_frequency, t[-1:])
-        return (grid or Grid(np.arange(len(stamps)), after, _unit_for(step)))._replace(after=after)
+        if grid is None:
+            return Grid(np.arange(len(stamps)), after, _unit_for(step))
+        return grid._replace(after=after)
     return grid
 
 
@@ -237,8 +249,8 @@ def _pandas() -> Any:
     return pd
 
 
-def _zoned(stamps: Whole, clock: Any, zone: Any) -> Any:
-    """From what a `clock` shows."""
+def _zoned(stamps: Integers, clock: Any, zone: Any) -> Any:
+    """The stamps, read as local times in the zone `clock`, converted to `zone`."""
     naive = _pandas().DatetimeIndex(stamps.astype("M8[us]"))
-    once = np.zeros(len(stamps), bool)
-    return naive.tz_localize(clock, ambiguous=once, nonexistent="shift_forward").tz_convert(zone)
+    is_dst = np.zeros(len(stamps), bool)
+    return naive.tz_localize(clock, ambiguous=is_dst, nonexistent="shift_forward").tz_convert(zone)

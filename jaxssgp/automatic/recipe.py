@@ -19,6 +19,7 @@ from ..series.inputs import Labels
 from ..training.objective import FixedPrior
 from .terms import CentredRegression
 
+# Each pair is the mean and the standard deviation of a logarithm.
 TREND = {
     "trend.lengthscale": (2.3, 0.5),
     "trend.variance": (3.2, 1.0),
@@ -53,7 +54,7 @@ def priors(seasons: int) -> np.ndarray:
 
 
 class Recipe(kernels.Derived):
-    """`deviations` are those of the logarithms from their priors, in standard deviations."""
+    """The kernel, with each log parameter as its prior's mean plus `deviations` of its width."""
 
     deviations: Float[Array, " p"] = fields.vector("real")
     shape: Shape = fields.field("constant", converter=fields.unchanged)
@@ -74,7 +75,7 @@ def kernel_of(
     step: float,
     scale: float,
 ) -> kernels.Kernel:
-    """With each length of time multiplied by `step`, and each variance by `scale`."""
+    """The kernel, with each length of time multiplied by `step`, and each variance by `scale`."""
     centre, width = shape.priors.astype(deviations.dtype)
     values = jnp.exp(centre + width * deviations)
     span = shape.span * step

@@ -19,18 +19,15 @@ def column_specs_of(inputs: Any) -> list[ColumnSpec]:
         if not isinstance(name, str):
             raise TypeError(f"The columns of inputs must be named by strings, got {name!r}.")
         values = np.asarray(inputs[name]).reshape(-1)
-        labelled = (
-            values.dtype.kind in "OUT" or str(getattr(inputs[name], "dtype", "")) == "category"
-        )
-        present = (
-            [x for x in values.tolist() if not is_missing_marker(x) and x == x] if labelled else []
-        )
+        categorical = str(getattr(inputs[name], "dtype", "")) == "category"
+        labelled = values.dtype.kind in "OUT" or categorical
+        entries = values.tolist() if labelled else []
+        present = [x for x in entries if not is_missing_marker(x) and x == x]
         labelled = labelled and (values.dtype != object or any(isinstance(x, str) for x in present))
         if not labelled and values.dtype.kind in "fiu" and values.dtype.itemsize == 8:
             _warn_of_rounding(name, values[np.isfinite(values)].astype(float))
-        specs.append(
-            ColumnSpec(name, read_labels(dict.fromkeys(present), name) if labelled else None)
-        )
+        labels = read_labels(dict.fromkeys(present), name) if labelled else None
+        specs.append(ColumnSpec(name, labels))
     return specs
 
 
@@ -48,24 +45,28 @@ def _warn_of_rounding(name: str, values: np.ndarray) -> None:
 
 
 def at_dates(inputs: Any, t: Any, model: Model) -> Any:
-    """A column that is indexed by dates is read at the dates `t`, unless they have an index too."""
-    wanted = None if inputs is None or t is None or index_of(t) is not None else _stamps(t)
-    if inputs is None or wanted is None:
+    """`inputs`, with each column indexed by dates read at the dates `t`, unless `t` is indexed."""
+    if inputs is None or t is None or index_of(t) is not None:
         return inputs
-    there = column_names(inputs)
+    wanted = _stamps(t)
+    if wanted is None:
+        return inputs
+    available = column_names(inputs)
     names = {spec.column for spec in structure_of(model).specs}
-    if not names <= set(there):
+    if not names <= set(available):
         return inputs
     columns = {name: inputs[name] for name in names}
     for name, column in columns.items():
-        known = None if (index := index_of(column)) is None else _stamps(index)
+        index = index_of(column)
+        known = None if index is None else _stamps(index)
         if known is None:
             continue
         if known == wanted:
             columns[name] = np.asarray(column)
             continue
         rows = {stamp: row for row, stamp in enumerate(known)}
-        if any(absent := [stamp not in rows for stamp in wanted]) or len(rows) < len(known):
+        absent = [stamp not in rows for stamp in wanted]
+        if any(absent) or len(rows) < len(known):
             missed = np.asarray(t, object).reshape(-1)[first_row(absent)]
             fault = f"no row for {missed}" if any(absent) else "several rows for one date"
             raise ValueError(
@@ -77,7 +78,7 @@ def at_dates(inputs: Any, t: Any, model: Model) -> Any:
 
 
 def _stamps(times: Any) -> list[tuple[int, float]] | None:
-    """None unless they are dates."""
+    """Each date as whole seconds and a fraction; None unless the times are dates."""
     if fields.is_traced(times) or np.asarray(times).dtype.kind not in "MO":
         return None
     calendar = dates.read_calendar(times, "t")

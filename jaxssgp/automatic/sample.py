@@ -14,6 +14,7 @@ from .transforms import PowerTransform, candidates, log_slope
 _MOST_INDICATORS = 50
 _NEIGHBOURS = 5
 _SMALL_ERROR = 0.05
+_MAD_TO_STD = 1.48
 
 
 class Sample(NamedTuple):
@@ -48,7 +49,7 @@ class Sample(NamedTuple):
 def sample_of(
     table: Table, grid: Grid | None, timed: np.ndarray, unit: str
 ) -> tuple[Sample, np.ndarray]:
-    """The sample, and the row of the table that each of its own is."""
+    """The sample, and for each of its rows the index of that row in the table."""
     rows = np.flatnonzero(timed)
     order = np.asarray(table.times[rows].ordering())
     rows = rows[order]
@@ -61,22 +62,19 @@ def sample_of(
         t = grid.index[order].astype(float)
         step = elapsed[-1] / t[-1]
         # Months and years differ in length, but count as equal.
-        step = (
-            round(step)
-            if table.times.dated and abs(step / max(round(step), 1) - 1) < 2e-3
-            else step
-        )
+        if table.times.dated and abs(step / max(round(step), 1) - 1) < 2e-3:
+            step = round(step)
     own = table.map(lambda column: column[rows])
     numbers = {name: np.asarray(x, float) for name, x in own.inputs.numbers.items()}
     known = own.inputs.vocabularies
     labels = {name: np.array([*each, None], object)[own.inputs.codes[name]] for name, each in known}
     errors = None if own.yerr is None else np.asarray(own.yerr)
-    return Sample(
-        t, np.asarray(own.y), errors, numbers, labels, known, own.times, float(step), unit
-    ), rows
+    y = np.asarray(own.y)
+    return Sample(t, y, errors, numbers, labels, known, own.times, float(step), unit), rows
 
 
 def errors_of(sample: Sample, transform: PowerTransform) -> np.ndarray | None:
+    """`yerr` on the transform's scale."""
     if sample.yerr is None:
         return None
     return sample.yerr * np.exp(log_slope(transform, np.where(sample.seen, sample.y, 1)))
@@ -103,8 +101,9 @@ def centre_and_spread(sample: Sample, z: np.ndarray) -> tuple[float, float, np.n
 
 
 def transforms_for(choice: object, sample: Sample) -> list[PowerTransform]:
-    """A transform rescales yerr by its slope at the noisy y, which would favour the high values.
+    """The transforms to try.
 
+    A transform rescales yerr by its slope at the noisy y, which would favour the high values.
     So "auto" tries one only where the errors are small beside y, or where it evens them out.
     """
     found = candidates(sample.y[sample.seen], choice)
@@ -132,17 +131,17 @@ def is_imprecise(sample: Sample) -> np.ndarray:
     if sample.yerr is None or len(np.unique(sample.t[sample.seen])) < 12:
         return flags
 
-    def around(x: np.ndarray) -> np.ndarray:
+    def running_median(x: np.ndarray) -> np.ndarray:
         windows = sliding_window_view(np.pad(x, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
         return np.median(windows, axis=1)
 
     y = sample.y[sample.seen]
     errors = sample.yerr[sample.seen]
-    least = np.maximum(5 * around(errors), np.abs(y - around(y)) / 4)
-    flags[sample.seen] = errors > np.maximum(least, usual_size(np.diff(y)))
+    least = np.maximum(5 * running_median(errors), np.abs(y - running_median(y)) / 4)
+    flags[sample.seen] = errors > np.maximum(least, robust_std(np.diff(y)))
     return flags
 
 
-def usual_size(values: np.ndarray) -> float:
-    """A standard deviation that outliers do not move."""
-    return 1.48 * float(np.median(np.abs(values)))
+def robust_std(values: np.ndarray) -> float:
+    """The standard deviation about 0, from the median absolute value."""
+    return _MAD_TO_STD * float(np.median(np.abs(values)))

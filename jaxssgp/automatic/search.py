@@ -12,20 +12,22 @@ from .. import fields
 from ..models.exact import GaussianProcess
 from ..training.fitting import fit
 from . import recipe
-from .sample import Sample, centre_and_spread, errors_of, usual_size
+from .sample import Sample, centre_and_spread, errors_of, robust_std
 from .seasons import Season
 from .transforms import PowerTransform, log_slope
 
 _MOST_FITTED_ROWS = 10_000
-_LONG = 5000
-_SHORT = 500
+_LONG_SERIES = 5000
+_SHORT_SERIES = 500
 _LONG_WORK = 3e6
 _ANOMALY = 8.0
+"""How many robust standard deviations make an outlier or a shift in level."""
 MOST_SHIFTS = 2
 _MOST_ROUNDS = 6
 _MOST_ROUNDS_IF_LONG = 3
 _SEASON_GAIN = 2.0
 _TRANSFORM_GAIN = 1.5
+"""How far a doubtful season, or another transform, must raise the score to be chosen."""
 
 
 Seasons = Callable[[Sample, np.ndarray], list[Season]]
@@ -62,9 +64,11 @@ class Weights(NamedTuple):
 
 
 def model_of(sample: Sample, trial: Trial, scale: float, mean: Any) -> GaussianProcess:
-    """In the user's time, and with each variance multiplied by `scale`."""
-    parts = trial.shape, tuple(sample.numbers), sample.vocabularies, sample.step, scale
-    kernel = recipe.kernel_of(trial.deviations, *parts)
+    """The trial's model in the user's time, with each variance multiplied by `scale`."""
+    columns = tuple(sample.numbers)
+    kernel = recipe.kernel_of(
+        trial.deviations, trial.shape, columns, sample.vocabularies, sample.step, scale
+    )
     return GaussianProcess(kernel, trial.noise * scale, mean, time_unit=sample.unit)
 
 
@@ -78,7 +82,7 @@ class Search:
         """How many values there were before any outlier was set aside."""
 
     def values(self, transform: PowerTransform, sizes: np.ndarray) -> np.ndarray:
-        """Transformed, with the rows before each shift brought to the level after it."""
+        """y transformed, with the rows before each shift brought to the level after it."""
         z = transform.forward(self.sample.y)
         for row, size in zip(self.shifts, sizes, strict=False):
             z = z + size * (np.arange(len(z)) < row)
@@ -86,21 +90,27 @@ class Search:
 
     def _harmonics(self, season: Season) -> np.ndarray:
         """A short series repeats those of an unusual season, so that one program fits them all."""
-        repeats = season.trials > 1 and len(self.sample.y) <= _SHORT
+        repeats = season.trials > 1 and len(self.sample.y) <= _SHORT_SERIES
         return np.resize(np.array(season.harmonics, float), max(len(season.harmonics), 6 * repeats))
 
     def _start(self, trial: Trial, least_noise: float) -> GaussianProcess:
-        kernel = object.__new__(recipe.Recipe)
-        shape = trial.shape._replace(harmonics=tuple(map(self._harmonics, trial.seasons)))
-        parts = trial.deviations, shape, tuple(self.sample.numbers), self.sample.vocabularies
+        """The model that a trial's fit starts from."""
+        parts = {
+            "deviations": trial.deviations,
+            "shape": trial.shape._replace(harmonics=tuple(map(self._harmonics, trial.seasons))),
+            "columns": tuple(self.sample.numbers),
+            "labels": self.sample.vocabularies,
+            "name": None,
+        }
         # Its constructor would build the kernel, to check what is right by construction.
-        names = "deviations", "shape", "columns", "labels", "name"
-        for name, part in zip(names, (*parts, None), strict=True):
+        kernel = object.__new__(recipe.Recipe)
+        for name, part in parts.items():
             object.__setattr__(kernel, name, part)
         kernel = jax.tree.map(lambda x: np.asarray(x, fields.default_float()), kernel)
         return GaussianProcess(kernel, max(trial.noise, least_noise))
 
     def _data(self, trial: Trial, rows: slice = slice(None)) -> tuple[Any, ...]:
+        """The times, the standardised values and errors, and the inputs."""
         sample = self.sample
         errors = errors_of(self.sample, trial.transform)
         z = (self.values(trial.transform, trial.sizes) - trial.centre) / trial.spread
@@ -115,13 +125,15 @@ class Search:
         seasons: list[Season],
         near: Trial | None = None,
     ) -> Trial:
+        """One fit, started from the parameters of `near` if it has as many."""
         sample = self.sample
         rows = slice(np.flatnonzero(sample.seen)[-_MOST_FITTED_ROWS:][0], None)
         centre, spread, regressors = centre_and_spread(
             sample, self.values(transform, sizes)[sample.seen]
         )
-        still = spread <= 1e-12 * abs(centre)
-        spread = 1e-3 * ((abs(centre) if transform.power else 0) or 1) if still else spread
+        constant = spread <= 1e-12 * abs(centre)
+        if constant:
+            spread = 1e-3 * abs(centre) if transform.power and centre else 1e-3
         shape = recipe.Shape(
             np.array(np.ptp(sample.t[rows]) + 1),
             tuple(np.array(season.period) for season in seasons),
@@ -135,21 +147,23 @@ class Search:
             deviations = near.deviations
             noise = near.noise
         start = Trial(transform, seasons, centre, spread, shape, deviations, noise, 0, True, sizes)
-        return start if still else self._fitted(start, rows)
+        return start if constant else self._fitted(start, rows)
 
     def _fitted(self, start: Trial, rows: slice) -> Trial:
         sample = self.sample
-        *data, inputs = self._data(start, rows)
-        size = 5 + 2 * sum(len(season.harmonics) for season in start.seasons)
-        least = 100 * float(np.finfo(fields.default_float()).eps) ** 0.75
+        t, z, errors, inputs = self._data(start, rows)
+        state_dim = 5 + 2 * sum(len(season.harmonics) for season in start.seasons)
+        least_noise = 100 * float(np.finfo(fields.default_float()).eps) ** 0.75
         with warnings.catch_warnings(action="ignore"):
             result = fit(
-                self._start(start, 2 * least),
-                *data,
+                self._start(start, 2 * least_noise),
+                t,
+                z,
+                errors,
                 inputs=inputs,
                 priors=recipe.PRIORS,
-                bounds={"noise_variance": (least, None)},
-                progress=self.shows_bar(len(data[0]) * size**2 > _LONG_WORK),
+                bounds={"noise_variance": (least_noise, None)},
+                progress=self.shows_bar(len(t) * state_dim**2 > _LONG_WORK),
             )
         slopes = log_slope(start.transform, sample.y[rows][sample.seen[rows]])
         return start._replace(
@@ -162,7 +176,7 @@ class Search:
     def with_seasons(
         self, transform: PowerTransform, sizes: np.ndarray, seasons: list[Season]
     ) -> Trial:
-        """Without any doubtful season that does not raise the score enough."""
+        """The best trial, after dropping each doubtful season that adds too little to the score."""
         best = self.trial(transform, sizes, seasons)
         for season in sorted(seasons, key=lambda season: season.evidence):
             if not season.is_sure:
@@ -172,7 +186,7 @@ class Search:
         return best
 
     def weights(self, trial: Trial, z: np.ndarray | None = None) -> Weights:
-        """Of the standardised values, or of others at the same rows."""
+        """K⁻¹z and the diagonal of K⁻¹; by default z is the trial's standardised values."""
         _, own, errors, inputs = self._data(trial)
         values = own if z is None else np.where(self.sample.seen, z, np.nan)
         # With the structure of the final model, so that one compiled program serves both.
@@ -182,10 +196,11 @@ class Search:
         return Weights(np.nan_to_num((values - mean) / variance), 1 / variance)
 
     def with_transform(self, first: Trial, weights: Weights, others: list[PowerTransform]) -> Trial:
-        """The leave-one-out errors, rescaled by each one's slope, say which is worth a fit."""
+        """`first`, or a trial with the most promising other transform if that scores better."""
         y = self.sample.y[self.sample.seen]
         errors = weights.errors[self.sample.seen]
 
+        # The leave-one-out errors, rescaled by a transform's slope, say if it is worth a fit.
         def promise(transform: PowerTransform) -> float:
             change = log_slope(transform, y) - log_slope(first.transform, y)
             squares = np.mean((errors * np.exp(change - change.mean())) ** 2)
@@ -205,17 +220,14 @@ class Search:
         before = np.cumsum(seen) - seen
         inside = seen & (before >= 2) & (before <= seen.sum() - 2)
         row = int(np.argmax(np.abs(scores) * inside))
-        if abs(scores[row]) < 0.6 * _ANOMALY * usual_size(scores[inside]):
+        if abs(scores[row]) < 0.6 * _ANOMALY * robust_std(scores[inside]):
             return None
         step = self.weights(trial, np.arange(len(alpha)) >= row).alpha
         information = max(step[row:].sum(), 1e-30)
         rest = weights._replace(alpha=alpha - scores[row] / information * step)
-        bar = max(np.abs(weights.errors).max(), 3, _ANOMALY * usual_size(rest.errors[seen]))
-        return (
-            row
-            if abs(scores[row]) / math.sqrt(information) > bar and row not in self.shifts
-            else None
-        )
+        threshold = max(np.abs(weights.errors).max(), 3, _ANOMALY * robust_std(rest.errors[seen]))
+        significant = abs(scores[row]) / math.sqrt(information) > threshold
+        return row if significant and row not in self.shifts else None
 
     def mend(self, trial: Trial, weights: Weights) -> bool:
         """Set the worst outliers aside, or take out a shift in level; and say if there was any."""
@@ -223,23 +235,25 @@ class Search:
         sizes = np.abs(weights.errors)
         if sample.seen.sum() < 12 or sizes.max() < 1e-3:
             return False
-        if len(self.shifts) < MOST_SHIFTS and (shift := self._shift(trial, weights)):
+        shift = self._shift(trial, weights) if len(self.shifts) < MOST_SHIFTS else None
+        if shift:
             self.shifts.append(shift)
             return True
         # An outlier makes its neighbours look wrong too.
         peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
-        wild = peaks & (sizes > max(3, _ANOMALY * usual_size(sizes[sample.seen]), sizes.max() / 2))
+        threshold = max(3, _ANOMALY * robust_std(sizes[sample.seen]), sizes.max() / 2)
+        outliers = peaks & (sizes > threshold)
         count = sample.seen.sum()
         nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
         if len(nonzero) < count / 2:
             # Rare events are all that such a series holds, so each is judged beside the others.
-            wild &= np.abs(sample.y) > _ANOMALY * np.median(nonzero)
-        if not wild.any() or self.length - count + wild.sum() > 2 + self.length / 20:
+            outliers &= np.abs(sample.y) > _ANOMALY * np.median(nonzero)
+        if not outliers.any() or self.length - count + outliers.sum() > 2 + self.length / 20:
             return False
-        self.sample = sample._replace(y=np.where(wild, np.nan, sample.y))
+        self.sample = sample._replace(y=np.where(outliers, np.nan, sample.y))
         return True
 
-    def _sizes(self, transform: PowerTransform, like: Trial) -> np.ndarray:
+    def _shift_sizes(self, transform: PowerTransform, like: Trial) -> np.ndarray:
         """The shifts' sizes after a transform, by generalised least squares with `like`."""
         if not self.shifts:
             return np.zeros(0)
@@ -250,42 +264,43 @@ class Search:
         z = np.nan_to_num(z - np.nanmean(z))
         return np.linalg.lstsq(alphas @ steps.T, alphas @ z)[0][1:]
 
-    def _alone(self, transform: PowerTransform, seasons: Seasons, last: Trial | None) -> Trial:
-        """With its own seasons, and its own sizes for the shifts."""
-        sizes = np.zeros(0) if last is None else self._sizes(transform, last)
-        trial = self.with_seasons(
-            transform, sizes, seasons(self.sample, self.values(transform, sizes))
-        )
+    def _trial_for(self, transform: PowerTransform, seasons: Seasons, last: Trial | None) -> Trial:
+        """A trial of one transform, with the seasons and the sizes of shifts found under it."""
+        sizes = np.zeros(0) if last is None else self._shift_sizes(transform, last)
+        candidates = seasons(self.sample, self.values(transform, sizes))
+        trial = self.with_seasons(transform, sizes, candidates)
         if not self.shifts:
             return trial
-        return self.trial(transform, self._sizes(transform, trial), trial.seasons, trial)
+        return self.trial(transform, self._shift_sizes(transform, trial), trial.seasons, trial)
 
     def _choose(
         self, transforms: Transforms, seasons: Seasons, last: Trial | None
     ) -> tuple[Trial, Weights | None]:
         """The best trial, and its weights if they were found on the way."""
         first, *others = transforms(self.sample)
-        trial = self._alone(first, seasons, last)
+        trial = self._trial_for(first, seasons, last)
         if self.shifts or self.sample.numbers or self.sample.labels:
             # What adds to y under one transform does not under another, so each needs a fit.
-            rivals = (self._alone(other, seasons, last) for other in others)
+            rivals = (self._trial_for(other, seasons, last) for other in others)
             rival = max(rivals, key=lambda x: x.score, default=trial)
-            return rival if rival.score > trial.score + _TRANSFORM_GAIN else trial, None
-        best = self.with_transform(trial, weights := self.weights(trial), others)
+            best = rival if rival.score > trial.score + _TRANSFORM_GAIN else trial
+            return best, None
+        weights = self.weights(trial)
+        best = self.with_transform(trial, weights, others)
         return best, weights if best is trial else None
 
     def _choices_stand(self, last: Trial) -> bool:
         """Whether a long series has only lost outliers too slight to have swayed them."""
         sample = self.sample
-        if self.shifts or sample.seen.sum() < _LONG:
+        if self.shifts or sample.seen.sum() < _LONG_SERIES:
             return False
         spread = centre_and_spread(sample, last.transform.forward(sample.y[sample.seen]))[1]
         return abs(spread / last.spread - 1) < 0.01
 
     def run(self, transforms: Transforms, seasons: Seasons) -> Trial:
-        """Each round starts again from the data as the last one mended them."""
+        """The best trial. Each round starts again from the data as the last one mended them."""
         best = None
-        rounds = _MOST_ROUNDS if self.length < _LONG else _MOST_ROUNDS_IF_LONG
+        rounds = _MOST_ROUNDS if self.length < _LONG_SERIES else _MOST_ROUNDS_IF_LONG
         for rounds_left in reversed(range(rounds)):
             if best is not None and self._choices_stand(best):
                 best = self.trial(best.transform, best.sizes, best.seasons, best)

@@ -35,13 +35,18 @@ class Season(NamedTuple):
 
 
 def season_of(period: float, shorter: Iterable[Season], *, on_grid: bool) -> Season:
-    """With the harmonics that the sampling can show, and that no shorter season has."""
+    """A season with the harmonics that the sampling can show, and that no shorter season has."""
     taken = [j / other.period for other in shorter for j in other.harmonics]
     most = max(int(period / 2 + 1e-6), 1) if on_grid else 6
     own = [
         j for j in range(1, min(most, 40) + 1) if all(abs(j / period / f - 1) > 1e-6 for f in taken)
     ]
-    limit = 18 if taken and period < 200 else 6 if period > 200 else 12
+    if period > 200:
+        limit = 6
+    elif taken and period < 200:
+        limit = 18
+    else:
+        limit = 12
     count = max((n for n in _HARMONICS if n <= min(len(own), limit)), default=0)
     return Season(period, tuple(own[: len(own) if len(own) < 6 else count]))
 
@@ -59,10 +64,10 @@ def _waves(t: np.ndarray, period: float, harmonics: Iterable[int]) -> np.ndarray
     return np.hstack([np.cos(angles), np.sin(angles)])
 
 
-def _log_tail(first: float, second: float, ratio: float) -> float:
+def _log_tail(numerator_dof: float, denominator_dof: float, ratio: float) -> float:
     """−log P(F > ratio), by Paulson's (1942) cube-root approximation."""
-    a = 2 / (9 * first)
-    b = 2 / (9 * second)
+    a = 2 / (9 * numerator_dof)
+    b = 2 / (9 * denominator_dof)
     root = max(ratio, 0) ** (1 / 3)
     z = ((1 - b) * root - (1 - a)) / math.sqrt(a + b * root * root)
     return -math.log(math.erfc(z / 2**0.5) / 2) if z < 25 else z * z / 2
@@ -100,7 +105,7 @@ class _Regression(NamedTuple):
         # A walk's own slow swings pass for a season of few cycles more often than the test says.
         return found - math.log(len(counts)) - 40 * (season.period / np.ptp(self.t)) ** 2
 
-    def left_by(self, period: float, harmonics: Iterable[int]) -> float:
+    def sum_of_squares(self, period: float, harmonics: Iterable[int]) -> float:
         residual = self.adding(_waves(self.t, period, harmonics)).residual
         return float(residual @ residual)
 
@@ -116,16 +121,15 @@ def _background(t: np.ndarray, z: np.ndarray, columns: np.ndarray, on_grid: bool
 
 
 def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
-    """The periodogram's highest peak, and its highest above their surroundings; and the trials."""
+    """The periods of the highest and of the most prominent peak, and how many were tried."""
     t = fit.t - fit.t[0]
     span = np.ptp(fit.t)
-    fine = 1.0 if on_grid else max(1 / 64, span / 2**20)
-    size = 2 ** math.ceil(math.log2(4 * span / fine + 4))
-    power = (
-        np.abs(np.fft.rfft(np.bincount(np.round(t / fine).astype(int), fit.residual, size))) ** 2
-    )
-    frequency = np.arange(len(power)) / (size * fine)
-    inside = (frequency > 2.5 / span) & (frequency <= (0.5 if on_grid else 0.125 / fine))
+    resolution = 1.0 if on_grid else max(1 / 64, span / 2**20)
+    size = 2 ** math.ceil(math.log2(4 * span / resolution + 4))
+    binned = np.bincount(np.round(t / resolution).astype(int), fit.residual, size)
+    power = np.abs(np.fft.rfft(binned)) ** 2
+    frequency = np.arange(len(power)) / (size * resolution)
+    inside = (frequency > 2.5 / span) & (frequency <= (0.5 if on_grid else 0.125 / resolution))
     power = power[inside]
     frequency = frequency[inside]
     if len(power) < 16:
@@ -145,12 +149,12 @@ def _refined(fit: _Regression, period: float, on_grid: bool) -> float:
     width = 0.4 / np.ptp(fit.t)
     for _ in range(5):
         trials = centre + width * np.linspace(-1, 1, 5)
-        centre = min(trials, key=lambda f: fit.left_by(1 / f, harmonics))
+        centre = min(trials, key=lambda f: fit.sum_of_squares(1 / f, harmonics))
         width = width / 3
     whole = max(round(1 / centre), 2)
-    loss = len(fit.t) * math.log(
-        (fit.left_by(whole, harmonics) + 1e-30) / (fit.left_by(1 / centre, harmonics) + 1e-30)
-    )
+    at_whole = fit.sum_of_squares(whole, harmonics) + 1e-30
+    at_best = fit.sum_of_squares(1 / centre, harmonics) + 1e-30
+    loss = len(fit.t) * math.log(at_whole / at_best)
     # A shape that drifts shifts the peak, by a small part of its width.
     near = loss < 8 or abs(1 / whole - centre) * np.ptp(fit.t) < 0.05
     return float(whole) if on_grid and near else float(1 / centre)
@@ -205,27 +209,28 @@ def find_seasons(
     *,
     on_grid: bool,
 ) -> list[Season]:
-    """From observed rows in time order. `calendar` is the periods that the times suggest."""
+    """The seasons in z, given in time order. `calendar` is the periods that the times suggest."""
     t, z, columns = (x[-_MOST_ROWS:] for x in (t, z, columns))
     if len(t) < 8 or not np.ptp(z) or np.ptp(t) < 4:
         return []
     fit = _background(t, z, columns, on_grid)
     span = np.ptp(t) + 1
     chosen = list[Season]()
-    suggested = (
-        dict.fromkeys(calendar or (), 1.0)
-        if calendar or not on_grid
-        else dict.fromkeys(_USUAL, 6.0)
-    )
+    # Each suggested period, with how many trials it counts as.
+    if calendar or not on_grid:
+        suggested = dict.fromkeys(calendar or (), 1.0)
+    else:
+        suggested = dict.fromkeys(_USUAL, 6.0)
     known = {
         p: n for p, n in suggested.items() if p <= span / 1.9 and (p > 2 - 1e-6 or not on_grid)
     }
     while len(chosen) < _MOST_SEASONS:
-        found = [
-            season._replace(evidence=fit.best_evidence(season) - math.log(trials), trials=trials)
-            for period, trials in known.items()
-            if (season := season_of(period, chosen, on_grid=on_grid)).harmonics
-        ]
+        found = []
+        for period, trials in known.items():
+            season = season_of(period, chosen, on_grid=on_grid)
+            if season.harmonics:
+                evidence = fit.best_evidence(season) - math.log(trials)
+                found.append(season._replace(evidence=evidence, trials=trials))
         # What the calendar surely explains goes first, so that no peak is mistaken for it.
         if not (chosen and any(season.is_sure for season in found)):
             found += _from_periodogram(fit, chosen, found.copy(), on_grid)
@@ -241,22 +246,17 @@ def find_seasons(
     return [season._replace(whitened=on_grid) for season in _without_parts(chosen, on_grid)]
 
 
+def _is_part(part: Season, whole: Season) -> bool:
+    return any(abs(whole.period / part.period - m) < 1e-3 for m in (2, 3, 4, 6))
+
+
 def _without_parts(chosen: list[Season], on_grid: bool) -> list[Season]:
-    """A season that is a half, a third or a quarter of another is only some of its harmonics."""
+    """The seasons, less any that is a simple fraction of another and so among its harmonics."""
     kept = []
     for season in chosen:
-        parts = [
-            x for x in chosen if any(abs(season.period / x.period - m) < 1e-3 for m in (2, 3, 4, 6))
-        ]
-        whole = not any(
-            abs(x.period / season.period - m) < 1e-3 for x in chosen for m in (2, 3, 4, 6)
-        )
-        if whole:
+        if not any(_is_part(season, other) for other in chosen):
+            parts = [other for other in chosen if _is_part(other, season)]
             kept.append(season._replace(evidence=max(x.evidence for x in [season, *parts])))
     kept.sort()
-    return [
-        old._replace(harmonics=new.harmonics)
-        for old, new in zip(
-            kept, seasons_of((x.period for x in kept), on_grid=on_grid), strict=False
-        )
-    ]
+    rebuilt = seasons_of((season.period for season in kept), on_grid=on_grid)
+    return [old._replace(harmonics=new.harmonics) for old, new in zip(kept, rebuilt, strict=False)]

@@ -1,4 +1,4 @@
-"""The two pieces of `autofit`'s model that users have no call to build."""
+"""The two pieces of `autofit`'s model that users do not build themselves."""
 
 from typing import Any
 
@@ -43,7 +43,7 @@ class Shifts(RowValue):
 
 
 class CentredRegression(Regression):
-    """On each column less its centre, since a large offset would cancel against an intercept."""
+    """A regression on centred columns, since a large offset would cancel against an intercept."""
 
     centres: Float[Array | np.ndarray, " k"] = fields.vector("constant")
 

@@ -14,7 +14,7 @@ from ..series.columns import read_numbers
 from ..series.padding import to_device
 
 
-def _arrays_for(values: object) -> Any:
+def _array_module(values: object) -> Any:
     """NumPy where it will do, since it compiles nothing for a new length."""
     return jnp if fields.is_traced(values) else np
 
@@ -24,7 +24,8 @@ class PowerTransform:
     """z = (y + shift)^power, or its logarithm for a power of 0.
 
     Attributes:
-        power: 1, 1/2 or 0. shift: above 0 only for the logarithm of a series with zeros.
+        power: 1, 1/2 or 0.
+        shift: above 0 only for the logarithm of a series with zeros.
         lowest: the least y that `inverse` gives: 0 for a series that is never negative.
     """
 
@@ -33,18 +34,34 @@ class PowerTransform:
     lowest: float = -np.inf
 
     def forward(self, y: Float[ArrayLike, "*n"]) -> Float[np.ndarray, "*n"]:
-        """From y to z, of the same shape."""
-        xp = _arrays_for(y)
+        """Map y to z.
+
+        Args:
+            y: values in the data's units, of any shape.
+
+        Returns:
+            z, of the same shape.
+        """
+        xp = _array_module(y)
         shifted = xp.asarray(read_numbers(y, "y")) + self.shift
         with np.errstate(divide="ignore", invalid="ignore"):
             return shifted**self.power if self.power else xp.log(shifted)
 
     def inverse(self, z: Float[ArrayLike, "*n"]) -> Float[np.ndarray, "*n"]:
-        """From z to y, of the same shape."""
-        xp = _arrays_for(z)
+        """Map z back to y.
+
+        Args:
+            z: values on the model's scale, of any shape.
+
+        Returns:
+            y, of the same shape.
+        """
+        xp = _array_module(z)
         z = xp.asarray(z)
-        with np.errstate(over="ignore"):
-            y = z if self.power == 1 else xp.maximum(z, 0) ** 2 if self.power else xp.exp(z)
+        y = z
+        if self.power != 1:
+            with np.errstate(over="ignore"):
+                y = xp.maximum(z, 0) ** 2 if self.power else xp.exp(z)
         return xp.maximum(y - self.shift, self.lowest)
 
 
@@ -53,13 +70,12 @@ def log_slope(transform: PowerTransform, y: np.ndarray) -> np.ndarray:
     if transform.power == 1:
         return 0 * y
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(transform.power or 1) + (transform.power - 1) * _arrays_for(y).log(
-            y + transform.shift
-        )
+        log_y = _array_module(y).log(y + transform.shift)
+        return np.log(transform.power or 1) + (transform.power - 1) * log_y
 
 
 def candidates(y: np.ndarray, choice: object) -> list[PowerTransform]:
-    """From the observed values."""
+    """The transforms that the observed values y allow, with the one to try first at the front."""
     if choice not in ("auto", "log", None):
         raise ValueError(f'transform must be "auto", "log" or None, got {choice!r}.')
     if choice == "log" and (y.min() < 0 or not y.any()):
@@ -70,13 +86,15 @@ def candidates(y: np.ndarray, choice: object) -> list[PowerTransform]:
     plain = PowerTransform(lowest=0.0 if y.min() >= 0 else -np.inf)
     if choice is None or y.min() < 0 or (choice == "auto" and not np.ptp(y)):
         return [plain]
-    log = PowerTransform(0.0, 0.0 if y.min() > 0 else float(y[y > 0].mean()) / 10, 0.0)
+    shift = 0.0 if y.min() > 0 else float(y[y > 0].mean()) / 10
+    log = PowerTransform(power=0.0, shift=shift, lowest=0.0)
     if choice == "log":
         return [log]
     if y.min() > 0:
         # A few values far apart leave a logarithm so uncertain that the mean would be absurd.
-        wild = len(y) < 12 and y.max() > 10 * y.min()
-        return [*([] if wild else [log]), PowerTransform(0.5, 0.0, 0.0), plain]
+        scattered = len(y) < 12 and y.max() > 10 * y.min()
+        root = PowerTransform(power=0.5, lowest=0.0)
+        return [root, plain] if scattered else [log, root, plain]
     # With many zeros, the Jacobian would reward any map that is steep there.
     return [plain, log] if np.mean(y == 0) < 0.2 else [plain]
 
@@ -100,7 +118,7 @@ class TransformedPrediction(Prediction):
         self._transform = transform
         self._times = Aside(times)
         nodes, weights = _QUADRATURE
-        xp = _arrays_for(inner)
+        xp = _array_module(inner)
         mean, std = (xp.asarray(x, float)[:, None] for x in (inner.mean, inner.std))
         values = transform.inverse(mean + std * nodes[None])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -120,7 +138,7 @@ class TransformedPrediction(Prediction):
 
     @property
     def median(self) -> Float[Array, " n"]:
-        """Shape (n,)."""
+        """The median of y, shape (n,)."""
         return self._result(self._transform.inverse(self._inner.mean))
 
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
@@ -131,7 +149,7 @@ class TransformedPrediction(Prediction):
         return self._result(lower), self._result(upper)
 
     def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
-        xp = _arrays_for((self, y))
+        xp = _array_module((self, y))
         values = xp.asarray(values_like(self.mean, y))
         transform = self._transform
         density = xp.asarray(self._inner.log_prob(transform.forward(values)))
@@ -141,7 +159,14 @@ class TransformedPrediction(Prediction):
             return self._result(xp.where(possible, density + log_slope(transform, values), -np.inf))
 
     def to_frame(self, index: Any = None) -> Any:
-        """As for `Prediction`, with the median too. The index is by default `times`."""
+        """The prediction as a table.
+
+        Args:
+            index: the rows' labels, shape (n,); by default `times`.
+
+        Returns:
+            A pandas DataFrame as for `Prediction`, with the median too.
+        """
         frame = super().to_frame(self.times if index is None else index)
         frame.insert(1, "median", np.asarray(self.median))
         return frame
