@@ -12,6 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 _MOST_TRIALS = 30
+# The constants c₁ and c₂ of the Wolfe conditions.
+_SUFFICIENT_DECREASE = 1e-4
+_CURVATURE = 0.9
 
 
 class Point(NamedTuple):
@@ -26,6 +29,7 @@ class Point(NamedTuple):
     def within(
         position: Array, value: Scalar, likelihood: Scalar, slope: Array, low: Array, high: Array
     ) -> "Point":
+        """The point, with the gradient projected onto the box from `low` to `high`."""
         pressed = ((position <= low) & (slope > 0)) | ((position >= high) & (slope < 0))
         pressure = jnp.where(pressed, jnp.abs(slope), 0).max()
         return Point(position, value, jnp.where(pressed, 0 * slope, slope), likelihood, pressure)
@@ -49,27 +53,28 @@ class Line(NamedTuple):
 
     @staticmethod
     def along(direction: Array, stride: Scalar | float = 1.0) -> "Line":
-        limits, stride = (jnp.asarray(x, direction.dtype) for x in ([0, jnp.inf], stride))
+        limits = jnp.asarray([0, jnp.inf], direction.dtype)
+        stride = jnp.asarray(stride, direction.dtype)
         return Line(direction, limits, stride, jnp.zeros((), jnp.int32))
 
     def after(self, here: Point, trial: Point, rounding: Scalar) -> tuple[Flag, Flag, "Line"]:
         """Whether the trial is low enough, whether to stop at it, and the next trial if not."""
-        slope, new_slope = (jnp.sum(point.gradient * self.direction) for point in (here, trial))
+        slope = jnp.sum(here.gradient * self.direction)
+        new_slope = jnp.sum(trial.gradient * self.direction)
         rise = trial.value - here.value
         expected = slope * self.stride
         # Where rounding hides the change in value, the slope still shows an overshoot.
-        falls = (rise <= 1e-4 * expected) | ((rise <= rounding) & (new_slope <= -slope))
+        falls = rise <= _SUFFICIENT_DECREASE * expected
+        falls |= (rise <= rounding) & (new_slope <= -slope)
         low = trial.finite & (slope < 0) & falls
         shortest = jnp.where(low, self.stride, self.limits[0])
         longest = jnp.where(low, self.limits[1], self.stride)
+        # The minimum of the parabola through both points, as a share of the stride.
         vertex = jnp.clip(jnp.where(trial.finite, 0.5 * expected / (expected - rise), 0), 0.1, 0.5)
         between = jnp.where(shortest > 0, 0.5 * (shortest + longest), vertex * self.stride)
         stride = jnp.where(longest < jnp.inf, between, 3 * self.stride)
         # This also gives up on a direction that is uphill or NaN.
         hopeless = ~low & ~(-expected >= 0.01 * rounding)
-        stop = (low & (new_slope >= 0.9 * slope)) | hopeless | (self.trials >= _MOST_TRIALS)
-        return (
-            low,
-            stop,
-            Line(self.direction, jnp.stack([shortest, longest]), stride, self.trials + 1),
-        )
+        stop = (low & (new_slope >= _CURVATURE * slope)) | hopeless | (self.trials >= _MOST_TRIALS)
+        line = Line(self.direction, jnp.stack([shortest, longest]), stride, self.trials + 1)
+        return low, stop, line

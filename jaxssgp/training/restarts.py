@@ -20,7 +20,6 @@ from .line_search import Flag, Point, Scalar
 
 Descend = Callable[[Record, Position, Scalar], Record]
 """Descend from a position, if the objective there is below a bar."""
-Trials = Bool[Array, "5 p"]
 # A rise this large shows that the data do tell the parameter's value.
 _CLEAR_RISE = 3.0
 
@@ -30,30 +29,34 @@ class Restarts(NamedTuple):
 
     rest: Point
     targets: Float[Array, "5 p"]
-    pending: Trials
+    """For each entry, a step down its slope and then its four candidates."""
+    pending: Bool[Array, "5 p"]
     fresh_unused: Flag
     fresh_pending: Flag
 
 
 def _around(xp: ModuleType, ranges: ScaleRanges, record: Record, fresh_unused: Flag) -> Restarts:
-    """The first rung follows the slope to where a gain would show. The rest are the chart's."""
+    """The trials worth making from where a descent has ended."""
     rest = record.here
-    x = record.here.position
-    slope = record.here.gradient
+    x = rest.position
+    slope = rest.gradient
     below = x < ranges.low
     above = x > ranges.high
     rises = slope <= 0
-    distance = xp.clip(-xp.log(10 * abs(slope)), 1, xp.where(ranges.unknown, 4, 60).astype(x.dtype))
+    # The first trial follows the slope, which grows exponentially, to where a gain would show.
+    farthest = xp.where(ranges.unknown, 4, 60).astype(x.dtype)
+    distance = xp.clip(-xp.log(10 * abs(slope)), 1, farthest)
     first = x + xp.where(rises, distance, -distance)
     first = xp.where(below, xp.minimum(first, ranges.low + 1), first)
     first = xp.where(above, xp.maximum(first, ranges.high - 1), first)
     inward = xp.where(below | above, (below == rises) & (slope != 0), ranges.unknown)
-    rungs = xp.where(above[None], ranges.rungs[::-1], ranges.rungs)
-    useful = (abs(rungs - x[None]) > 0.5) & ~(ranges.variances & above)[None]
+    candidates = xp.where(above[None], ranges.candidates[::-1], ranges.candidates)
+    useful = (abs(candidates - x[None]) > 0.5) & ~(ranges.variances & above)[None]
     suspect = (below | above | ranges.unknown) & record.movable & record.at_rest
     pending = xp.concatenate([inward[None], useful]) & suspect[None]
     again = fresh_unused & record.at_rest & (ranges.careless | ranges.collapsed(x))
-    return Restarts(rest, xp.concatenate([first[None], rungs]), pending, fresh_unused, again)
+    targets = xp.concatenate([first[None], candidates])
+    return Restarts(rest, targets, pending, fresh_unused, again)
 
 
 def _first(xp: ModuleType, flags: Mask) -> Mask:
@@ -74,37 +77,34 @@ def explore(
     def turn(state: tuple[Record, Restarts]) -> tuple[Record, Restarts]:
         old, restarts = state
         rest = restarts.rest
-        probing = restarts.pending.any()
+        trying = restarts.pending.any()
         starts = old.steps == 0
         entry = _first(xp, restarts.pending.any(0))
         trial = _first(xp, (restarts.pending & entry[None]).any(1))[:, None] & entry[None]
-        probe = xp.where(entry, xp.where(trial, restarts.targets, 0).sum(0), rest.position)
-        position = xp.where(probing | starts, probe, ranges.fresh)
+        moved = xp.where(entry, xp.where(trial, restarts.targets, 0).sum(0), rest.position)
+        position = xp.where(trying | starts, moved, ranges.fresh)
         bar = xp.where(starts | ranges.collapsed(rest.position), xp.inf, old.history[0])
-        bar = xp.where(probing, rest.value - 0.1 * NO_GAIN - 2 * rest.rounding(count), bar)
+        bar = xp.where(trying, rest.value - 0.1 * NO_GAIN - 2 * rest.rounding(count), bar)
         new = descend(old, position, bar.astype(position.dtype))
 
-        # The rungs of an unknown parameter are guesses, so a bad one says nothing of the next.
+        # An unknown parameter's candidates are guesses, so a bad one says nothing of the next.
         told = (new.here.value > rest.value + _CLEAR_RISE) & (~ranges.unknown | trial[0])
         refused = restarts._replace(
             pending=restarts.pending & ~trial & ~(entry & told)[None],
-            fresh_unused=restarts.fresh_unused & (probing | starts),
-            fresh_pending=restarts.fresh_pending & probing,
+            fresh_unused=restarts.fresh_unused & (trying | starts),
+            fresh_pending=restarts.fresh_pending & trying,
         )
         onward = _around(xp, ranges, new, refused.fresh_unused)
         return new, jax.tree.map(lambda *x: xp.where(new.steps > old.steps, *x), onward, refused)
 
     def goes_on(state: tuple[Record, Restarts]) -> Flag:
-        steps = state[0].steps
-        restarts = state[1]
+        latest, restarts = state
         left = restarts.pending.any() | restarts.fresh_pending
-        return (steps == 0) | (left & (steps < len(record.history)))
+        return (latest.steps == 0) | (left & (latest.steps < len(record.history)))
 
     targets = xp.zeros((5, len(ranges.low)), ranges.low.dtype)
-    state = (
-        record,
-        Restarts(record.here, targets, targets > 0, xp.asarray(fresh), xp.asarray(False)),
-    )
+    no_trials = Restarts(record.here, targets, targets > 0, xp.asarray(fresh), xp.asarray(False))
+    state = (record, no_trials)
     if xp is not np:
         return lax.while_loop(goes_on, turn, state)[0]
     while goes_on(state):

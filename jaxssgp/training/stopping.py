@@ -8,12 +8,12 @@ support. So at a stall the steepest entries are held, and the rest get one more 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from .coordinates import Mask
 from .line_search import Flag, Point, Scalar
 
 _PATIENCE = 4
-Mask = Bool[Array, " p"]
 
 
 class Stall(NamedTuple):
@@ -22,6 +22,7 @@ class Stall(NamedTuple):
     bracketed: Mask
     """The entries whose slope changed sign in those steps: their optimum is within rounding."""
     held: Mask
+    """The entries that are kept still while the others get their turn."""
 
     @staticmethod
     def none(size: int) -> "Stall":
@@ -48,4 +49,6 @@ class Stall(NamedTuple):
         steepest = steep & (bracketed | (2 * slopes >= slopes.max()))
         held = jnp.where(hold, steepest, self.held & ~release)
         stall = Stall(jnp.where(release, 0, idle), bracketed, held)
-        return stall, turn_over & ~hold & ~release, (~steep | (bracketed & held)).all()
+        rests = turn_over & ~hold & ~release
+        optimal = (~steep | (bracketed & held)).all()
+        return stall, rests, optimal

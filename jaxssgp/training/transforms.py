@@ -29,6 +29,7 @@ class Transform:
     low: Array | None
     high: Array | None
     position: int = dataclasses.field(metadata={"static": True})
+    """The parameter's place among the model's leaves."""
     positive: bool = dataclasses.field(metadata={"static": True})
 
     @property
@@ -40,7 +41,9 @@ class Transform:
         return (initial == 0) & self.positive
 
     def to_free(self, value: Array, unit: Array | None, xp: ModuleType) -> Array:
-        """`unit` is the size of a typical move, if that is known."""
+        """The unconstrained value. `unit` is the size of a typical move, if that is known."""
+        low = self.low
+        high = self.high
 
         def log_gap(gap: Array, span: Array) -> Array:
             if unit is not None:
@@ -49,8 +52,6 @@ class Transform:
             gap = xp.where(gap == 0, _INSET * xp.where(span == 0, 1, xp.abs(span)), gap)
             return xp.log(xp.where(self.held(value), 1, gap))
 
-        low = self.low
-        high = self.high
         if low is not None and high is not None:
             span = high - low
             near = xp.minimum(low, span) if self.positive else span
@@ -100,11 +101,12 @@ class Space(NamedTuple):
         return xp.concatenate([x.reshape(-1) for x in each]).astype(self.dtype)
 
     def named(self, vector: Float[Array, " p"]) -> Free:
+        """The inverse of `flat`."""
         values = {}
         end = 0
         for name, first in sorted(self.first_values().items()):
             values[name] = vector[end : end + first.size].reshape(first.shape)
-            end = end + first.size
+            end += first.size
         return values
 
     def free(self, units: Free | None = None, xp: ModuleType = jnp) -> Free:
@@ -144,11 +146,25 @@ class Rebuild(fields.Module):
     _space: Space
 
     def __call__(self, free: Free) -> Any:
-        """The model. Each free value has the shape that `unconstrain` gave it."""
+        """The model at some free values.
+
+        Args:
+            free: a dict with the names and shapes that `unconstrain` gave.
+
+        Returns:
+            A model like the original, with these values on their natural scale.
+        """
         return self._space.model_at(free)
 
     def log_jacobian(self, free: Free) -> Float[Array, ""]:
-        """log |d natural / d free|, a scalar: add it to a log prior on the natural scale."""
+        """The term to add to a log prior that is stated on the natural scale.
+
+        Args:
+            free: a dict with the names and shapes that `unconstrain` gave.
+
+        Returns:
+            log |d natural / d free|, a scalar.
+        """
         slopes = (slope.sum() for _, slope in self._space.natural(free).values())
         return sum(slopes, jnp.asarray(0.0))
 
@@ -176,14 +192,13 @@ def by_name(mapping: Any, names: Iterable[str], argument: str) -> dict[str, Any]
 
 
 def _read_bounds(name: str, parameter: parameters.Parameter, bounds: Any) -> tuple[Any, Any]:
+    """The checked ends of a parameter's range, with None for an open one."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"The bounds of {name} must be a pair (low, high), got {bounds!r}.")
     value = parameter.value
     positive = parameter.rule.kind == "positive"
-    low, high = (
-        edge if bound is None else bound
-        for bound, edge in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
+    low = -np.inf if bounds[0] is None else bounds[0]
+    high = np.inf if bounds[1] is None else bounds[1]
     if not fields.is_traced((low, high)):
         low = np.asarray(low, value.dtype)
         high = np.asarray(high, value.dtype)
@@ -224,21 +239,18 @@ def space_of(model: Model, fixed: Any, bounds: Any) -> Space:
         for name, pair in by_name(bounds, table, "bounds").items()
         if name in bounds or not _stays_zero(table[name].rule.kind == "positive", table[name].value)
     }
-    transforms = {
-        name: Transform(
-            *_read_bounds(name, entry, ranges[name]) if name in ranges else _open_range(entry),
-            position=entry.position,
-            positive=entry.rule.kind == "positive",
-        )
-        for name, entry in table.items()
-        if name not in held
-    }
+    transforms = {}
+    for name, entry in table.items():
+        if name in held:
+            continue
+        positive = entry.rule.kind == "positive"
+        if name in ranges:
+            low, high = _read_bounds(name, entry, ranges[name])
+        else:
+            low: Any = np.zeros((), entry.value.dtype) if positive else None
+            high = None
+        transforms[name] = Transform(low, high, entry.position, positive)
     return Space(model, transforms)
-
-
-def _open_range(parameter: parameters.Parameter) -> tuple[Any, None]:
-    positive = parameter.rule.kind == "positive"
-    return np.zeros((), parameter.value.dtype) if positive else None, None
 
 
 def _stays_zero(positive: bool, value: Array) -> bool:
@@ -251,12 +263,24 @@ def unconstrain(
     """A model's free parameters as unconstrained numbers, for your own loop or sampler.
 
     Args:
+        model: a `GaussianProcess` or a `LatentGaussianProcess`.
         fixed: names of parameters to leave out; `*` is a wildcard.
-        bounds: (low, high) by name, with None for an open end.
+        bounds: (low, high) by name. Each end is a scalar, an array of the parameter's shape, or
+            None if it is open.
 
     Returns:
-        `free`, a dict by name of arrays in the parameters' shapes, with positive ones in logs;
-        and `rebuild`, where `rebuild(free)` is a model and `rebuild.log_jacobian(free)` a scalar.
+        free: a dict by name of arrays in the parameters' shapes, with positive ones in logs.
+        rebuild: `rebuild(free)` is a model, and `rebuild.log_jacobian(free)` a scalar.
+
+    Examples:
+        >>> gp = ssgp.GaussianProcess(kernels.Matern32(2.0), 0.1)
+        >>> free, rebuild = ssgp.unconstrain(gp, fixed=["noise_variance"])
+        >>> sorted(free)
+        ['matern32.lengthscale', 'matern32.variance']
+        >>> t = np.arange(10.0)
+        >>> gradient = jax.grad(lambda free: rebuild(free).log_likelihood(t, np.sin(t)))(free)
+        >>> gradient["matern32.lengthscale"].shape
+        ()
     """
     check_model(model)
     space = space_of(fields.with_arrays(model), fixed, bounds).without_zeros()
