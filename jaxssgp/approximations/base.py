@@ -32,26 +32,24 @@ class Approximation(eqx.Module):
         """The fixed point, and whether it was reached."""
 
     @abc.abstractmethod
-    def _sites(self, problem: Problem, point: Moments) -> Sites: ...
+    def _sites(self, problem: Problem, point: Moments) -> Sites:
+        """The sites that a posterior with these moments calls for."""
 
     @abc.abstractmethod
-    def _evidence(self, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar: ...
+    def _evidence(self, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar:
+        """The approximate log marginal likelihood."""
 
     @abc.abstractmethod
     def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
         """A function of the problem whose gradient, here, is that of the evidence."""
 
     @abc.abstractmethod
-    def _follow(self, feedback: Any, push: Moments) -> Moments:
+    def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
         """Solve x = feedback(x) + push, where feedback is the linearised iteration."""
 
 
 def evidence_at(method: Approximation, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar:
     return method._evidence(problem, sites, fitted)
-
-
-def _no_tangent(flag: Array) -> np.ndarray:
-    return np.zeros(flag.shape, jax.dtypes.float0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -62,23 +60,26 @@ def _fixed_point(method: Approximation, solver: Solver, problem: Problem) -> tup
 @_fixed_point.defjvp
 def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> Any:
     (problem,) = primals
-    point, converged = _fixed_point(method, solver, *primals)
+    point, converged = _fixed_point(method, solver, problem)
 
     def iterate(problem: Problem, point: Moments) -> Moments:
         return tuple(problem.fit(solver, method._sites(problem, point))[: len(point)])
 
+    def feedback(change: Moments) -> Moments:
+        return jax.jvp(functools.partial(iterate, problem), (point,), (change,))[1]
+
     _, push = jax.jvp(lambda problem: iterate(problem, point), primals, tangents)
-    change = method._follow(
-        lambda x: jax.jvp(lambda p: iterate(problem, p), (point,), (x,))[1], push
-    )
-    return (point, converged), (change, _no_tangent(converged))
+    change = method._solve_tangent(feedback, push)
+    no_tangent = np.zeros(converged.shape, jax.dtypes.float0)
+    return (point, converged), (change, no_tangent)
 
 
 def final_sites(method: Approximation, solver: Solver, problem: Problem) -> tuple[Sites, Array]:
     """The sites, and whether they converged. If not, they are at least those of a true Gaussian."""
     point, converged = _fixed_point(method, solver, problem)
     sites = method._sites(problem, point)
-    return jax.tree.map(lambda a, b: jnp.where(converged, a, b), sites, sites.cautious()), converged
+    sites = jax.tree.map(lambda a, b: jnp.where(converged, a, b), sites, sites.cautious())
+    return sites, converged
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -92,7 +93,8 @@ def _solved(
 ) -> tuple[Scalar, Sites, Fitted]:
     sites, converged = final_sites(method, solver, problem)
     fitted = problem.fit(solver, sites)
-    return fields.nan_unless(method._evidence(problem, sites, fitted), converged), sites, fitted
+    evidence = fields.nan_unless(method._evidence(problem, sites, fitted), converged)
+    return evidence, sites, fitted
 
 
 @log_evidence.defjvp

@@ -25,7 +25,7 @@ class _Newton(NamedTuple):
     weights: PerRow
     anchor: PerRow
     """Where the likelihood is expanded: the mode so far, except on the first step."""
-    bold: Bool[Array, ""]
+    signed: Bool[Array, ""]
     """Whether negative curvatures are taken as they are, which is safe only near the mode."""
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -69,21 +69,21 @@ class Laplace(Approximation):
     def _search(self, solver: Solver, problem: Problem) -> tuple[Moments, Bool[Array, ""]]:
         def step(now: _Newton) -> _Newton:
             sites = self._sites(problem, (now.anchor,))
-            exact = now.bold | (sites.precision >= 0).all()
+            exact = now.signed | (sites.precision >= 0).all()
             precision = jnp.where(exact, sites.precision, jnp.abs(sites.precision))
             target = problem.fit(solver, sites._replace(precision=precision))
             change = problem.relative_change(target.mean - now.anchor, target)
             converged = target.proper & exact & (change <= problem.tolerance)
             length = jnp.where(converged, 1, _step_length(problem, now, target, sites.slope))
             moves = target.proper & (length > _SMALLEST_STEP)
-            mode, weights = (
-                jnp.where(moves, old + length * (new - old), old)
-                for old, new in ((now.mode, target.mean), (now.weights, target.weights))
-            )
+            mode = jnp.where(moves, now.mode + length * (target.mean - now.mode), now.mode)
+            weights = now.weights + length * (target.weights - now.weights)
+            weights = jnp.where(moves, weights, now.weights)
             # With nothing left to try, there is no use in going on.
-            stuck = ~moves & ~now.bold & (now.steps > 0)
+            stuck = ~moves & ~now.signed & (now.steps > 0)
             steps = jnp.where(stuck, self.max_steps, now.steps + 1)
-            return _Newton(mode, weights, mode, moves & (change < 1), steps, converged)
+            near = moves & (change < 1)
+            return _Newton(mode, weights, mode, near, steps, converged)
 
         def first_anchor(likelihood: Any, y: Scalar, mean: Scalar) -> Scalar:
             return peak_of(likelihood, y)[0] if traits_of(likelihood).counts else mean
@@ -100,10 +100,9 @@ class Laplace(Approximation):
         return (end.mode,), end.converged
 
     def _evidence(self, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar:
-        terms = problem.observed.map(log_prob, fitted.mean) - problem.misfit(
-            fitted.mean, fitted.weights
-        )
-        return terms.sum() - 0.5 * fitted.log_determinant
+        data = problem.observed.map(log_prob, fitted.mean)
+        misfit = problem.misfit(fitted.mean, fitted.weights)
+        return (data - misfit).sum() - 0.5 * fitted.log_determinant
 
     def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
         """The mode moves, and the log determinant with it, at the rate s = variance·l‴/2.
@@ -118,25 +117,25 @@ class Laplace(Approximation):
         response = problem.fit(solver, pulled)
         y, noise = problem.observations(sites)
         extra, _ = problem.observations(pulled)
-        three = jnp.stack([y + extra, extra, jnp.where(problem.observed.seen, 0, extra)])
+        series = jnp.stack([y + extra, extra, jnp.where(problem.observed.seen, 0, extra)])
         shift = response.mean - problem.mean
 
         def local(likelihood: Any, y: Scalar, f: Scalar, variance: Scalar, shift: Scalar) -> Scalar:
-            at = likelihood, y, f
-            return log_prob(*at) + shift * _slope(*at) + 0.5 * variance * _curvature(*at)
+            return (
+                log_prob(likelihood, y, f)
+                + shift * _slope(likelihood, y, f)
+                + 0.5 * variance * _curvature(likelihood, y, f)
+            )
 
         def surrogate(problem: Problem) -> Scalar:
-            a, b, c = jax.vmap(lambda y: problem.gaussian_evidence(solver, y, noise))(three)
+            evidences = jax.vmap(lambda y: problem.gaussian_evidence(solver, y, noise))(series)
+            of_sum, of_extra, of_zeros = evidences
             through_mean = (fitted.weights + response.weights) * problem.mean
-            return (
-                a
-                - b
-                + c
-                + jnp.sum(through_mean + problem.observed.map(local, mode, variance, shift))
-            )
+            through_likelihood = problem.observed.map(local, mode, variance, shift)
+            return of_sum - of_extra + of_zeros + jnp.sum(through_mean + through_likelihood)
 
         return surrogate
 
-    def _follow(self, feedback: Any, push: Moments) -> Moments:
+    def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
         # At the mode, a Newton step does not depend on where it starts.
         return push

@@ -25,13 +25,17 @@ class Sites(NamedTuple):
     precision: PerRow
 
     def cautious(self) -> "Sites":
+        """With no negative precision, so that the posterior is proper."""
         return self._replace(precision=jnp.abs(self.precision))
 
     def towards(self, other: "Sites", step: Array) -> "Sites":
         """A step along the line between the two in natural parameters."""
         slope = self.slope - self.precision * (other.anchor - self.anchor)
-        pairs = (slope, other.slope), (self.precision, other.precision)
-        return Sites(other.anchor, *((1 - step) * old + step * new for old, new in pairs))
+        return Sites(
+            anchor=other.anchor,
+            slope=(1 - step) * slope + step * other.slope,
+            precision=(1 - step) * self.precision + step * other.precision,
+        )
 
 
 class Fitted(NamedTuple):
@@ -44,6 +48,7 @@ class Fitted(NamedTuple):
     log_determinant: Float[Array, ""]
     """log |I + KW|."""
     proper: Bool[Array, ""]
+    """Whether it is finite, with a positive definite covariance."""
 
 
 class Problem(NamedTuple):
@@ -75,18 +80,19 @@ class Problem(NamedTuple):
         seen = self.observed.seen
         found = solver.backward(smoothing.marginals, system.refining(), rows).outputs
         observation = system.observations(rows)
-        each = found.smoothed(observation)
+        smoothed = found.smoothed(observation)
         assert rows.noise is not None
         ratio = jnp.where(seen, found.variance / rows.noise, 0)
         # By Sylvester's law of inertia, the posterior is proper if the signs balance.
         proper = jnp.sum(jnp.where(ratio < -1, jnp.sign(rows.noise), 0)) == 0
-        proper &= jnp.isfinite(jnp.where(seen, sites.slope + sites.precision + each.mean, 0)).all()
+        total = sites.slope + sites.precision + smoothed.mean
+        proper &= jnp.isfinite(jnp.where(seen, total, 0)).all()
         return Fitted(
-            self.mean + jnp.where(seen, each.mean, 0),
-            each.variance,
-            found.weights(observation),
-            jnp.log1p(jnp.where(ratio < -1, -2 - ratio, ratio)).sum(),
-            proper,
+            mean=self.mean + jnp.where(seen, smoothed.mean, 0),
+            variance=smoothed.variance,
+            weights=found.weights(observation),
+            log_determinant=jnp.log1p(jnp.where(ratio < -1, -2 - ratio, ratio)).sum(),
+            proper=proper,
         )
 
     def misfit(self, mean: PerRow, weights: PerRow) -> PerRow:

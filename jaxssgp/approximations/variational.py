@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import gmres
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._xla.batching import varying_like
 from ..likelihoods.integrals import expectation
@@ -22,6 +22,7 @@ _SMALLEST_STEP = 2.0**-30
 
 
 def _expected(likelihood: Any, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
+    """One row's expected log likelihood under a Gaussian."""
     std = jnp.sqrt(jnp.maximum(variance, float(jnp.finfo(mean.dtype).tiny) ** 0.75))
     return expectation(functools.partial(log_prob, likelihood, y), mean, std)
 
@@ -31,7 +32,8 @@ class _Ascent(NamedTuple):
     fitted: Fitted
     terms: PerRow
     """The bound's terms, apart from the log determinant."""
-    motion: PerRow
+    motion: Float[Array, "2 n"]
+    """The last change in the mean and in the standard deviation."""
     length: Scalar
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -49,8 +51,9 @@ class Variational(Approximation):
     max_steps: int = eqx.field(static=True, default=1000, kw_only=True)
 
     def _sites(self, problem: Problem, point: Moments) -> Sites:
-        slope, in_variance = problem.observed.map(jax.grad(_expected, (2, 3)), *point)
-        return Sites(point[0], slope, -2 * in_variance)
+        mean, variance = point
+        slope, in_variance = problem.observed.map(jax.grad(_expected, (2, 3)), mean, variance)
+        return Sites(mean, slope, -2 * in_variance)
 
     def _terms(self, problem: Problem, sites: Sites, fitted: Fitted) -> PerRow:
         data = problem.observed.map(_expected, fitted.mean, fitted.variance)
@@ -64,14 +67,13 @@ class Variational(Approximation):
         def step(old: _Ascent) -> _Ascent:
             first = old.steps == 0
             before = old.fitted
-            target = self._sites(problem, before[:2])
+            target = self._sites(problem, (before.mean, before.variance))
             moved = old.sites.towards(target, old.length)
             sites = jax.tree.map(functools.partial(jnp.where, first), old.sites, moved)
             fitted = problem.fit(solver, sites)
             terms = self._terms(problem, sites, fitted)
-            gain = jnp.sum(terms - old.terms) - 0.5 * (
-                fitted.log_determinant - before.log_determinant
-            )
+            determinant_change = fitted.log_determinant - before.log_determinant
+            gain = jnp.sum(terms - old.terms) - 0.5 * determinant_change
             slack = problem.slack(terms, fitted.log_determinant, fitted.weights * fitted.mean)
             better = fitted.proper & jnp.isfinite(slack) & (gain >= -1e3 * slack)
 
@@ -82,13 +84,14 @@ class Variational(Approximation):
             # Near the top the bound is too flat to show an oscillation, but the motion reverses.
             factor = jnp.where(jnp.sum(motion * old.motion) < 0, 0.7, 1.2)
             length = jnp.where(better, jnp.minimum(factor * old.length, 1), old.length / 2)
-            kept = jax.tree.map(
+            sites, fitted, terms, motion = jax.tree.map(
                 functools.partial(jnp.where, first | better),
                 (sites, fitted, terms, motion),
-                old[:4],
+                (old.sites, old.fitted, old.terms, old.motion),
             )
             converged = ~first & better & (change <= problem.tolerance * old.length)
-            return _Ascent._make((*kept, jnp.where(first, 1, length), old.steps + 1, converged))
+            length = jnp.where(first, 1, length)
+            return _Ascent(sites, fitted, terms, motion, length, old.steps + 1, converged)
 
         def unfinished(now: _Ascent) -> Array:
             return ~now.converged & (now.steps < self.max_steps) & (now.length > _SMALLEST_STEP)
@@ -100,9 +103,8 @@ class Variational(Approximation):
         no = jnp.asarray(False)
         sites = laplace._sites(problem, (mode,)).cautious()
         fitted = Fitted(mode, zeros, zeros, one, no)
-        start = _Ascent(
-            sites, fitted, zeros, jnp.stack([zeros] * 2), one, jnp.zeros((), jnp.int32), no
-        )
+        motion = jnp.stack([zeros, zeros])
+        start = _Ascent(sites, fitted, zeros, motion, one, jnp.zeros((), jnp.int32), no)
         end = lax.while_loop(unfinished, step, varying_like(start, problem))
         return (end.fitted.mean, end.fitted.variance), end.converged
 
@@ -112,19 +114,17 @@ class Variational(Approximation):
 
         def surrogate(problem: Problem) -> Scalar:
             data = problem.observed.map(_expected, fitted.mean, fitted.variance)
-            return problem.gaussian_evidence(solver, y, noise) + jnp.sum(
-                data + fitted.weights * problem.mean
-            )
+            through_kernel = problem.gaussian_evidence(solver, y, noise)
+            return through_kernel + jnp.sum(data + fitted.weights * problem.mean)
 
         return surrogate
 
-    def _follow(self, feedback: Any, push: Moments) -> Moments:
+    def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
         def operator(x: Moments) -> Moments:
             return jax.tree.map(jnp.subtract, x, feedback(x))
 
         def solve(operator: Any, side: Moments) -> Moments:
-            return gmres(
-                operator, side, tol=float(jnp.finfo(side[0].dtype).eps) ** 0.6, maxiter=20
-            )[0]
+            tolerance = float(jnp.finfo(side[0].dtype).eps) ** 0.6
+            return gmres(operator, side, tol=tolerance, maxiter=20)[0]
 
         return lax.custom_linear_solve(operator, push, solve, solve)

@@ -46,12 +46,14 @@ def balancing_scales(F: Square) -> Float[Array, " d"]:
 
 
 def _doubled(E: Square, Q: Square) -> tuple[Square, Square]:
-    """Carrying E = A − I keeps slow decays that 1 + E would round away."""
+    """E and Q for twice the step. E = A − I keeps slow decays that A would round away."""
     AQ = Q + product(E, Q)
     return 2 * E + product(E, E), Q + AQ + product(AQ, E.T)
 
 
 def _stage(pair: tuple[Square, Square], left: Array) -> tuple[Square, Square]:
+    """E and Q after `left` more doublings, or after a whole stage if that is fewer."""
+
     def double(i: int, old: Pair) -> Pair:
         # Zeros stand in for a finished step, whose double might overflow.
         new = _doubled(*(jnp.where(i < left, matrix, 0) for matrix in old))
@@ -82,11 +84,12 @@ class TaylorSeries(eqx.Module):
         # The corner of Q begins at the power 2d − 1, and needs some terms beyond it.
         terms = min(max(24, 2 * len(F) + 12), 48)
         orders = jnp.arange(2, terms + 2, dtype=F.dtype)
-        return TaylorSeries(
-            step, *lax.scan(term, varying_like((G, diffusion * step), (F, diffusion)), orders)[1]
-        )
+        first = varying_like((G, diffusion * step), (F, diffusion))
+        _, (drift, noise) = lax.scan(term, first, orders)
+        return TaylorSeries(step, drift, noise)
 
     def __call__(self, dt: Scalar) -> tuple[Square, Square]:
+        """A and Q for the step `dt`."""
         terms, size, _ = self.drift.shape
         steps = jnp.minimum(dt / self.step, 2.0 ** (_STAGES * _STAGE_LENGTH - 1))
         halvings = jnp.maximum(jnp.frexp(lax.stop_gradient(steps))[1], 0)
@@ -94,10 +97,9 @@ class TaylorSeries(eqx.Module):
         powers = x[None]
         while len(powers) < terms:
             powers = jnp.concatenate([powers, powers * powers[-1]])
-        E, Q = (
-            matmul(powers[:terms], coefficients.reshape(terms, -1)).reshape(size, size)
-            for coefficients in (self.drift, self.noise)
-        )
+        powers = powers[:terms]
+        E = matmul(powers, self.drift.reshape(terms, -1)).reshape(size, size)
+        Q = matmul(powers, self.noise.reshape(terms, -1)).reshape(size, size)
 
         def stage(pair: Pair, done: Array) -> tuple[Pair, None]:
             left = halvings - done
@@ -109,15 +111,17 @@ class TaylorSeries(eqx.Module):
 
     def stationary_covariance(self) -> Square:
         """The solution of FP + PFᵀ + LQcLᵀ = 0, as Q(∞); NaN unless F is stable."""
-        start = self.drift.sum(0), self.noise.sum(0)
-        identity = jnp.eye(len(start[0]), dtype=start[0].dtype)
+        E = self.drift.sum(0)
+        Q = self.noise.sum(0)
+        identity = jnp.eye(len(E), dtype=E.dtype)
 
         def double(_: int, old: Pair) -> Pair:
             return _doubled(*old)
 
         # A decay too slow to tell from rounding error counts as none.
-        E, Q = lax.fori_loop(0, jnp.finfo(identity.dtype).nmant + 2, double, start)
-        return 0.5 * (Q + Q.T) * jnp.where(jnp.abs(identity + E).max() < 1e-4, 1, jnp.nan)
+        E, Q = lax.fori_loop(0, jnp.finfo(identity.dtype).nmant + 2, double, (E, Q))
+        decayed = jnp.abs(identity + E).max() < 1e-4
+        return 0.5 * (Q + Q.T) * jnp.where(decayed, 1, jnp.nan)
 
 
 class GeneralSubsystem(Subsystem):

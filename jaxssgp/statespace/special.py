@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 
 from .._xla.elementary import factorial_series, polynomial
 from .._xla.hints import computed_once
+from .subsystems import Scalar
 
-Scalar = Float[Array, ""]
+# From here on, five terms of Stirling's series are exact to rounding.
+_STIRLING_FROM = 15
 
 
 def poisson_terms(count: int, x: Scalar, decay: Scalar) -> list[Scalar]:
@@ -31,7 +33,8 @@ def incomplete_gammas(count: int, z: Scalar, decay: Scalar) -> list[Scalar]:
     terms = poisson_terms(count + 1, z, decay)
     bound = max(0.5, count / 4)
     series = terms[count] * factorial_series(count, 1, bound, jnp.minimum(z, bound))
-    values = [computed_once(jnp.where(z < bound, series, 1 - sum(terms[1:count], start=decay)))]
+    complement = 1 - sum(terms[1:count], start=decay)
+    values = [computed_once(jnp.where(z < bound, series, complement))]
     for term in terms[count - 1 : 0 : -1]:
         values.append(values[-1] + term)
     return values[::-1]
@@ -41,14 +44,16 @@ def incomplete_gammas(count: int, z: Scalar, decay: Scalar) -> list[Scalar]:
 def _(
     count: int, primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]
 ) -> tuple[list[Scalar], list[Scalar]]:
-    slopes = poisson_terms(count, *primals)
-    return incomplete_gammas(count, *primals), [slope * tangents[0] for slope in slopes]
+    z, decay = primals
+    slopes = poisson_terms(count, z, decay)
+    return incomplete_gammas(count, z, decay), [slope * tangents[0] for slope in slopes]
 
 
 def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log x! − (x log x − x + ½ log 2πx), for x > 0."""
-    small = jnp.where(x < 15, x, 1)
-    inverse = 1 / jnp.where(x < 15, 15, x)
+    is_small = x < _STIRLING_FROM
+    small = jnp.where(is_small, x, 1)
+    inverse = 1 / jnp.where(is_small, _STIRLING_FROM, x)
     direct = lax.lgamma(small + 1) - (small + 0.5) * jnp.log(small) + small
     series = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse * inverse)
-    return jnp.where(x < 15, direct - 0.5 * math.log(2 * math.pi), inverse * series)
+    return jnp.where(is_small, direct - 0.5 * math.log(2 * math.pi), inverse * series)

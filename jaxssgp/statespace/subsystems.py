@@ -1,6 +1,6 @@
 """Subsystems: the independent pieces of a state, each with its own transition.
 
-Its methods are formulas in scalars, which `vmap` runs for a whole stack of subsystems at once.
+A subsystem's methods are formulas in scalars, which `vmap` runs for a whole stack of them at once.
 """
 
 import abc
@@ -63,11 +63,14 @@ def kron(a: Small, b: Small, dtype: DTypeLike) -> Small:
 
 
 def plus(a: Small, b: Small, dtype: DTypeLike, sign: float = 1.0) -> Small:
+    """a + sign·b."""
     if not (isinstance(a, list) and isinstance(b, list)):
         return as_array(a, dtype) + sign * as_array(b, dtype)
 
     def entry(x: Small, y: Small) -> Small:
-        return x if y is None else sign * y if x is None else x + sign * y
+        if y is None:
+            return x
+        return sign * y if x is None else x + sign * y
 
     return [list(map(entry, *rows)) for rows in zip(a, b, strict=True)]
 

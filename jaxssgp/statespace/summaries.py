@@ -18,7 +18,7 @@ class Summary(NamedTuple):
     start: Belief
     end: Belief
     sensitivity: Matrix
-    """Φ, the derivative of the final mean in the first."""
+    """Φ, the derivative of the mean of `end` with respect to that of `start`."""
     message: Message
     """What the run says about its first state, referred to `start`."""
 

@@ -3,8 +3,8 @@
 With the filtered belief as a message's reference, the smoothed covariance is P − PNP, which
 cancels when P is vague. So the smoother refers its messages to (m, γP). With γ = 0 it is the
 backward information filter. That divides by the noise, so a series with nearly exact
-observations takes a small γ > 0. It is called `reference_scale`, and the answer
-does not depend on γ.
+observations takes a small γ > 0. The code calls it `reference_scale`, and the answer does not
+depend on it.
 """
 
 import jax
@@ -41,8 +41,10 @@ def step_back(
 ) -> Message:
     """Take a message back over one row, from the reference `after` to the reference `before`."""
     A, Q = transition
-    reached, innovation = steps.update(steps.predict(before, A, Q), H, observation, refine=True)
-    message, _ = steps.update_backward(refer(message, after, reached), H, observation, innovation)
+    predicted = steps.predict(before, A, Q)
+    reached, innovation = steps.update(predicted, H, observation, refine=True)
+    message = refer(message, after, reached)
+    message, _ = steps.update_backward(message, H, observation, innovation)
     return steps.predict_backward(message, A)[0]
 
 

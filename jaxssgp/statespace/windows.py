@@ -5,6 +5,8 @@ Over a step, z gains Bx and noise, where B = ∫A. That noise has the covariance
 covariance C with the noise of x.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -42,6 +44,7 @@ class WindowSubsystem(Subsystem):
         return self.subsystem.size * (self.slots + 1)
 
     def _corner(self) -> Small:
+        """The matrix over (x, z₁, …) that picks out x."""
         return [[1.0 if i == j == 0 else None for j in self._copies] for i in self._copies]
 
     @property
@@ -52,7 +55,7 @@ class WindowSubsystem(Subsystem):
         assert open is not None
         size = self.subsystem.size
         dtype = self.dtype
-        n = self._copies
+        copies = self._copies
         A, Q = self.subsystem.transition(dt)
         both_A, both_Q = self.series(dt)
         B = both_A[size:, :size] / self.rate
@@ -60,9 +63,11 @@ class WindowSubsystem(Subsystem):
         V = both_Q[size:, size:] / self.rate / self.rate
         if self.size <= LARGEST_UNROLLED:
             B, C, Ct, V = ([list(row) for row in matrix] for matrix in (B, C, C.T, V))
-            gains = [[open[i - 1] if i and not j else None for j in n] for i in n]
-            keeps = [[open[i - 1] if i and i == j else None for j in n] for i in n]
-            pairs = [[open[i - 1] * open[j - 1] if i and j else None for j in n] for i in n]
+            gains = [[open[i - 1] if i and not j else None for j in copies] for i in copies]
+            keeps = [[open[i - 1] if i and i == j else None for j in copies] for i in copies]
+            pairs = [
+                [open[i - 1] * open[j - 1] if i and j else None for j in copies] for i in copies
+            ]
             gains_t = [list(column) for column in zip(*gains, strict=True)]
         else:
             flags = jnp.pad(open, (1, 0))
@@ -73,15 +78,13 @@ class WindowSubsystem(Subsystem):
             gains_t = gains.T
             Ct = C.T
 
-        def total(*terms: tuple[Small, Small]) -> Small:
-            first, *rest = (kron(*term, dtype) for term in terms)
-            for term in rest:
-                first = plus(first, term, dtype)
-            return first
+        def sum_of_krons(*factors: tuple[Small, Small]) -> Small:
+            terms = [kron(pattern, matrix, dtype) for pattern, matrix in factors]
+            return functools.reduce(lambda a, b: plus(a, b, dtype), terms)
 
         return (
-            total((self._corner(), A), (gains, B), (keeps, identity(size))),
-            total((self._corner(), Q), (gains, C), (gains_t, Ct), (pairs, V)),
+            sum_of_krons((self._corner(), A), (gains, B), (keeps, identity(size))),
+            sum_of_krons((self._corner(), Q), (gains, C), (gains_t, Ct), (pairs, V)),
         )
 
     def initial(self) -> Small:
