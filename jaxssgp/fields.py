@@ -6,7 +6,7 @@ import functools
 import numbers
 from collections.abc import Iterator
 from types import MethodType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,9 +15,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
-from .statics import dotted
+from .statics import Tree, dotted
 
-Tree = TypeVar("Tree")
 Kind = Literal["positive", "real", "constant"]
 Number = Float[Array, ""] | Any
 """A field that takes any real number, and holds it as an array."""
@@ -43,7 +42,9 @@ class Rule(NamedTuple):
         finite = abs(value) < np.inf
         if self.kind == "positive":
             finite &= value > 0 if self.strict else value >= 0
-        return finite | (value != value) if self.gaps and value.ndim else finite
+        if self.gaps and value.ndim:
+            return finite | (value != value)
+        return finite
 
 
 _REAL = Rule("real")
@@ -55,11 +56,14 @@ field, that holds the names of this one's entries."""
 def field(kind: Kind = "real", **options: object) -> Any:
     """Declare an array field of a kernel, mean or likelihood, and how `fit` treats it.
 
+    The field's value, of any shape, is converted to a float array.
+
     Args:
         kind: "positive" is fitted in logs, "real" as it is, and "constant" never.
         **options: passed on to `equinox.field`, for example `default`.
 
-    The value, of any shape, is converted to a float array.
+    Returns:
+        The declaration, to assign to an annotated name in the class's body.
     """
     if kind not in ("positive", "real", "constant"):
         raise ValueError(f'kind must be "positive", "real" or "constant", got {kind!r}.')
@@ -68,12 +72,12 @@ def field(kind: Kind = "real", **options: object) -> Any:
 
 def scalar(kind: Kind = "positive", *, strict: bool = False, **options: object) -> Any:
     """A built-in field that holds one number."""
-    return _field(Rule(kind, strict, 0), options)
+    return _field(Rule(kind, strict, ndim=0), options)
 
 
 def vector(kind: Kind = "positive", *, strict: bool = False) -> Any:
     """A built-in field that holds a sequence of numbers."""
-    return _field(Rule(kind, strict, 1), {})
+    return _field(Rule(kind, strict, ndim=1), {})
 
 
 def one_or_more(*, strict: bool = False) -> Any:
@@ -251,7 +255,7 @@ def check(module: eqx.Module) -> None:
 
 
 def check_field(label: str, rule: Rule, value: Any) -> None:
-    """The same for a field that may hold a value for each row."""
+    """`check_value` for a field that may hold a value for each row."""
     if not isinstance(value, Varying):
         return check_value(label, rule, value)
     for path, inner, leaf in ruled_leaves(value, rule):
@@ -295,16 +299,17 @@ def ruled_leaves(tree: PyTree, outer: Rule = _REAL) -> Iterator[Leaf]:
                 name = name if labels is None else str(labels[index])
                 labels = None
                 node = node[index]
-            names += [] if name is None else [name]
+            if name is not None:
+                names.append(name)
         # A plain number can be put there by `tree_at`, which runs no converter.
         number = type(leaf) is float or (declared_here and type(leaf) is int)
-        yield Leaf(
-            ".".join(names), rule if number or is_float_array(leaf) else Rule("constant"), leaf
-        )
+        if not (number or is_float_array(leaf)):
+            rule = Rule("constant")
+        yield Leaf(".".join(names), rule, leaf)
 
 
 def with_arrays(tree: Tree) -> Tree:
-    """With an array for each parameter that is a plain number."""
+    """The tree with an array for each parameter that is a plain number."""
     leaves, structure = jax.tree.flatten(tree)
     if not any(type(leaf) in (int, float) for leaf in leaves):
         return tree
@@ -314,7 +319,7 @@ def with_arrays(tree: Tree) -> Tree:
 
 
 def with_floats(module: Tree) -> Tree:
-    """With a Python float again for each of a module's own that `jit` has made an array."""
+    """The module with its constant Python floats restored, where `jit` has made them arrays."""
     constants = getattr(module, "_constants", None)
     if not constants:
         return module

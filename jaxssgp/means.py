@@ -25,8 +25,9 @@ class Linear(fields.Module):
     """intercept + slope·(t − origin).
 
     Args:
-        intercept, slope: scalars, fitted as "mean.intercept" and "mean.slope".
-        origin: a constant time, which may be a datetime. One near the data keeps the intercept
+        intercept: the mean at `origin`, a scalar, fitted as "mean.intercept".
+        slope: the change in one unit of time, a scalar, fitted as "mean.slope".
+        origin: one constant time, which may be a datetime. One near the data keeps the intercept
             and the slope from being strongly correlated.
     """
 
@@ -42,13 +43,23 @@ class Linear(fields.Module):
         self.origin, self._rounded_off = _two_parts(read_moment(origin, "D", "origin"))
         plain = isinstance(origin, Times) or fields.is_traced(origin)
         date = None if plain else read_calendar(origin, "origin")
-        self._date = date and (date.seconds.item(), date.fraction.item(), date.dated)
+        if date is None:
+            self._date = None
+        else:
+            self._date = (date.seconds.item(), date.fraction.item(), date.dated)
 
     def __check_init__(self) -> None:
         fields.check(self)
 
     def __call__(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """The mean at times of any shape."""
+        """Evaluate the line.
+
+        Args:
+            t: times as numbers, of any shape.
+
+        Returns:
+            The mean at each time, in the shape of `t`.
+        """
         return self.intercept + self.slope * ((jnp.asarray(t) - self.origin) - self._rounded_off)
 
 
@@ -79,8 +90,8 @@ def read_mean(mean: Any, time_unit: str) -> Any:
         origin, rounded_off = _two_parts(date[0])
         mean = fields.altered(mean, origin=origin, _rounded_off=rounded_off, _date=None)
     if callable(mean):
-        open_floats = hide_static(reveal_static(mean), floats=False)
-        return open_floats if _takes_traced_floats(open_floats) else hide_static(mean)
+        traceable = hide_static(reveal_static(mean), floats=False)
+        return traceable if _takes_traced_floats(traceable) else hide_static(mean)
     value = rowvalues.as_row_value(mean)
     if value is None or isinstance(value, RowValue):
         return value
@@ -131,7 +142,9 @@ def evaluate(
         elapsed = jnp.where(wanted, rows.time - origin_of(mean), 0).astype(dtype)
         intercept = jnp.asarray(mean.intercept, dtype)
         slope = jnp.asarray(mean.slope, dtype)
-        return [intercept + slope * elapsed, slope, 0 * slope][min(derivative, 2)]
+        if derivative == 0:
+            return intercept + slope * elapsed
+        return slope if derivative == 1 else 0 * slope
     function = functools.partial(_at, dtype=dtype, derivative=derivative)
     values, known = rowvalues.over_rows(
         function, mean, rows, rowvalues.column_specs_of(mean), wanted

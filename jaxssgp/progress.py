@@ -12,14 +12,14 @@ _SECONDS_A_RUN = 0.2
 
 
 def shows_bar(progress: bool | None) -> bool:
-    """By default, in a terminal or a notebook."""
+    """Whether to show a bar: by default, only in a terminal or a notebook."""
     if progress is not None:
         return progress
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Bar:
-    """Over `total` steps, which may be taken in several runs."""
+    """A bar over `total` steps, which may be taken in several runs."""
 
     def __init__(self, total: int, label: str, *, shown: bool) -> None:
         self.total = total
@@ -53,7 +53,8 @@ class Bar:
         while done < self.total and not finished:
             began = time.perf_counter()
             carry = jax.block_until_ready(advance(carry, min(done + length, self.total)))
-            length *= 2 if time.perf_counter() - began < _SECONDS_A_RUN / 2 else 1
+            if time.perf_counter() - began < _SECONDS_A_RUN / 2:
+                length *= 2
             done, finished, remark = status(carry)
             self.bar.set_postfix_str(remark, refresh=False)
             self.bar.update(done - self.bar.n)

@@ -23,6 +23,7 @@ from .series.inputs import Labels, read_labels
 from .statics import float_paths, hide_static, reveal_static
 
 Scalar = Float[Array, ""]
+# Up to this many groups, a value is chosen by comparisons and not by an index.
 _MOST_SELECTED = 8
 
 
@@ -93,7 +94,7 @@ class ByGroup(RowValue):
 
     @property
     def values(self) -> dict[Any, Scalar]:
-        """The scalars by label."""
+        """A dict from each label to its scalar."""
         return dict(zip(self._labels, self._values, strict=True))
 
     def __repr__(self) -> str:
@@ -117,7 +118,7 @@ class ByRow(RowValue):
     Args:
         function: any callable, such as an Equinox network, that gives one value. It gets the
             row's time, a scalar, and then the row's entry in each column.
-        columns: names of columns of `inputs`, each of shape (n,) or (n, k).
+        *columns: names of columns of `inputs`, each of shape (n,) or (n, k).
     """
 
     function: Callable[..., Any] = eqx.field(metadata={fields.NAMED_BY: None})
@@ -160,7 +161,7 @@ def _check_signature(function: Callable[..., Any], columns: tuple[str, ...]) -> 
 
 
 def as_row_value(value: object) -> Any:
-    """A field's converter. What is no row value is left for the field's check to report."""
+    """A field's converter. A value of the wrong type is left for the field's check to report."""
     if value is None or isinstance(value, RowValue):
         return value
     return Column(value) if isinstance(value, str) else fields.as_parameter(value)
@@ -201,18 +202,17 @@ def over_rows(
     specs: Iterable[ColumnSpec],
     wanted: Bool[Array, " n"],
 ) -> tuple[PyTree, Bool[Array, " n"]]:
-    """function(holder, row) for many rows, and which of them are wanted and have what it needs.
+    """function(holder, row) for many rows, and which are wanted and have usable inputs.
 
-    The others borrow such a row, so that they cannot make a gradient NaN.
+    The others are evaluated at such a row, so that they cannot make a gradient NaN.
     """
     known = functools.reduce(jnp.logical_and, map(rows.inputs.meets, specs), wanted)
     rows = choose(known, rows, at(rows, first_true(known)))
-    holder, rows = jax.tree.map(
-        lambda x: (
-            jnp.where(known.any(), x, lax.stop_gradient(x)) if fields.is_float_array(x) else x
-        ),
-        (holder, rows),
-    )
+
+    def frozen_if_none_known(x: Any) -> Any:
+        return jnp.where(known.any(), x, lax.stop_gradient(x)) if fields.is_float_array(x) else x
+
+    holder, rows = jax.tree.map(frozen_if_none_known, (holder, rows))
     return jax.vmap(functools.partial(function, holder))(rows), known
 
 
@@ -229,7 +229,7 @@ def evaluate(
 
 
 def time_derivative(function: Callable[[Row], Array], row: Row) -> Array:
-    """With the row's inputs held still."""
+    """The derivative of function(row) in the row's time, with its inputs held still."""
     first, *rest = map(jnp.asarray, row.time.parts)
 
     def moved(time: Array) -> Array:
@@ -247,6 +247,8 @@ def on_host(value: Any, inputs: Inputs, length: int) -> np.ndarray | None:
         values = [*value.values.values()]
         hidden = fields.is_traced((place, values))
         return None if hidden else np.array([*values, np.nan])[np.asarray(place)]
-    value = inputs.numbers[value.name] if isinstance(value, Column) else value
-    value = value.to_concrete_value() if isinstance(value, Tracer) else value
+    if isinstance(value, Column):
+        value = inputs.numbers[value.name]
+    if isinstance(value, Tracer):
+        value = value.to_concrete_value()
     return None if value is None else np.broadcast_to(np.asarray(value, np.float64), (length,))

@@ -131,14 +131,14 @@ class Packed(BlockDiagonal):
         A = self.groups[i]
         x = tile(i)
         b, _, k = A.shape
-        before, after = (x.size // (b * k), 1) if last else (1, x.size // (b * k))
-        slots = x.reshape(before, b, k, after)
+        others = x.size // (b * k)
+        by_block = x.reshape(others, b, k, 1) if last else x.reshape(1, b, k, others)
         if b > LARGEST_SUMMED_BLOCK and k == 1:
             return matmul(x, A[..., 0].T) if last else matmul(A[..., 0], x)
         if b > LARGEST_SUMMED_BLOCK:
-            result = jnp.einsum("ijk,mjkn->mikn", A, slots, precision=lax.Precision.HIGHEST)
+            result = jnp.einsum("ijk,mjkn->mikn", A, by_block, precision=lax.Precision.HIGHEST)
         else:
-            result = total(A[None, :, j, :, None] * slots[:, None, j] for j in range(b))
+            result = total(A[None, :, j, :, None] * by_block[:, None, j] for j in range(b))
         return result.reshape(x.shape)
 
     def _tile(self, i: int, j: int) -> Tile:

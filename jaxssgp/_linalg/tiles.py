@@ -11,17 +11,17 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike, Float
 
+from .trees import Tree
+
 Tile = Any
 """An array, or None for a zero that is known while tracing."""
-
-Tree = TypeVar("Tree")
 
 Partition = tuple[tuple[int, ...], ...]
 """The shape of each part."""
@@ -58,10 +58,11 @@ def _outer(a: Tile, b: Tile) -> Tile:
 
 
 def _contract(tile: Tile, part: Tile, *, last: bool) -> Tile:
-    product = scale(part, tile, last=last)
-    if product is None or part.ndim == 0:
-        return product
-    return product.sum(-1 if last else 0)
+    """The inner product of a vector's part with the tile's first or last axis."""
+    terms = scale(part, tile, last=last)
+    if terms is None or part.ndim == 0:
+        return terms
+    return terms.sum(-1 if last else 0)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -97,12 +98,8 @@ class Vector:
 
     @staticmethod
     def split(dense: Float[Array, " d"], partition: Partition) -> "Vector":
-        return Vector(
-            tuple(
-                dense[span].reshape(shape)
-                for span, shape in zip(_spans(partition), partition, strict=True)
-            )
-        )
+        pairs = zip(_spans(partition), partition, strict=True)
+        return Vector(tuple(dense[span].reshape(shape) for span, shape in pairs))
 
     @property
     def partition(self) -> Partition:
@@ -248,7 +245,7 @@ class Matrix:
 
 
 def diagonal_of(tile: Array) -> Array:
-    """By a mask and a sum, which a native loop can hold."""
+    """The diagonal, by a mask and a sum, which a native loop can hold."""
     if tile.ndim == 0:
         return tile
     return jnp.where(jnp.eye(len(tile), dtype=bool), tile, 0).sum(0)

@@ -55,15 +55,17 @@ def choose(flag: ArrayLike, a: Tree, b: Tree) -> Tree:
         if x is y:
             return x
         axes = range(jnp.ndim(flag), max(jnp.ndim(x), jnp.ndim(y)))
-        return jnp.where(jnp.expand_dims(flag, axes) if axes and jnp.ndim(flag) else flag, x, y)
+        aligned = jnp.expand_dims(flag, axes) if axes and jnp.ndim(flag) else flag
+        return jnp.where(aligned, x, y)
 
     return jax.tree.map(pick, a, b)
 
 
 def even_split(length: int, longest: int) -> tuple[int, int]:
     """The number and the size of the fewest equal pieces, of about `longest` at most, to cover."""
-    size = cache_friendly(-(-length // -(-length // longest)))
-    return -(-length // size), size
+    fewest = math.ceil(length / longest)
+    size = cache_friendly(math.ceil(length / fewest))
+    return math.ceil(length / size), size
 
 
 def map_in_batches(function: Callable[..., PyTree], items: PyTree, largest: int) -> PyTree:

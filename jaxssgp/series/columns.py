@@ -49,42 +49,44 @@ def on_host(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be a flat sequence, got a ragged one.") from error
 
 
-def _laid_out_freely(array: Any) -> Any:
-    """On a mesh with explicit axes, differences of neighbouring times could not even be traced."""
+def _with_automatic_axes(array: Any) -> Any:
+    """The array on a mesh with automatic axes: explicit ones forbid differencing neighbours."""
     if not all(isinstance(size, int) for size in array.shape):
         raise ValueError(
             f"A series cannot have the symbolic shape {array.shape}, since its length decides how "
             "it is cut up. Export for one length, and pad shorter series with NaN."
         )
-    layout = jax.typeof(array).sharding
-    if layout.mesh.explicit_axes and is_batched_explicitly(array):
+    sharding = jax.typeof(array).sharding
+    if sharding.mesh.explicit_axes and is_batched_explicitly(array):
         raise ValueError(
             "A batch of series cannot be split over explicit mesh axes. Build the mesh with "
             "jax.sharding.Mesh, whose axes are automatic."
         )
-    if not layout.mesh.explicit_axes or not any(layout.spec):
+    if not sharding.mesh.explicit_axes or not any(sharding.spec):
         return array
     if jax.sharding.get_abstract_mesh().explicit_axes:
         raise ValueError(
             "A series cannot be split over explicit axes under jax.set_mesh. Leave set_mesh out, "
             "or build the mesh with axis_types=(jax.sharding.AxisType.Auto,)."
         )
-    mesh = layout.mesh if is_traced(array) else array.sharding.mesh
+    mesh = sharding.mesh if is_traced(array) else array.sharding.mesh
     automatic = dict.fromkeys(mesh.axis_names, AxisType.Auto)
     if is_traced(array):
         mesh = mesh.update_axis_types(automatic)
     else:
         mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=tuple(automatic.values()))
-    return jax.device_put(array, NamedSharding(mesh, layout.spec))
+    return jax.device_put(array, NamedSharding(mesh, sharding.spec))
 
 
-def refuse_wide_form(t: object, y: object) -> None:
+def refuse_wide_form(t: Any, y: Any) -> None:
     """Several outputs come as rows with labels, which people from other libraries do not expect."""
-    paired = isinstance(t, tuple) and len(t) > 1 and np.ndim(t[0]) > 0  # pyright: ignore
+    paired = isinstance(t, tuple) and len(t) > 1 and np.ndim(t[0]) > 0
     shape = getattr(y, "shape", None)
     if shape is None and isinstance(y, list | tuple) and y and isinstance(y[0], Sized):
-        shape = () if isinstance(y[0], str) or not np.ndim(y[0]) else (len(y), len(y[0]))  # pyright: ignore
-    if (paired and np.size(t[0]) > 1) or (shape and len(shape) > 1 and shape[1:] != (1,)):  # pyright: ignore
+        first: Any = y[0]
+        shape = () if isinstance(first, str) or not np.ndim(first) else (len(y), len(first))
+    wide = shape and len(shape) > 1 and shape[1:] != (1,)
+    if (paired and np.size(t[0]) > 1) or wide:  # pyright: ignore
         found = "a tuple of columns as t" if paired else f"y of shape {shape}"
         raise ValueError(
             f"t and y must be one-dimensional, got {found}. For several outputs of one model, use "
@@ -102,7 +104,7 @@ def read_column(value: Any, name: str) -> Any:
 def read_numbers(value: Any, name: str) -> Any:
     """A real array, on the host unless it must stay on the device. NaN marks what is missing."""
     if stays_on_device(value):
-        array = _laid_out_freely(jnp.asarray(value))
+        array = _with_automatic_axes(jnp.asarray(value))
     else:
         array = on_host(value, name)
         if array.dtype == object:
@@ -144,9 +146,10 @@ def index_of(column: Any) -> Any:
 
 def check_indexes(columns: Mapping[str, object]) -> None:
     """Refuse columns whose labels disagree, which pairing by position would hide."""
-    indexed = [(name, x) for name, column in columns.items() if (x := index_of(column)) is not None]
+    indexes = {name: index_of(column) for name, column in columns.items()}
+    indexed = [(name, index) for name, index in indexes.items() if index is not None]
     for name, index in indexed[1:]:
-        (first, expected) = indexed[0]
+        first, expected = indexed[0]
         if len(index) == len(expected) and not index.equals(expected):
             row = first_row([a != b for a, b in zip(index, expected, strict=True)])
             raise ValueError(

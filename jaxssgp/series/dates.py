@@ -21,15 +21,15 @@ class Calendar(NamedTuple):
     fraction: np.ndarray
     """NaN where the time is missing."""
     dated: bool
+    """True for datetimes, and False for durations."""
     zone: Zone = "none"
 
     def in_unit(self, time_unit: str) -> tuple[np.ndarray, np.ndarray]:
         """Whole units, and the fraction left, which one float would round too far."""
         if time_unit == "M" and self.dated:
             months = self.seconds.astype("M8[s]").astype("M8[M]")
-            begin, end = (
-                (months + np.timedelta64(n, "M")).astype("M8[s]").astype(np.int64) for n in (0, 1)
-            )
+            begin = months.astype("M8[s]").astype(np.int64)
+            end = (months + np.timedelta64(1, "M")).astype("M8[s]").astype(np.int64)
             whole = months.astype(np.int64)
             seconds = self.seconds - begin
             length = end - begin
@@ -42,7 +42,8 @@ class Calendar(NamedTuple):
 def _from_array(array: np.ndarray, zone: Zone = "none") -> Calendar:
     tick, multiple = np.datetime_data(array.dtype)
     if tick not in _TICKS or multiple != 1:
-        tick = tick if tick in _TICKS else "ps" if tick in ("fs", "as") else "s"
+        if tick not in _TICKS:
+            tick = "ps" if tick in ("fs", "as") else "s"
         array = array.astype(f"{array.dtype.kind}8[{tick}]")
     missing = np.isnat(array)
     seconds, ticks = np.divmod(np.where(missing, 0, array.astype(np.int64)), _TICKS[tick])
@@ -51,7 +52,9 @@ def _from_array(array: np.ndarray, zone: Zone = "none") -> Calendar:
 
 
 def _zone(tz: object) -> Zone:
-    return "none" if tz is None else "UTC" if str(tz) in ("UTC", "Etc/UTC", "tzutc()") else "other"
+    if tz is None:
+        return "none"
+    return "UTC" if str(tz) in ("UTC", "Etc/UTC", "tzutc()") else "other"
 
 
 def _starts_of(periods: Any) -> Any:
@@ -78,11 +81,9 @@ def read_calendar(value: Any, name: str) -> Calendar | None:
         return _from_objects(array, name)
     if isinstance(value, list | tuple) and array.dtype.kind in "mM":
         # NumPy has taken the finest unit of any item, in which a far year would wrap round.
-        return (
-            _from_objects(np.fromiter(value, object), name)
-            if array.ndim == 1
-            else _from_array(array)
-        )
+        if array.ndim == 1:
+            return _from_objects(np.fromiter(value, object), name)
+        return _from_array(array)
     if array.dtype.kind not in "mM":
         return None
     if np.ma.is_masked(value):
@@ -96,7 +97,8 @@ def _from_objects(array: np.ndarray, name: str) -> Calendar | None:
         return None
     by_type: dict[np.dtype, dict[int, np.generic]] = {}
     for i, raw in present.items():
-        if (item := _as_numpy(raw)) is None:
+        item = _as_numpy(raw)
+        if item is None:
             raise TypeError(f"{name} mixes datetimes with other values; use one kind throughout.")
         by_type.setdefault(item.dtype, {})[i] = item
     kinds = {dtype.kind for dtype in by_type}
@@ -111,9 +113,9 @@ def _from_objects(array: np.ndarray, name: str) -> Calendar | None:
     seconds = np.zeros(array.size, np.int64)
     fraction = np.full(array.size, np.nan)
     for dtype, items in by_type.items():
-        seconds[list(items)], fraction[list(items)], *_ = _from_array(
-            np.array(list(items.values()), dtype)
-        )
+        calendar = _from_array(np.array(list(items.values()), dtype))
+        seconds[list(items)] = calendar.seconds
+        fraction[list(items)] = calendar.fraction
     zone = "other" if "other" in zones else zones.pop()
     return Calendar(seconds.reshape(array.shape), fraction.reshape(array.shape), "M" in kinds, zone)
 
@@ -136,5 +138,6 @@ def as_datetimes(numbers: np.ndarray, time_unit: str) -> np.ndarray:
     if time_unit != "M":
         return np.round(numbers * (SECONDS[time_unit] * 1e6)).astype("M8[us]")
     whole = np.floor(numbers)
-    begin, end = (np.asarray(whole + n).astype("M8[M]").astype("M8[us]") for n in (0, 1))
+    begin = np.asarray(whole).astype("M8[M]").astype("M8[us]")
+    end = np.asarray(whole + 1).astype("M8[M]").astype("M8[us]")
     return begin + (end - begin) * (numbers - whole)

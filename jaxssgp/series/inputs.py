@@ -23,6 +23,8 @@ from .columns import (
 
 Label = str | int | float
 Labels = tuple[Label, ...]
+# Up to this many labels, one comparison of the column for each beats a look-up for each row.
+_MOST_COMPARED = 32
 
 
 class ColumnSpec(NamedTuple):
@@ -116,24 +118,25 @@ def read_inputs(
     Args:
         required: for each row, whether its concrete values must be usable.
         beside: the other columns of the call, whose index these must share.
-        every_need: all that the model has, if `specs` is only a part of them.
+        all_specs: all that the model has, if `specs` is only some of them.
     """
     if isinstance(inputs, Inputs):
         return _read_again(inputs, specs, required)
     specs = list(specs)
-    there = column_names(inputs)
+    available = column_names(inputs)
     vocabularies = vocabularies_of(specs if all_specs is None else all_specs)
     for spec in specs:
-        if spec.column not in there:
-            found = "no inputs were given" if inputs is None else f"inputs has only {there}"
+        if spec.column not in available:
+            found = "no inputs were given" if inputs is None else f"inputs has only {available}"
             raise ValueError(
                 f"The model reads the column {spec.column!r}, but {found}. Pass it in inputs=, "
                 "with one entry a row or one value for all."
             )
     raw = {spec.column: inputs[spec.column] for spec in specs}
     named = {f"the column {name!r}": x for name, x in raw.items()}
-    check_indexes({**(beside or {}), **named})
-    check_order((beside or {}).get("t"), named)
+    beside = beside or {}
+    check_indexes({**beside, **named})
+    check_order(beside.get("t"), named)
     result = Inputs({}, {}, vocabularies)
     for spec in specs:
         value = raw[spec.column]
@@ -148,7 +151,7 @@ def read_inputs(
         elif not spec.vectors:
             store[spec.column] = _one_a_row(store[spec.column], name, len(required), False)
         if isinstance(store[spec.column], np.ndarray):
-            _check(result, spec, value, required)
+            _check_usable(result, spec, value, required)
     return result
 
 
@@ -156,7 +159,7 @@ def _read_again(inputs: Inputs, specs: Iterable[ColumnSpec], required: np.ndarra
     inputs = jax.tree.map(lambda x: x if stays_on_device(x) else np.asarray(x), inputs)
     for spec in specs:
         if not is_traced(inputs):
-            _check(inputs, spec, ["another"], required)
+            _check_usable(inputs, spec, ["another"], required)
     return inputs
 
 
@@ -179,6 +182,7 @@ def _numbers(value: Any, name: str, spec: ColumnSpec, time_unit: str) -> Any:
 
 
 def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
+    """Each label's place in the vocabulary, or −1."""
     if stays_on_device(value):
         array = jnp.asarray(value)
         if array.dtype.kind not in "iub" or any(isinstance(x, str) for x in vocabulary):
@@ -195,7 +199,7 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
     # NumPy would turn a list of strings and NaN into all strings.
     array = np.asarray(value, object if isinstance(value, list | tuple) else None)
     places = {label: place for place, label in enumerate(vocabulary)}
-    if array.dtype != object and len(vocabulary) <= 32:
+    if array.dtype != object and len(vocabulary) <= _MOST_COMPARED:
         codes = np.full(array.shape, -1, np.int32)
         for label, place in places.items():
             if isinstance(label, str) == (array.dtype.kind in "UT"):
@@ -205,9 +209,8 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
             codes = np.array([places.get(x, -1) for x in array.reshape(-1).tolist()], np.int32)
         except TypeError:
             raise TypeError(f"{name} must hold one label a row, a string or an integer.") from None
-    return np.where(
-        np.ma.getmask(value) if np.ma.is_masked(value) else False, -1, codes.reshape(array.shape)
-    )
+    masked = np.ma.getmask(value) if np.ma.is_masked(value) else False
+    return np.where(masked, -1, codes.reshape(array.shape))
 
 
 def _one_a_row(column: Any, name: str, length: int, vectors: bool) -> Any:
@@ -228,14 +231,15 @@ def _one_a_row(column: Any, name: str, length: int, vectors: bool) -> Any:
     )
 
 
-def _check(inputs: Inputs, spec: ColumnSpec, raw: Any, required: np.ndarray) -> None:
+def _check_usable(inputs: Inputs, spec: ColumnSpec, raw: Any, required: np.ndarray) -> None:
     bad = required & ~inputs.meets(spec)
     if is_traced(bad) or not bad.any():
         return
     row = first_row(bad)
     name = f"The column {spec.column!r}"
     if spec.labels is not None:
-        entries = (np.ma.asarray if np.ma.is_masked(raw) else np.asarray)(raw, object).reshape(-1)
+        as_array = np.ma.asarray if np.ma.is_masked(raw) else np.asarray
+        entries = as_array(raw, object).reshape(-1)
         label = entries[min(row, len(entries) - 1)]
         found = "has no label" if is_missing_marker(label) or label != label else f"is {label!r}"
         raise ValueError(

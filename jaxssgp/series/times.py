@@ -117,16 +117,20 @@ class Times:
         return ((self[1:] - self[:-1] >= 0) | (later != later)).all()
 
     def places_on_grid(self) -> Int[np.ndarray, " n"] | None:
-        """How many even steps each concrete, ordered time is after the first; None if they are not
-        on a grid to within their own rounding."""
-        elapsed = (self.to_numpy() - self[0].to_numpy()) if len(self.parts) != 2 else self - self[0]
+        """How many even steps each concrete, ordered time is after the first.
+
+        None if they are not on a grid to within their own rounding.
+        """
+        # Dates and integers come in two exact parts, and floats rounded at their own size.
+        exact = len(self.parts) == 2
+        elapsed = self - self[0] if exact else self.to_numpy() - self[0].to_numpy()
         steps = np.diff(elapsed)
-        if not 0 < elapsed[-1] < 2**31 * (shortest := steps[steps > 0].min(initial=np.inf)):
+        shortest = steps[steps > 0].min(initial=np.inf)
+        if not 0 < elapsed[-1] < 2**31 * shortest:
             return None
         places = np.concatenate([[0], np.round(steps / shortest).astype(int).cumsum()])
         step = elapsed[-1] / places[-1]
-        # Dates and integers come in two exact parts, and floats rounded at their own size.
-        size = elapsed[-1] + 1 if len(self.parts) == 2 else np.abs(self.to_numpy()).max()
+        size = elapsed[-1] + 1 if exact else np.abs(self.to_numpy()).max()
         rounding = min(2 * np.finfo(np.float64).eps * size, 1e-5 * step)
         return places if np.abs(elapsed - step * places).max() <= rounding else None
 
@@ -138,7 +142,9 @@ class Times:
         return lax.sort(keys, num_keys=len(self.parts), is_stable=True)[-1]
 
     def earliest(self) -> "Times":
-        return self[jnp.nanargmin(self - self[jnp.nanargmin(self.value)])]
+        # Several times may round to the least value, and their differences tell them apart.
+        nearly = self[jnp.nanargmin(self.value)]
+        return self[jnp.nanargmin(self - nearly)]
 
     def count_up_to(self, moment: "Times") -> Int[Array, ""]:
         """How many of these ordered times are at or before `moment`, by bisection."""
@@ -146,12 +152,12 @@ class Times:
 
         def narrow(level: Array, count: Array) -> Array:
             trial = count + (1 << (size.bit_length() - 1 - level)).astype(count.dtype)
-            probe = self.map(lambda part: lax.dynamic_index_in_dim(part, trial - 1, keepdims=False))
-            return jnp.where((trial <= size) & (moment - probe >= 0), trial, count)
+            time = self.map(lambda part: lax.dynamic_index_in_dim(part, trial - 1, keepdims=False))
+            return jnp.where((trial <= size) & (moment - time >= 0), trial, count)
 
         self, moment = lax.stop_gradient((self, moment))
-        none = varying_like(jnp.zeros((), jnp.int32), (self, moment))
-        return lax.fori_loop(0, size.bit_length(), narrow, none)
+        zero = varying_like(jnp.zeros((), jnp.int32), (self, moment))
+        return lax.fori_loop(0, size.bit_length(), narrow, zero)
 
 
 def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
@@ -202,6 +208,19 @@ def from_calendar(calendar: dates.Calendar, time_unit: str, name: str = "t") -> 
     return dataclasses.replace(times, zone=calendar.zone if calendar.dated else None)
 
 
+def _from_integers(column: Any, dated: bool | None) -> Times:
+    """The low bits are kept apart, since a clock in nanoseconds has more bits than a float."""
+    column = column.astype(np.int32) if column.dtype.itemsize < 4 else column
+    low = column % 128 if column.dtype.itemsize < 8 else column % 4096
+    dtype = np.float64 if isinstance(column, np.ndarray) else default_float()
+    coarse = (column - low).astype(dtype)
+    fine = low.astype(dtype)
+    if isinstance(column, np.ndarray):
+        return split(coarse, fine)
+    rounded = coarse + fine
+    return Times((rounded, (coarse - rounded) + fine), dated)
+
+
 def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
     """One-dimensional times from numbers, datetimes or durations."""
     if isinstance(value, Times):
@@ -215,16 +234,7 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
         raise TypeError(f"{name} must hold numbers or datetimes, got booleans.")
     dated = None if is_traced(column) else False
     if column.dtype.kind in "iu":
-        # The low bits go apart, since a clock in nanoseconds has more bits than a float.
-        column = column.astype(np.int32) if column.dtype.itemsize < 4 else column
-        low = column % 128 if column.dtype.itemsize < 8 else column % 4096
-        dtype = np.float64 if isinstance(column, np.ndarray) else default_float()
-        coarse = (column - low).astype(dtype)
-        fine = low.astype(dtype)
-        if isinstance(column, np.ndarray):
-            return split(coarse, fine)
-        rounded = coarse + fine
-        return Times((rounded, (coarse - rounded) + fine), dated)
+        return _from_integers(column, dated)
     if isinstance(column, np.ndarray) and column.dtype.itemsize >= 8:
         return split(column.astype(np.float64, copy=False))
     return Times((column.astype(default_float()),), dated)
@@ -262,9 +272,10 @@ def check_same_kind(known: bool | None, times: Times, source: str) -> None:
 def warn_of_zones(known: dates.Zone | None, times: Times, source: str) -> None:
     """Times with no zone count as UTC, which is hours off if they were meant as local."""
     if {known, times.zone} == {"none", "other"}:
-        without, other = ("t", source) if known == "other" else (source, "t")
+        zoned = source if known == "other" else "t"
+        naive = "t" if known == "other" else source
         warnings.warn(
-            f"There is a time zone in {other}, but none in {without}, so that is read as UTC. "
+            f"There is a time zone in {zoned}, but none in {naive}, so that is read as UTC. "
             "If it is local time, give it its zone, for example with tz_localize.",
             stacklevel=4,
         )
@@ -294,7 +305,8 @@ def check_not_before(times: Times, start: Times, time_unit: str = "D", what: str
     early = times.map(np.asarray).precedes(start.map(np.asarray))
     if early.any():
         row = first_row(early)
-        time, first = (x.shown(times.dated, time_unit) for x in (times[row], start))
+        time = times[row].shown(times.dated, time_unit)
+        first = start.shown(times.dated, time_unit)
         raise ValueError(
             f"The time {time}{what.format(row=row)} is before the model's start, {first}. "
             "A model that is not stationary has no past: set `start` to an earlier time."

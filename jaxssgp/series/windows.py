@@ -25,7 +25,7 @@ class Windows(NamedTuple):
     open: Float[Array, "events slots"]
     """1 for each slot that integrates during the step up to the event."""
     weights: Float[Array, "events slots+1"]
-    """What each takes of (x, z₁, …): all of x, or one integral over its window's length."""
+    """Each event's weights on (x, z₁, …): 1 on x, or 1/length on its window's integral."""
 
 
 class Events(NamedTuple):
@@ -38,7 +38,7 @@ class Events(NamedTuple):
     earliest: Times
     windows: Windows | None = None
     fits: Bool[Array, ""] | bool = True
-    """Whether there were slots enough."""
+    """Whether there were enough slots."""
 
     def spread(self, y: Float[Array, " n"]) -> Float[Array, " events"]:
         """The rows' values at their own events, and NaN at the openings."""
@@ -52,6 +52,8 @@ def margin() -> float:
 
 
 def _ordering(times: Times) -> Int[Array, " n"]:
+    """`Times.ordering`, which skips the sort if the times are in order."""
+
     def unmoved(times: Times) -> Array:
         return jnp.arange(len(times), dtype=jnp.int32)
 
@@ -73,12 +75,13 @@ def events_of(centres: Times, durations: Float[Array, " n"] | None, slots: int) 
     lengths = closes - opens
     rank = inverse_of(order)
     source = order // 2
-    lasts = lengths > 0
-    change = jnp.where(lasts[source], 1 - 2 * (order % 2), 0)
-    slot = _slots_of(change, source, rank[::2], lasts, slots)
+    is_window = lengths > 0
+    # 1 where a window opens, −1 where one closes, and 0 at an instant.
+    change = jnp.where(is_window[source], 1 - 2 * (order % 2), 0)
+    slot = _slots_of(change, source, rank[::2], is_window, slots)
     in_slot = jnp.where(slot[source][:, None] == jnp.arange(slots)[None, :], change[:, None], 0)
     counts = jnp.cumsum(in_slot, axis=0, dtype=jnp.int32)
-    share = jnp.where(lasts, 1 / jnp.where(lasts, lengths, 1), 1)[source]
+    share = jnp.where(is_window, 1 / jnp.where(is_window, lengths, 1), 1)[source]
     weights = jnp.concatenate([change[:, None] >= 0, in_slot < 0], axis=1) * share[:, None]
     windows = Windows((counts - in_slot).astype(weights.dtype), weights)
     earliest = opens[source[0]].shifted(-2 * margin() * durations[source[0]])
@@ -89,17 +92,18 @@ def _slots_of(
     change: Int[Array, " events"],
     source: Int[Array, " events"],
     opening: Int[Array, " n"],
-    lasts: Bool[Array, " n"],
+    is_window: Bool[Array, " n"],
     slots: int,
 ) -> Int[Array, " n"]:
     """The first windows take the fresh slots, and each later one the slot that was freed first."""
     rows = jnp.arange(len(opening), dtype=jnp.int32)
     if slots == 1:
         return 0 * rows
-    opened, closed = (jnp.cumsum(change == sign, dtype=jnp.int32) - 1 for sign in (1, -1))
+    opened = jnp.cumsum(change == 1, dtype=jnp.int32) - 1
+    closed = jnp.cumsum(change == -1, dtype=jnp.int32) - 1
     closers = rows.at[jnp.where(change < 0, closed, len(rows))].set(source, mode="drop")
     turn = opened[opening]
-    earlier = jnp.where(lasts & (turn >= slots), closers[jnp.maximum(turn - slots, 0)], rows)
+    earlier = jnp.where(is_window & (turn >= slots), closers[jnp.maximum(turn - slots, 0)], rows)
     # Each round doubles how far back a window looks, so the depth is logarithmic.
     first = lax.fori_loop(0, len(rows).bit_length(), lambda _, index: index[index], earlier)
     return jnp.minimum(turn[first], slots - 1)
@@ -119,6 +123,7 @@ def _ranks(centres: Times, durations: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def most_open(centres: Times, durations: np.ndarray) -> int:
     """How many slots concrete windows need. It cuts less than `events_of`, so is never short."""
     _, opens, _ = _ranks(centres, durations)
+    # If opening i is event r, then i + 1 windows have opened and r − i have closed.
     return int((2 * np.arange(len(opens)) + 1 - np.sort(opens)).max(initial=0))
 
 
@@ -128,7 +133,8 @@ def disjoint_groups(centres: Times, durations: np.ndarray) -> list[np.ndarray]:
     group = np.zeros(len(durations), int)
     busy = list[tuple[int, int]]()
     for i in np.argsort(opens).tolist():
-        number = heapq.heappop(busy)[1] if busy and busy[0][0] < opens[i] else len(busy)
+        one_is_free = busy and busy[0][0] < opens[i]
+        number = heapq.heappop(busy)[1] if one_is_free else len(busy)
         heapq.heappush(busy, (int(closes[i]), number))
         group[rows[i]] = number
     return [np.nonzero(group == number)[0] for number in range(max(len(busy), 1))]
