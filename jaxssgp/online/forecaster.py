@@ -245,7 +245,7 @@ def units_of(forecaster: Forecaster) -> tuple[Scaling, Pace]:
 def resumed(
     clock: Clock, adaptive_filter: AdaptiveFilter, scaling: Scaling, pace: Pace
 ) -> Forecaster:
-    parts = {"_ledger": clock, "_tracker": adaptive_filter, "_scaling": scaling, "_pace": pace}
+    parts = {"_clock": clock, "_filter": adaptive_filter, "_scaling": scaling, "_pace": pace}
     forecaster = object.__new__(Forecaster)
     for name, part in parts.items():
         object.__setattr__(forecaster, name, part)
