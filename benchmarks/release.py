@@ -1,4 +1,4 @@
-"""This code beside the first release, which it takes from the repository's history."""
+"""This code beside the last release, which it takes from the repository's history."""
 
 import functools
 import json
@@ -20,7 +20,7 @@ from jaxssgp.online import RecursiveMLE, Stream
 from . import contenders
 from .timing import heading, in_new_process, row, series, timed
 
-RELEASE = "37fd2b5"
+RELEASE = "3c71fc8"
 Run = list[float]
 """A time, and an answer to compare."""
 
@@ -41,6 +41,22 @@ def compiled_call(work: str, model: str) -> Callable[[], Run]:
     def run() -> Run:
         seconds, result = timed(call)
         return [seconds / count * 1e9, float(np.sum(jax.tree.leaves(result)[-1]))]
+
+    return run
+
+
+@functools.cache
+def wide_call(harmonics: int) -> Callable[[], Run]:
+    """A trend, a season and a residual, with 4·harmonics + 9 states. It gives nanoseconds a row."""
+    kernels = ssgp.kernels
+    season = kernels.Periodic(6.3, 1.5, harmonics=harmonics) * kernels.Matern32(100.0)
+    gp = ssgp.GaussianProcess(kernels.Matern52(50.0) + season + kernels.Matern32(1.0), 0.1)
+    gradient = jax.jit(jax.value_and_grad(ssgp.GaussianProcess.log_likelihood))
+    call = functools.partial(gradient, gp, *map(jnp.asarray, series(4000)))
+
+    def run() -> Run:
+        seconds, (_, slopes) = timed(call)
+        return [seconds / 4000 * 1e9, float(slopes.noise_variance)]
 
     return run
 
@@ -78,18 +94,24 @@ def compare(folders: tuple[str, str]) -> None:
         text=True,
     )
     with start(cwd=folders[0]) as now, start(cwd=folders[1]) as then:
-        tasks = [("update", "no learner"), ("update", "RecursiveMLE")] + [
+        tasks = [("update", "no learner"), ("update", "RecursiveMLE")]
+        tasks += [("gradient", "33 states"), ("gradient", "81 states")] + [
             (work, model)
             for model in contenders.STARTS
             for work in ["value", "gradient", "prediction"][: 3 if "Matérn" in model else 2]
         ]
         for task in tasks:
-            turns = [[ask(worker, *task) for worker in (now, then)] for _ in range(30)]
+            turns = [[ask(worker, *task) for worker in (now, then)] for _ in range(15)]
             report(", ".join(task), turns)
-    for name, count in ("Matérn-3/2", 3), ("the demo's model", 2):
+    for name, count in ("Matérn-3/2", 2), ("the demo's model", 1):
         job = functools.partial(in_new_process, "benchmarks.jobs", "first_answer", name)
         turns = [[job(folder=folder) for folder in folders] for _ in range(count)]
         report(f"seconds to the first fit and prediction, {name}", turns)
+    notebooks = [in_new_process("benchmarks.notebook", folder=folder) for folder in folders]
+    for question in notebooks[0]:
+        report(f"processor seconds, a notebook's {question}", [[x[question] for x in notebooks]])
+    totals = [[sum(run[0] for run in x.values()), 0] for x in notebooks]
+    report("processor seconds, that whole notebook", [totals])
 
 
 def main() -> None:
@@ -105,5 +127,10 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for line in sys.stdin:
         work, model = json.loads(line)
-        run = stream_update(model) if work == "update" else compiled_call(work, model)()
+        if work == "update":
+            run = stream_update(model)
+        elif model.endswith("states"):
+            run = wide_call((int(model.split()[0]) - 9) // 4)()
+        else:
+            run = compiled_call(work, model)()
         print(json.dumps(run), flush=True)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxssgp import GaussianProcess, LatentGaussianProcess, kernels, likelihoods, particles, solvers
 from jaxssgp._xla import switches
 
-from . import contenders, jobs
+from . import contenders, gpu
 from .timing import heading, in_new_process, race, row, series, timed
 
 TASKS = {
@@ -23,7 +23,7 @@ TASKS = {
     "odd_lengths": ("run", "Matérn-5/2", "parallel gradient"),
     "scan_as_one_loop": ("first call", "Matérn-3/2", "parallel value"),
     "late_platform_choice": ("first call", "Matérn-3/2", "value"),
-    "compile_in_pieces": ("first call", "Matérn-3/2", "fit"),
+    "packed_carry": ("launches", "Matérn-3/2", "gradient"),
     "first_true": ("first call", "Matérn-3/2", "weighted value"),
     "read_every_operand": ("first call", "Matérn-5/2", "particles"),
 }
@@ -71,12 +71,33 @@ def first_calls(name: str, model: str, work: str) -> tuple[float, ...]:
     return tuple(map(min, zip(*turns, strict=True)))
 
 
+def launches(name: str, model: str, work: str) -> tuple[float, ...]:
+    """Launches with and without, compiled for an A100."""
+    counts = []
+    for off in "", name:
+        jax.clear_caches()
+        call = task_call(model, work)
+        with mock.patch.object(switches, "_OFF", {off}):
+            counts.append(gpu.cost_of(call.func, *call.args).launches)
+    return tuple(counts)
+
+
+MEASURES = {"run": runs, "first call": first_calls, "launches": launches}
+
+
 def main() -> None:
-    heading("Each workaround, turned off", "workaround", "task", "seconds with", "without", "ratio")
+    heading(
+        "Each workaround, turned off",
+        "workaround",
+        "task",
+        "seconds or launches with",
+        "without",
+        "ratio",
+    )
     for name in switches.WORKAROUNDS:
         kind, *task = TASKS[name]
         try:
-            usual, without = (runs if kind == "run" else first_calls)(name, *task)
+            usual, without = MEASURES[kind](name, *task)
         except subprocess.CalledProcessError:
             row(name, ", ".join(TASKS[name]), "", "aborts", "")
         else:
@@ -86,5 +107,5 @@ def main() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     model, work = sys.argv[1:]
-    seconds, _ = jobs.first_answer(model) if work == "fit" else timed(task_call(model, work))
+    seconds, _ = timed(task_call(model, work))
     print(json.dumps(seconds))

@@ -23,6 +23,7 @@ from .storage import load, save
 from .training.fitting import fit
 from .training.transforms import unconstrain
 
+__version__ = "0.3.0"
 __all__ = [
     "ByGroup",
     "ByRow",

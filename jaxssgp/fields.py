@@ -124,6 +124,11 @@ def definer(cls: type, name: str) -> type:
     return next(base for base in cls.__mro__ if name in vars(base))
 
 
+def is_users(cls: type) -> bool:
+    """Whether a class was written outside this library."""
+    return cls.__module__.partition(".")[0] != __package__
+
+
 def altered(module: Tree, **changes: object) -> Tree:
     """An unchecked copy with other values in some fields, which may be static."""
     # Equinox would take what `copy.copy` makes for a module still being built, and keep it.
@@ -159,6 +164,8 @@ def as_parameter(value: Any) -> Any:
 
     Anything else is left for `check` to report by name.
     """
+    if isinstance(value, Varying):
+        return value
     if isinstance(value, jax.Array) or is_traced(value):
         array = jnp.asarray(value)
         if jnp.iscomplexobj(array) or (is_float_array(array) and not jax.typeof(array).weak_type):
@@ -234,8 +241,11 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
 
 
-def check(module: eqx.Module) -> None:
-    """Check a module's own fields, and turn its undeclared floats into arrays."""
+def check(module: eqx.Module, *, row_values: bool = False) -> None:
+    """Check a module's own fields, and turn its undeclared floats into arrays.
+
+    With `row_values`, any field may hold a value for each row.
+    """
     for declaration in dataclasses.fields(module):
         rule = rule_of(declaration)
         value = getattr(module, declaration.name)
@@ -243,7 +253,7 @@ def check(module: eqx.Module) -> None:
             continue
         label = f"{type(module).__name__}'s {declaration.name}"
         if rule is not None:
-            varies = declaration.metadata.get("converter") not in (None, as_parameter)
+            varies = row_values or declaration.metadata.get("converter") not in (None, as_parameter)
             (check_field if varies else check_value)(label, rule, value)
         elif isinstance(value, str | bool) or declaration.type in (int, "int"):
             raise TypeError(

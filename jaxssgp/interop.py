@@ -5,15 +5,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import fields
 from .models.exact import GaussianProcess, prior_moments
-from .models.reading import structure_of
+from .models.structure import structure_of
 from .series import Inputs, Times, read_inputs, read_times
 from .series.table import check_errors, read_errors
 
-__all__ = ["numpyro_distribution"]
+__all__ = ["numpyro_distribution", "numpyro_latent"]
 
 
 @functools.cache
@@ -84,3 +84,30 @@ def numpyro_distribution(
     check_errors(errors, none)
     columns = read_inputs(inputs, specs, none, time_unit=gp.time_unit, beside=beside)
     return _distribution(gp, times, errors, columns)
+
+
+def numpyro_latent(
+    name: str, gp: GaussianProcess, t: Any, *, inputs: Any = None
+) -> Float[Array, " n"]:
+    """Sample a process inside a NumPyro model, in the non-centred form that NUTS explores well.
+
+    Args:
+        name: the site that records the process. White noise z is sampled at `name + "_white"`.
+        gp: the prior. Its noise variance counts, and may be 0.
+        t: the times, of shape (n,).
+        inputs: the columns that the model names, each of shape (n,).
+
+    Returns:
+        mean + Lz, of shape (n,), where L is the factor of `gp.factor(t)`.
+    """
+    try:
+        import numpyro
+        from numpyro.distributions import Normal
+    except ImportError as error:
+        raise ImportError("numpyro_latent needs NumPyro: pip install numpyro") from error
+    if not isinstance(gp, GaussianProcess):
+        raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
+    factor = gp.factor(t, inputs=inputs)
+    white: Any = numpyro.sample(f"{name}_white", Normal().expand(factor.mean.shape).to_event(1))
+    process: Any = numpyro.deterministic(name, factor.mean + factor.unwhiten(white))
+    return process

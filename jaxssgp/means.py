@@ -16,7 +16,7 @@ from .rowvalues import Row, RowValue
 from .series import Times, read_moment
 from .series.dates import Calendar, read_calendar
 from .series.times import from_calendar
-from .statics import float_paths, hide_static, reveal_static
+from .statics import float_paths, hide_static, reveal_static, with_own_arrays
 
 __all__ = ["Linear"]
 
@@ -90,6 +90,7 @@ def read_mean(mean: Any, time_unit: str) -> Any:
         origin, rounded_off = _two_parts(date[0])
         mean = fields.altered(mean, origin=origin, _rounded_off=rounded_off, _date=None)
     if callable(mean):
+        mean = with_own_arrays(mean)
         traceable = hide_static(reveal_static(mean), floats=False)
         return traceable if _takes_traced_floats(traceable) else hide_static(mean)
     value = rowvalues.as_row_value(mean)

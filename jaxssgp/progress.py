@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable
 from typing import Self, TypeVar
 
-import jax
-
 Carry = TypeVar("Carry")
 _SECONDS_A_RUN = 0.2
 
@@ -23,6 +21,7 @@ class Bar:
 
     def __init__(self, total: int, label: str, *, shown: bool) -> None:
         self.total = total
+        self.done = 0
         self.bar = None
         if shown:
             # The text bar works in a notebook too, where the graphical one needs widgets.
@@ -43,19 +42,21 @@ class Bar:
         advance: Callable[[Carry, int], Carry],
         carry: Carry,
         status: Callable[[Carry], tuple[int, bool, str]],
+        length: int = 1,
     ) -> Carry:
-        """Call advance(carry, until) to the end. `status` is (steps, finished, a remark)."""
-        if self.bar is None:
-            return advance(carry, self.total)
-        done = int(self.bar.n)
+        """The carry after advance(carry, until) has been called to the end.
+
+        `status` gives (steps, finished, a remark). The first run takes `length` steps. Runs stay
+        short even with no bar, since Ctrl-C cannot stop a compiled one.
+        """
         finished = False
-        length = 1
-        while done < self.total and not finished:
+        while self.done < self.total and not finished:
             began = time.perf_counter()
-            carry = jax.block_until_ready(advance(carry, min(done + length, self.total)))
+            carry = advance(carry, min(self.done + length, self.total))
+            self.done, finished, remark = status(carry)
             if time.perf_counter() - began < _SECONDS_A_RUN / 2:
                 length *= 2
-            done, finished, remark = status(carry)
-            self.bar.set_postfix_str(remark, refresh=False)
-            self.bar.update(done - self.bar.n)
+            if self.bar is not None:
+                self.bar.set_postfix_str(remark, refresh=False)
+                self.bar.update(self.done - self.bar.n)
         return carry

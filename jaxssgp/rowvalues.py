@@ -18,9 +18,10 @@ from . import fields
 from ._linalg.trees import at, choose
 from ._xla.hints import computed_once, first_true
 from .compiling import Use
-from .series import ColumnSpec, Inputs, Times
+from .printing import formatted
+from .series import ColumnSpec, Inputs, Table, Times
 from .series.inputs import Labels, read_labels
-from .statics import float_paths, hide_static, reveal_static
+from .statics import float_paths, hide_static, reveal_static, with_own_arrays
 
 Scalar = Float[Array, ""]
 # Up to this many groups, a value is chosen by comparisons and not by an index.
@@ -34,6 +35,12 @@ class Row(NamedTuple):
     inputs: Inputs
     pair: tuple[Inputs, bool] | None = None
     """For a covariance between two rows: the other's inputs, and whether this is the first."""
+
+
+def rows_of(table: Table) -> tuple[Row, Bool[Array, " n"]]:
+    """The rows, and which have a time. The others get 0, to keep gradients finite."""
+    times = table.times.map(lambda part: jnp.where(jnp.isfinite(part), part, 0))
+    return Row(times, table.inputs), jnp.isfinite(table.times.value)
 
 
 class RowValue(fields.Varying):
@@ -98,7 +105,9 @@ class ByGroup(RowValue):
         return dict(zip(self._labels, self._values, strict=True))
 
     def __repr__(self) -> str:
-        return f"ByGroup({self.column!r}, {self.values})"
+        pairs = [f"{label!r}: {formatted(x)}" for label, x in self.values.items()]
+        shown = pairs if len(pairs) <= _MOST_SELECTED else [*pairs[:_MOST_SELECTED], "…"]
+        return f"ByGroup({self.column!r}, {{{', '.join(shown)}}})"
 
     def _column_specs(self) -> list[ColumnSpec]:
         return [ColumnSpec(self.column, self._labels)]
@@ -131,7 +140,7 @@ class ByRow(RowValue):
         for column in columns:
             check_column_name(column, "ByRow")
         _check_signature(function, columns)
-        self.function = hide_static(reveal_static(function), floats=False)
+        self.function = hide_static(with_own_arrays(reveal_static(function)), floats=False)
         self.columns = columns
         self._constants = float_paths(self.function, "function")
 
@@ -139,11 +148,35 @@ class ByRow(RowValue):
         return [ColumnSpec(column, vectors=True) for column in self.columns]
 
     def _at(self, row: Row) -> Array:
-        entries = (row.inputs.numbers[column] for column in self.columns)
-        value = jnp.asarray(reveal_static(self.function)(row.time.value, *entries))
+        function = functools.partial(reveal_static(self.function), row.time.value)
+        value = _without_overflow(function, [row.inputs.numbers[name] for name in self.columns])
         if value.size != 1:
             raise ValueError(f"ByRow's function must give one value, got shape {value.shape}.")
         return value.reshape(())
+
+
+def _without_overflow(function: Callable[..., Any], entries: list[Array]) -> Array:
+    """function(*entries), where a product of integers does not wrap round."""
+
+    def with_integers_as(kind: type) -> Array:
+        return jnp.asarray(
+            function(*(x.astype(kind) if x.dtype.kind in "iu" else x for x in entries))
+        )
+
+    entries = list(map(jnp.asarray, entries))
+    integers = [x for x in entries if x.dtype.kind in "iu"]
+    value = with_integers_as(int)
+    if not integers or fields.default_float() == np.float64:
+        return value
+    # With float64 off there is no int64, so floats stand in where they are exact.
+    try:
+        in_floats = with_integers_as(float)
+    except Exception:  # It may index an array with them.
+        return value
+    exact = functools.reduce(
+        jnp.logical_and, ((abs(x.astype(float)) < 2**24).all() for x in integers)
+    )
+    return jnp.where(exact, in_floats, value)
 
 
 def _check_signature(function: Callable[..., Any], columns: tuple[str, ...]) -> None:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 Tree = TypeVar("Tree")
@@ -51,6 +52,11 @@ def hide_static(tree: Tree, *, floats: bool = True) -> Tree:
         return leaf if eqx.is_array(leaf) or (type(leaf) is float and not floats) else Static(leaf)
 
     return jax.tree.map(hide, tree)
+
+
+def with_own_arrays(tree: Tree) -> Tree:
+    """With a copy of each NumPy array, which its owner could otherwise write to."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
 
 
 def reveal_static(tree: PyTree) -> PyTree:

@@ -52,6 +52,17 @@ def check_leaks(request):
         yield
 
 
+@pytest.fixture
+def no_way_back(monkeypatch):
+    """Traced calls have no fallback, so a right answer is the planned method's own."""
+    monkeypatch.setattr(
+        "jaxssgp.solvers.dispatch._with_fallback", lambda _, run, *given: run(*given)
+    )
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 def use_persistent_cache(enabled):
     jax.config.update("jax_enable_compilation_cache", enabled)
     compilation_cache.reset_cache()

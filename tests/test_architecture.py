@@ -1,6 +1,7 @@
 """Imports go one way, and nothing is public by accident."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -11,10 +12,11 @@ import jaxssgp as ssgp
 
 ROOT = Path(ssgp.__file__).parent
 LAYERS = [
-    {"_xla", "statics"},
+    {"_xla", "statics", "warning", "limits"},
     {"_linalg", "fields"},
+    {"snapshots", "printing"},
     {"statespace", "compiling", "series", "progress"},
-    {"rowvalues"},
+    {"rowvalues", "planning"},
     {"kernels", "means", "likelihoods"},
     {"solvers"},
     {"approximations"},
@@ -23,7 +25,7 @@ LAYERS = [
     {"online", "particles", "automatic"},
     {"storage", "plot", "interop", "datasets"},
     {"__init__"},
-    {"demo"},
+    {"demo", "check"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
@@ -40,6 +42,22 @@ def test_imports_go_one_way():
                 assert DEPTH.get(name, DEPTH["__init__"]) < DEPTH[parts[0]], (
                     f"{parts} imports {name}"
                 )
+
+
+def files_imported_by(path):
+    """Wherever the import stands, inside a function too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                places = source / alias.name, source
+                files = (x for at in places for x in (at.with_suffix(".py"), at / "__init__.py"))
+                yield next(filter(Path.exists, files))
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imports = {path: set(files_imported_by(path)) for path in ROOT.rglob("*.py")}
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(imports)
 
 
 def test_only_one_module_touches_experimental_jax():

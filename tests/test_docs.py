@@ -1,5 +1,7 @@
 """The code in the README and the manual runs, and its conversions from other libraries hold."""
 
+import doctest
+import importlib
 import re
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 import tinygp
 from tinygp.kernels import quasisep
 
+import jaxssgp as ssgp
 from jaxssgp import kernels as k
 
 from .dense import assert_close, covariance
@@ -33,6 +36,22 @@ def test_code_runs_and_checks_its_own_results(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert any("assert " in code for code in code_of(page))
     run(page)
+
+
+PACKAGE = Path(ssgp.__file__).parent
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_examples_in_docstrings(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"ssgp": ssgp, "kernels": k, "np": np, "jax": jax}
+    found = doctest.testmod(importlib.import_module(module), globs=names)
+    assert found.attempted and not found.failed
 
 
 def test_the_rotation_term_and_the_spectrum_are_celerite2s():

@@ -3,6 +3,8 @@
 A native loop cannot call LAPACK, and two batched calls to it at once can deadlock jaxlib 0.10.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -62,20 +64,25 @@ def inverse(M: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def solve_shifted(
-    X: Matrix, Y: Matrix, *sides: Vector | Matrix, tolerance: Float[Array, ""] | float = 0.0
+    X: Matrix, Y: Matrix, *sides: Vector | Matrix, tolerance: Float[Array, ""] | float | None = 0.0
 ) -> list[PyTree]:
     """Solve (I + XY)Z = B, for symmetric X and Y and each B, a `Vector` or a `Matrix`.
 
     Pivots are compared in the units that give X a unit diagonal, so the result does not depend
     on how the state is scaled. One no larger than `tolerance` marks a direction that is known
-    twice over; the solution is 0 along it.
+    twice over; the solution is 0 along it. With no tolerance, an accelerator's library solves it.
     """
     partition = X.partition
     if any(partition) or len(partition) > LARGEST_UNROLLED_SOLVE:
         left = X.dense()
         M = product(left, Y.dense()) + jnp.eye(len(left), dtype=left.dtype)
         units = _units(diagonal_of(left))
-        solved = _solve_dense(M, [side.dense() for side in sides], units, tolerance)
+        dense = [side.dense() for side in sides]
+        if tolerance is None:
+            own = functools.partial(_solve_dense, tolerance=0.0)
+            solved = lax.platform_dependent(M, dense, units, cpu=own, default=_solve_by_library)
+        else:
+            solved = _solve_dense(M, dense, units, tolerance)
         return [
             Vector.split(Z, partition)
             if Z.ndim == 1
@@ -90,7 +97,11 @@ def solve_shifted(
     indices = range(len(partition))
     M = computed_once(X @ Y + Matrix.identity(partition, X[0, 0].dtype))
     rows = [[entry for side in (M, *sides) for entry in entries(side, i)] for i in indices]
-    solved = computed_once(_solve_unrolled(rows, [_units(X[i, i]) for i in indices], tolerance))
+    solved = computed_once(
+        _solve_unrolled(
+            rows, [_units(X[i, i]) for i in indices], 0.0 if tolerance is None else tolerance
+        )
+    )
     columns = iter(zip(*solved, strict=True))
     return [
         Vector(next(columns))
@@ -98,6 +109,16 @@ def solve_shifted(
         else Matrix(tuple(next(columns) for _ in indices), False).T
         for side in sides
     ]
+
+
+def _solve_by_library(
+    M: Float[Array, "d d"], sides: list[Array], units: Float[Array, " d"]
+) -> list[Array]:
+    """A few launches, where elimination would take several for each column."""
+    columns = [side.reshape(len(M), -1) for side in sides]
+    solved = jnp.linalg.solve(units[:, None] * M, units[:, None] * jnp.hstack(columns))
+    pieces = lax.split(solved, [x.shape[1] for x in columns], axis=1)
+    return [Z.reshape(side.shape) for Z, side in zip(pieces, sides, strict=True)]
 
 
 def _units(diagonal: Array) -> Array:
@@ -137,13 +158,13 @@ def _minus(row: list[Array], factor: Array, other: list[Array]) -> list[Array]:
     return [lax.sub(a, lax.mul(factor, b)) for a, b in zip(row, other, strict=True)]
 
 
-@jax.custom_jvp
-def _solve_dense(
+def _eliminate(
     M: Float[Array, "d d"], sides: list[Array], units: Float[Array, " d"], tolerance: Array | float
-) -> list[Array]:
+) -> tuple[list[Array], Float[Array, " d"]]:
+    """M⁻¹ times each side, and the pivots, by Gauss-Jordan elimination."""
     index = jnp.arange(len(M))
 
-    def eliminate(carry: PyTree, column: Array) -> tuple[PyTree, Array]:
+    def eliminate(carry: PyTree, column: Array) -> tuple[PyTree, PyTree]:
         # The sides stay apart, so that `vmap` over one of them leaves the others unbatched.
         arrays, unused = carry
         entries = arrays[0][:, column]
@@ -156,13 +177,29 @@ def _solve_dense(
                 (index == row)[:, None], pivot_row, array - entries[:, None] * pivot_row
             )
 
-        return ([reduced(array) for array in arrays], unused & (index != row)), row
+        return ([reduced(array) for array in arrays], unused & (index != row)), (row, entries[row])
 
     arrays = [M, *(side.reshape(len(M), -1) for side in sides)]
-    (arrays, _), order = lax.scan(
+    (arrays, _), (order, pivots) = lax.scan(
         eliminate, varying_like((arrays, index >= 0), (arrays, units)), index
     )
-    return [Z[order].reshape(side.shape) for Z, side in zip(arrays[1:], sides, strict=True)]
+    pairs = zip(arrays[1:], sides, strict=True)
+    return [Z[order].reshape(side.shape) for Z, side in pairs], pivots
+
+
+def solve_with_log_determinant(
+    M: Float[Array, "d d"], b: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], Float[Array, ""]]:
+    """M⁻¹b and log |det M|."""
+    (solved,), pivots = _eliminate(M, [b], _units(jnp.diagonal(M)), -1.0)
+    return solved, jnp.log(jnp.abs(pivots)).sum()
+
+
+@jax.custom_jvp
+def _solve_dense(
+    M: Float[Array, "d d"], sides: list[Array], units: Float[Array, " d"], tolerance: Array | float
+) -> list[Array]:
+    return _eliminate(M, sides, units, tolerance)[0]
 
 
 @_solve_dense.defjvp

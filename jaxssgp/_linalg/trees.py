@@ -31,6 +31,14 @@ def joined(*trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
+def zero_padded(tree: Tree, length: int) -> Tree:
+    def pad(leaf: Array) -> Array:
+        widths = [(0, length - len(leaf), 0)] + [(0, 0, 0)] * (leaf.ndim - 1)
+        return jax.lax.pad(leaf, leaf.dtype.type(0), widths) if length > len(leaf) else leaf
+
+    return jax.tree.map(pad, tree)
+
+
 def folded(tree: Tree, *shape: int) -> Tree:
     """Cut the leading axis into `shape`."""
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), tree)

@@ -1,8 +1,10 @@
 """What a function computes, as a value that can key a cache of compiled programs."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Hashable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +15,27 @@ from jaxtyping import PyTree
 def fingerprint(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
     """Equal for two functions that trace to one program, with the same captured numbers.
 
-    It raises TypeError if the function captures a traced value.
+    Their derivative rules must agree too. It raises TypeError if one captures a traced value.
     """
-    return _of(jax.make_jaxpr(function)(*arguments))
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    value = _of(program), jax.tree.structure(shapes)
+    if "custom_" not in str(program):
+        return value
+    return value, _of(jax.make_jaxpr(functools.partial(_gradient, function))(*arguments))
+
+
+def _gradient(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """In every float argument. It runs every rule for a derivative, of either kind."""
+    floats, rest = eqx.partition(arguments, eqx.is_inexact_array)
+
+    def of_floats(floats: PyTree) -> PyTree:
+        return eqx.filter(function(*eqx.combine(floats, rest)), eqx.is_inexact_array)
+
+    try:
+        outputs, pull_back = jax.vjp(of_floats, floats)
+        return pull_back(outputs)
+    except ValueError:  # A `while_loop` has only a forward derivative.
+        return jax.jvp(of_floats, (floats,), (floats,))
 
 
 def _of_array(value: PyTree) -> Hashable:
@@ -36,8 +56,8 @@ def _of(value: PyTree) -> Hashable:
     if isinstance(value, np.ndarray | jax.Array):
         return _of_array(value)
     if hasattr(value, "debug_info"):
-        # A rule for a derivative is wrapped anew at each trace, so it goes by where it is written.
-        return str(getattr(value.debug_info, "func_src_info", None))
+        # A rule for a derivative is wrapped anew at each trace, so `_gradient` stands for it.
+        return None
     hash(value)
     return value
 

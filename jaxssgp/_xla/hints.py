@@ -5,33 +5,43 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool, Int
 
 from .switches import is_on
 
 Tree = TypeVar("Tree")
 
 
-def _divided_by_one(x: Array) -> Array:
+def _divided_by_one(x: Array) -> list[Array]:
     """XLA never copies a division into its users, and cannot foresee that this divisor is 1."""
     one = x.dtype.type(1)
-    return lax.div(x, lax.min(lax.max(lax.stop_gradient(x), one), one))
+    return [lax.div(x, lax.min(lax.max(x, one), one))]
 
 
-_value_only = jax.custom_jvp(_divided_by_one)
-_value_only.defjvp(lambda primals, tangents: (_value_only(*primals), tangents[0]))
+def _once_jvp(tangent: Array, _: Array, *, derivative_too: bool) -> Array:
+    return _once.bind(tangent, derivative_too=True) if derivative_too else tangent
+
+
+_once = Primitive("computed_once")
+_once.def_impl(lambda x, **_: x)
+_once.def_abstract_eval(lambda x, **_: x)
+ad.defjvp(_once, _once_jvp)
+ad.primitive_transposes[_once] = lambda cotangent, _, **options: [
+    cotangent if type(cotangent) is ad.Zero else _once.bind(cotangent, **options)
+]
+batching.defvectorized(_once)
+# An accelerator would pay a launch for each, and would rather repeat the arithmetic.
+mlir.register_lowering(_once, lambda context, x, **_: [x])
+mlir.register_lowering(_once, mlir.lower_fun(lambda x, **_: _divided_by_one(x)), platform="cpu")
 
 
 def computed_once(tree: Tree, *, derivative_too: bool = True) -> Tree:
-    """The same float arrays, computed once however many formulas use them."""
+    """The same float arrays, which a CPU computes once however many formulas use them."""
     if not is_on("computed_once"):
         return tree
-    return jax.tree.map(_divided_by_one if derivative_too else _value_only, tree)
-
-
-def compile_in_pieces(ascending: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The same array. The loop that holds this is compiled in pieces, on several cores."""
-    return lax.sort(ascending) if is_on("compile_in_pieces") else ascending
+    return jax.tree.map(lambda x: _once.bind(x, derivative_too=derivative_too), tree)
 
 
 def first_true(flags: Bool[Array, " n"]) -> Int[Array, ""]:

@@ -29,7 +29,7 @@ _LARGEST_REDUCTION = 4096
 _LONGEST_INLINE = 512
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _INLINE = """
-    abs add add_any and argmax bitcast_convert_type broadcast_in_dim concatenate
+    abs add add_any and argmax bitcast_convert_type broadcast_in_dim computed_once concatenate
     convert_element_type copy div dynamic_slice dynamic_update_slice eq erf_inv exp expm1 gather ge
     gt integer_pow iota is_finite is_whole le lgamma log log1p logistic lt max min mul ne neg not
     optimization_barrier or pad platform_index random_bits random_wrap rem reshape round rsqrt

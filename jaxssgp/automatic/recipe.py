@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import fields, kernels
+from ..fields import Module
 from ..series.inputs import Labels
-from ..training.objective import FixedPrior
 from .terms import CentredRegression
 
 # Each pair is the mean and the standard deviation of a logarithm.
@@ -106,12 +106,12 @@ def kernel_of(
     return kernel
 
 
-class StandardNormal(FixedPrior):
+class StandardNormal(Module):
     def log_prob(self, deviations: Array) -> Array:
         return -0.5 * deviations**2
 
 
-class NoisePrior(FixedPrior):
+class NoisePrior(Module):
     def log_prob(self, variance: Array) -> Array:
         return -0.5 * ((jnp.log(variance) - NOISE[0]) / NOISE[1]) ** 2
 

@@ -1,6 +1,5 @@
 """`autofit`'s inputs: which columns are numbers and which labels, and their future rows."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from ..models.reading import structure_of
 from ..series import ColumnSpec, dates
 from ..series.columns import first_row, index_of, is_missing_marker
 from ..series.inputs import column_names, read_labels
+from ..warning import warn
 
 
 def column_specs_of(inputs: Any) -> list[ColumnSpec]:
@@ -37,10 +37,9 @@ def _warn_of_rounding(name: str, values: np.ndarray) -> None:
     with np.errstate(over="ignore"):
         lost = np.ptp(values - values.astype(np.float32))
     if lost > 0.01 * np.ptp(values):
-        warnings.warn(
+        warn(
             f"The column {name!r} varies so little beside its size that float32 rounds much of "
-            "that away. Subtract a constant from it, or turn on jax_enable_x64.",
-            stacklevel=4,
+            "that away. Subtract a constant from it, or turn on jax_enable_x64."
         )
 
 

@@ -1,7 +1,6 @@
 """The choices that `autofit` makes: the transform, the seasons, and any outliers or shifts."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from .. import fields
 from ..models.exact import GaussianProcess
 from ..training.fitting import fit
+from ..warning import silenced
 from . import recipe
 from .sample import Sample, centre_and_spread, errors_of, robust_std
 from .seasons import Season
@@ -154,7 +154,7 @@ class Search:
         t, z, errors, inputs = self._data(start, rows)
         state_dim = 5 + 2 * sum(len(season.harmonics) for season in start.seasons)
         least_noise = 100 * float(np.finfo(fields.default_float()).eps) ** 0.75
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             result = fit(
                 self._start(start, 2 * least_noise),
                 t,

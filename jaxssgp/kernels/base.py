@@ -1,54 +1,40 @@
-"""What every kernel is: a linear SDE. And how kernels add, multiply and scale.
-
-A kernel's underscore methods are hooks for its subclasses. Everything else calls the functions of
-this file that are named after them.
-"""
+"""What every kernel is to a user, and how kernels add, multiply and scale."""
 
 import abc
 import dataclasses
 import functools
-import math
 import numbers
+import operator
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields
 from .._linalg.tiles import kronecker
+from ..printing import as_call, formatted
 from ..rowvalues import Row
-from ..series import ColumnSpec
 from ..statespace.stacks import Stack
-from . import naming
-from .sde import (
-    SDE,
-    check_own_sde,
-    completed,
-    concrete_sde,
-    initial_covariance,
-    is_driven,
-    noise_stays_out,
-    product,
-    subsystem_of,
+from . import evaluation, naming
+from .hooks import KernelHooks, ScaleRequest, Traits, check_state_dim, named_subkernels
+from .scales import Extent, Scale
+from .sde import SDE, check_own_sde, completed, initial_covariance, product
+
+_FROM_THE_EQUATIONS = (
+    "_stacks",
+    "_traits",
+    "_observation",
+    "_largest_subsystem",
+    "_trend_dim",
+    "state_dim",
 )
 
-LARGEST_STATE = 1024
 
-
-class Traits(NamedTuple):
-    """What is known of a kernel without its hyperparameters."""
-
-    driven: bool
-    """Whether any noise drives the state."""
-    derivatives: float | None = math.inf
-    """How many derivatives the process has; None if only its SDE can tell."""
-
-
-class Kernel(fields.Module):
+class Kernel(KernelHooks):
     """A covariance function, as the stochastic differential equation that has it.
 
     To add one, subclass this and write `sde()`. Declare hyperparameters with `jaxssgp.field`,
@@ -58,67 +44,78 @@ class Kernel(fields.Module):
     Attributes:
         name: the prefix of this kernel's parameter names; by default its class's, in lower case.
         stationary: whether the covariance depends on the times only through their difference.
+
+    Examples:
+        >>> season = kernels.Periodic(period=1.0) * kernels.Matern12(10.0)
+        >>> (kernels.Matern32(5.0) + season).state_dim
+        16
     """
 
-    name: str | None = eqx.field(static=True, default=None, kw_only=True)
-    stationary: ClassVar[bool] = True
     __array_ufunc__: ClassVar[None] = None
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         # The shortcuts of a built-in class describe its own equations, not a subclass's.
-        if _is_own(fields.definer(cls, "sde")) or _is_own(fields.definer(cls, "transition")):
-            for name in ("_stacks", "_traits", "_observation", "state_dim"):
-                if not _is_own(fields.definer(cls, name)):
-                    setattr(cls, name, vars(Kernel)[name])
+        if any(fields.is_users(fields.definer(cls, name)) for name in ("sde", "transition")):
+            for name in _FROM_THE_EQUATIONS:
+                if not fields.is_users(fields.definer(cls, name)):
+                    setattr(cls, name, vars(KernelHooks)[name])
 
     def __check_init__(self) -> None:
         fields.check(self)
         naming.check_name(self.name)
-        if _is_own(fields.definer(type(self), "sde")):
+        if fields.is_users(fields.definer(type(self), "sde")):
             check_own_sde(self)
-
-    @abc.abstractmethod
-    def sde(self) -> SDE:
-        """The model dx = Fx dt + L dβ, f = Hx, where β has spectral density Qc.
-
-        F and P0 have shape (d, d), L (d, s), Qc (s, s) and H (1, d). The entries of H that differ
-        from row to row are NaN.
-        """
-
-    @property
-    def state_dim(self) -> int:
-        """d, the number of entries in the state."""
-        return jax.eval_shape(lambda: self.sde().F).shape[0]
 
     def transition(
         self, dt: Float[ArrayLike, "*batch"]
     ) -> tuple[Float[Array, "*batch d d"], Float[Array, "*batch d d"]]:
-        """A and Q, each of shape `dt.shape + (d, d)`: x(t + dt) = A·x(t) + N(0, Q), for dt ≥ 0."""
-        from .evaluation import transition
+        """The exact step x(t + dt) = A·x(t) + N(0, Q).
 
-        return transition(self, dt)
+        Args:
+            dt: steps of any shape, none negative.
+
+        Returns:
+            A and Q, each of shape `dt.shape + (d, d)`.
+        """
+        return evaluation.transition(self, dt)
 
     def __call__(
         self, t1: Any, t2: Any, *, start: Any = 0.0, inputs: tuple[Any, Any] | None = None
     ) -> Float[Array, "n1 n2"]:
-        """The covariance, of shape (n1, n2), between times of shapes (n1,) and (n2,).
-
-        A scalar time drops its axis. Datetimes count in days.
+        """The covariance between two sets of times. Datetimes count in days.
 
         Args:
-            start: where a non-stationary kernel begins.
+            t1: shape (n1,). A scalar drops its axis.
+            t2: shape (n2,), likewise.
+            start: the time at which a non-stationary kernel begins.
             inputs: a pair, with the columns that the kernel reads at `t1` and at `t2`.
-        """
-        from .evaluation import covariance
 
-        return covariance(self, t1, t2, start, inputs)
+        Returns:
+            Shape (n1, n2).
+        """
+        return evaluation.covariance(self, t1, t2, start, inputs)
 
     def spectral_density(self, frequency: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
-        """∫k(τ)·exp(−2πifτ)dτ, in the shape of the frequencies f, in cycles per unit of time."""
-        from .evaluation import spectral_density
+        """The power spectrum, ∫k(τ)·exp(−2πifτ)dτ.
 
-        return spectral_density(self, frequency)
+        Args:
+            frequency: f, of any shape, in cycles per unit of time.
+
+        Returns:
+            The density, in the shape of `frequency`.
+        """
+        return evaluation.spectral_density(self, frequency)
+
+    def __hash__(self) -> int:
+        """Equal kernels have equal hashes. A traced one has its own."""
+        if fields.is_traced(self):
+            return id(self)
+        arrays = filter(fields.is_float_array, jax.tree.leaves(self))
+        return hash((type(self), *(np.nansum(np.asarray(x)).item() for x in arrays)))
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
     def __add__(self, other: "Kernel") -> "Kernel":
         if isinstance(other, numbers.Integral) and other == 0:
@@ -128,7 +125,7 @@ class Kernel(fields.Module):
                 f"A kernel can be added only to a kernel, got {other!r}. "
                 "For an offset, add kernels.Constant or give the model a mean."
             )
-        return Sum(terms_of(self) + terms_of(other))
+        return Sum(cast(tuple[Kernel, ...], self._terms() + other._terms()))
 
     def __radd__(self, other: "Kernel") -> "Kernel":
         return self + other
@@ -139,112 +136,6 @@ class Kernel(fields.Module):
     def __rmul__(self, other: ArrayLike) -> "Kernel":
         return Scaled(other, self)
 
-    def _children(self) -> tuple["Kernel", ...]:
-        """The kernels that it is made of."""
-        return ()
-
-    def _traits(self) -> Traits:
-        return Traits(is_driven(self), None)
-
-    def _stacks(self) -> list[Stack]:
-        """The kernel as subsystems for the solvers."""
-        closed_form = _is_own(fields.definer(type(self), "transition"))
-        return [Stack.single(subsystem_of(self, closed_form=closed_form))]
-
-    def _column_specs(self) -> list[ColumnSpec]:
-        """The columns that it reads itself."""
-        return []
-
-    def _observation(self, row: Row) -> Float[Array, " d"]:
-        """H at one row, in the coordinates of `sde`."""
-        return self.sde().H[0]
-
-
-def _is_own(cls: type) -> bool:
-    return not cls.__module__.startswith(f"{__package__}.")
-
-
-def children_of(kernel: Kernel) -> tuple[Kernel, ...]:
-    return kernel._children()
-
-
-def traits_of(kernel: Kernel) -> Traits:
-    return kernel._traits()
-
-
-def stacks_of(kernel: Kernel) -> list[Stack]:
-    return kernel._stacks()
-
-
-def observation_of(kernel: Kernel, row: Row) -> Float[Array, " d"]:
-    return kernel._observation(row)
-
-
-def column_specs_of(kernel: Kernel) -> list[ColumnSpec]:
-    """Every column that the kernel reads."""
-    return [spec for part in subkernels_of(kernel) for spec in part._column_specs()]
-
-
-def subkernels_of(kernel: Kernel) -> Iterator[Kernel]:
-    """The kernel and all that it is made of, from the left."""
-    yield kernel
-    for child in children_of(kernel):
-        yield from subkernels_of(child)
-
-
-def terms_of(kernel: Kernel) -> tuple[Kernel, ...]:
-    return kernel.terms if isinstance(kernel, Sum) else (kernel,)
-
-
-def named_subkernels(kernel: Kernel) -> Iterator[Kernel]:
-    """The kernels whose names prefix those of the parameters, from the left."""
-    if not isinstance(kernel, Sum | Product | Scaled):
-        yield kernel
-    for _, inner in kernels_in(kernel):
-        yield from named_subkernels(inner)
-
-
-def kernels_in(kernel: Kernel) -> Iterator[tuple[str, Kernel]]:
-    """The kernels that a combination's fields hold, each with its path."""
-    for field in dataclasses.fields(kernel) if isinstance(kernel, Combination) else ():
-        value = getattr(kernel, field.name)
-        if isinstance(value, Kernel):
-            yield field.name, value
-        elif isinstance(value, tuple | list):
-            pairs = enumerate(value)
-            yield from ((f"{field.name}.{i}", x) for i, x in pairs if isinstance(x, Kernel))
-
-
-def has_derivative(kernel: Kernel, order: int) -> Bool[Array, ""] | bool:
-    """Whether the process has one of this order; a traced flag if only a traced SDE can tell."""
-    if children := children_of(kernel):
-        # A row that sees a slope has used one derivative already.
-        order += getattr(kernel, "slope", None) is not None and not _is_own(type(kernel))
-        return functools.reduce(lambda a, b: a & b, (has_derivative(x, order) for x in children))
-    if not order:
-        return True
-    derivatives = traits_of(kernel).derivatives
-    return (
-        noise_stays_out(concrete_sde(kernel), order)
-        if derivatives is None
-        else order <= derivatives
-    )
-
-
-def has_lines(kernel: Kernel) -> bool:
-    """Whether some part of the spectrum is a line, which has no density."""
-    if not (children := children_of(kernel)):
-        return not traits_of(kernel).driven
-    return (all if isinstance(kernel, Product) else any)(map(has_lines, children))
-
-
-def check_state_dim(size: int) -> None:
-    if size > LARGEST_STATE:
-        raise ValueError(
-            f"This kernel's state has {size} entries, and the limit is {LARGEST_STATE}. A "
-            "product multiplies the sizes of its factors: use fewer factors or fewer harmonics."
-        )
-
 
 class Combination(Kernel):
     """A kernel made of other kernels."""
@@ -254,7 +145,16 @@ class Combination(Kernel):
         naming.names_of(named_subkernels(self))
 
     @abc.abstractmethod
-    def _children(self) -> tuple[Kernel, ...]: ...
+    def _children(self) -> tuple[KernelHooks, ...]: ...
+
+    def _kernel_fields(self) -> Iterator[tuple[str, KernelHooks]]:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Kernel):
+                yield field.name, value
+            elif isinstance(value, tuple | list):
+                pairs = enumerate(value)
+                yield from ((f"{field.name}.{i}", x) for i, x in pairs if isinstance(x, Kernel))
 
     @property
     def stationary(self) -> bool:
@@ -265,16 +165,39 @@ class Combination(Kernel):
         return sum(child.state_dim for child in self._children())
 
     def _traits(self) -> Traits:
-        return Traits(any(traits_of(child).driven for child in self._children()), None)
+        return Traits(any(child._traits().driven for child in self._children()), None)
+
+    def _largest_subsystem(self) -> int:
+        return max(child._largest_subsystem() for child in self._children())
+
+    def _trend_dim(self) -> int | None:
+        sizes = [child._trend_dim() for child in self._children()]
+        return None if None in sizes else sum(size or 0 for size in sizes)
+
+    def _has_derivative(self, order: int) -> Bool[Array, ""] | bool:
+        # A row that sees a slope has used one derivative already.
+        flags = (child._has_derivative(order + self._reads_slope()) for child in self._children())
+        return functools.reduce(operator.and_, flags)
+
+    def _has_spectral_lines(self) -> bool:
+        return any(child._has_spectral_lines() for child in self._children())
 
 
 class Sum(Combination):
     """k₁ + k₂ + …: independent processes, with their states side by side."""
 
     terms: tuple[Kernel, ...]
+    _is_named: ClassVar[bool] = False
+    _is_timeless: ClassVar[bool] = True
 
-    def _children(self) -> tuple[Kernel, ...]:
+    def _children(self) -> tuple[KernelHooks, ...]:
         return self.terms
+
+    def _terms(self) -> tuple[KernelHooks, ...]:
+        return self.terms
+
+    def __repr__(self) -> str:
+        return "\n+ ".join(map(repr, self.terms))
 
     def sde(self) -> SDE:
         parts = [completed(term.sde()) for term in self.terms]
@@ -287,12 +210,26 @@ class Sum(Combination):
         stacks = []
         offset = 0
         for term in self.terms:
-            stacks += [stack.shifted(offset) for stack in stacks_of(term)]
+            stacks += [stack.shifted(offset) for stack in term._stacks()]
             offset += term.state_dim
         return stacks
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
-        return jnp.concatenate([observation_of(term, row) for term in self.terms])
+        return jnp.concatenate([term._observation(row) for term in self.terms])
+
+    def _typical_variance(self, extent: Extent) -> Array | float:
+        return sum(term._typical_variance(extent) for term in self.terms)
+
+    def _scales(self, request: ScaleRequest) -> dict[str, Scale]:
+        each = request._replace(share=request.share / len(self.terms))
+        return {name: x for term in self.terms for name, x in term._scales(each).items()}
+
+    def _coherence_time(self, extent: Extent) -> Array | float:
+        return functools.reduce(extent.xp.maximum, (x._coherence_time(extent) for x in self.terms))
+
+
+def _as_factor(kernel: Kernel) -> str:
+    return f"({kernel!r})" if isinstance(kernel, Sum) else repr(kernel)
 
 
 class Product(Combination):
@@ -300,10 +237,12 @@ class Product(Combination):
 
     left: Kernel
     right: Kernel
+    _is_named: ClassVar[bool] = False
+    _is_timeless: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         for one, other in (self.left, self.right), (self.right, self.left):
-            if not one.stationary and (not other.stationary or traits_of(other).driven):
+            if not one.stationary and (not other.stationary or other._traits().driven):
                 raise TypeError(
                     f"{type(self.left).__name__} * {type(self.right).__name__} has no state-space "
                     "form. A non-stationary kernel can be multiplied only by a stationary one "
@@ -311,8 +250,14 @@ class Product(Combination):
                     "Spatial). Add them instead."
                 )
 
-    def _children(self) -> tuple[Kernel, ...]:
+    def _children(self) -> tuple[KernelHooks, ...]:
         return self.left, self.right
+
+    def _factors(self) -> list[KernelHooks]:
+        return self.left._factors() + self.right._factors()
+
+    def __repr__(self) -> str:
+        return f"{_as_factor(self.left)} * {_as_factor(self.right)}"
 
     @property
     def state_dim(self) -> int:
@@ -322,13 +267,37 @@ class Product(Combination):
         return product(self.left.sde(), self.right.sde())
 
     def _stacks(self) -> list[Stack]:
-        stationary = (self.left.stationary, self.right.stationary)
-        others = stacks_of(self.right)
+        stationary = self.left.stationary, self.right.stationary
+        others = self.right._stacks()
         size = self.right.state_dim
-        return [a.times(b, size, stationary) for a in stacks_of(self.left) for b in others]
+        return [a.times(b, size, stationary) for a in self.left._stacks() for b in others]
+
+    def _largest_subsystem(self) -> int:
+        return self.left._largest_subsystem() * self.right._largest_subsystem()
+
+    def _trend_dim(self) -> int | None:
+        return 0 if self.stationary else None
+
+    def _has_spectral_lines(self) -> bool:
+        return self.left._has_spectral_lines() and self.right._has_spectral_lines()
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
-        return kronecker(observation_of(self.left, row), observation_of(self.right, row))
+        return kronecker(self.left._observation(row), self.right._observation(row))
+
+    def _typical_variance(self, extent: Extent) -> Array | float:
+        return self.left._typical_variance(extent) * self.right._typical_variance(extent)
+
+    def _scales(self, request: ScaleRequest) -> dict[str, Scale]:
+        left_share = request.share / self.right._typical_variance(request.extent)
+        right_share = request.share / self.left._typical_variance(request.extent)
+        left = self.left._scales(request._replace(share=left_share))
+        led = any(x.kind == "variance" and request.is_free(name) for name, x in left.items())
+        rest = request._replace(share=right_share, leads=request.leads and not led)
+        return left | self.right._scales(rest)
+
+    def _period_units(self, extent: Extent, names: Iterator[str], time: Array) -> dict[str, Array]:
+        time = extent.xp.minimum(time, self._coherence_time(extent))
+        return super()._period_units(extent, names, time)
 
 
 class Scaled(Combination):
@@ -336,12 +305,21 @@ class Scaled(Combination):
 
     factor: fields.Number = fields.scalar("constant")
     kernel: Kernel  # pyright: ignore[reportGeneralTypeIssues]
+    _is_named: ClassVar[bool] = False
+    _is_timeless: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         fields.check_value("A kernel's factor", fields.Rule("positive", ndim=0), self.factor)
 
-    def _children(self) -> tuple[Kernel, ...]:
+    def _children(self) -> tuple[KernelHooks, ...]:
         return (self.kernel,)
+
+    def _factors(self) -> list[KernelHooks]:
+        first, *rest = self.kernel._factors()
+        return [fields.altered(self, kernel=first), *rest]
+
+    def __repr__(self) -> str:
+        return f"{formatted(self.factor)} * {_as_factor(self.kernel)}"
 
     def sde(self) -> SDE:
         inner = self.kernel.sde()
@@ -350,7 +328,13 @@ class Scaled(Combination):
 
     def _stacks(self) -> list[Stack]:
         factor = fields.nan_unless(self.factor, self.factor >= 0)
-        return [stack.scaled(factor) for stack in stacks_of(self.kernel)]
+        return [stack.scaled(factor) for stack in self.kernel._stacks()]
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
-        return observation_of(self.kernel, row)
+        return self.kernel._observation(row)
+
+    def _typical_variance(self, extent: Extent) -> Array | float:
+        return self.factor * self.kernel._typical_variance(extent)
+
+    def _scales(self, request: ScaleRequest) -> dict[str, Scale]:
+        return self.kernel._scales(request._replace(share=request.share / self.factor))

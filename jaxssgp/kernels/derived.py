@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .. import fields
 from ..rowvalues import Row
 from ..statespace.stacks import Stack
-from .base import Combination, Kernel, observation_of, stacks_of
+from .base import Combination, Kernel
 from .sde import SDE
 
 
@@ -20,7 +20,11 @@ class Derived(Combination):
 
     @abc.abstractmethod
     def build(self) -> Kernel:
-        """A kernel made of others, from this one's fields, which may be traced."""
+        """A kernel made of others, from this one's fields, which may be traced.
+
+        Returns:
+            The kernel that this one stands for.
+        """
 
     def _built(self) -> Kernel:
         # Concrete fields stay so under `jit`, so that what is built from them can be checked.
@@ -38,7 +42,7 @@ class Derived(Combination):
 
     def _stacks(self) -> list[Stack]:
         kernel = self._built()
-        return fields.nan_unless(stacks_of(kernel), fields.all_allowed(kernel))
+        return fields.nan_unless(kernel._stacks(), fields.all_allowed(kernel))
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
-        return observation_of(self._built(), row)
+        return self._built()._observation(row)

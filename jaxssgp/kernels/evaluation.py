@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import fields, rowvalues
+from .. import fields
 from .._linalg.solve import solve
 from .._linalg.tiles import Vector, matmul
 from .._linalg.trees import choose
@@ -20,19 +20,19 @@ from ..statespace.discretisation import balancing_scales
 from ..statespace.dynamics import Dynamics
 from ..statespace.stacks import Stack
 from ..statespace.steps import Belief
-from .base import Kernel, column_specs_of, has_lines, subkernels_of, terms_of
-from .reading import dynamics_of, functions_of, reads_rows, textbook_row
+from .hooks import KernelHooks, column_specs_of, subkernels_of
+from .reading import dynamics_of, reads_rows, textbook_row, uses_of
 from .sde import general_subsystem
 
 _NUMBERS_AT_ONCE = 2**22
 
 
-def _float_type(kernel: Kernel) -> np.dtype:
+def _float_type(kernel: KernelHooks) -> np.dtype:
     leaves = [leaf for leaf in jax.tree.leaves(kernel) if fields.is_float_array(leaf)]
     return jnp.result_type(*leaves) if leaves else fields.default_float()
 
 
-def covariance(kernel: Kernel, t1: Any, t2: Any, start: Any, inputs: Any) -> Array:
+def covariance(kernel: KernelHooks, t1: Any, t2: Any, start: Any, inputs: Any) -> Array:
     if inputs is not None and not (isinstance(inputs, tuple | list) and len(inputs) == 2):
         raise TypeError("A kernel takes inputs as a pair: inputs=(those at t1, those at t2).")
     origin = read_moment(start, "D", "start")
@@ -49,8 +49,8 @@ def covariance(kernel: Kernel, t1: Any, t2: Any, start: Any, inputs: Any) -> Arr
     return _covariance(fields.with_arrays(kernel), *rows, origin).reshape(shape)
 
 
-@compiled(lambda kernel, a, b, _: rowvalues.uses_of(functions_of(kernel), [a.inputs, b.inputs]))
-def _covariance(kernel: Kernel, first: Row, second: Row, start: Times) -> Array:
+@compiled(lambda kernel, a, b, _: uses_of(kernel, [a.inputs, b.inputs]))
+def _covariance(kernel: KernelHooks, first: Row, second: Row, start: Times) -> Array:
     dynamics = dynamics_of(kernel, _float_type(kernel))
     both = (first, first.time), (second, second.time)
     start_or_none = None if kernel.stationary else start
@@ -62,7 +62,7 @@ def _covariance(kernel: Kernel, first: Row, second: Row, start: Times) -> Array:
 
 
 def prior_covariance(
-    kernel: Kernel,
+    kernel: KernelHooks,
     dynamics: Dynamics,
     initial: Belief,
     start: Times | None,
@@ -106,16 +106,16 @@ def prior_covariance(
     return lax.map(lambda a: jax.vmap(lambda b: entry(a, b))(second), first, batch_size=batch)
 
 
-def transition(kernel: Kernel, dt: ArrayLike) -> tuple[Array, Array]:
+def transition(kernel: KernelHooks, dt: ArrayLike) -> tuple[Array, Array]:
     steps = fields.as_parameter(dt)
     fields.check_value("dt", fields.Rule("positive"), steps)
     return _transition(fields.with_arrays(kernel), steps)
 
 
-@jax.jit
-def _transition(kernel: Kernel, dt: Float[Array, "*batch"]) -> tuple[Array, Array]:
+@compiled(lambda kernel, _: uses_of(kernel, []))
+def _transition(kernel: KernelHooks, dt: Float[Array, "*batch"]) -> tuple[Array, Array]:
     dtype = _float_type(kernel)
-    if fields.definer(type(kernel), "transition") is Kernel:
+    if not fields.is_users(fields.definer(type(kernel), "transition")):
         dynamics = dynamics_of(kernel, dtype)
     else:
         # A subclass has called this through `super`, so its own method cannot serve.
@@ -134,17 +134,17 @@ def _transition(kernel: Kernel, dt: Float[Array, "*batch"]) -> tuple[Array, Arra
     return A.reshape(dt.shape + T.shape), Q.reshape(dt.shape + T.shape)
 
 
-def why_no_spectrum(kernel: Kernel) -> str | None:
+def why_no_spectrum(kernel: KernelHooks) -> str | None:
     values = (value for part in subkernels_of(kernel) for value in vars(part).values())
     if column_specs_of(kernel) or any(isinstance(value, RowValue) for value in values):
         return "reads inputs, or has weights that differ from row to row"
     if not kernel.stationary:
         return "is not stationary"
     lines = "has a part with no driving noise, whose spectrum is a set of lines"
-    return lines if has_lines(kernel) else None
+    return lines if kernel._has_spectral_lines() else None
 
 
-def spectral_density(kernel: Kernel, frequency: ArrayLike) -> Array:
+def spectral_density(kernel: KernelHooks, frequency: ArrayLike) -> Array:
     if reason := why_no_spectrum(kernel):
         raise ValueError(
             f"This kernel has no spectral density: it {reason}. "
@@ -155,12 +155,14 @@ def spectral_density(kernel: Kernel, frequency: ArrayLike) -> Array:
     return _spectral_density(fields.with_arrays(kernel), frequencies)
 
 
-@jax.jit
-def _spectral_density(kernel: Kernel, frequency: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+@compiled(lambda kernel, _: uses_of(kernel, []))
+def _spectral_density(
+    kernel: KernelHooks, frequency: Float[Array, "*batch"]
+) -> Float[Array, "*batch"]:
     """G·Qc·G*, with the transfer function G = H(2πif − F)⁻¹L."""
     dtype = _float_type(kernel)
 
-    def of_term(term: Kernel) -> Array:
+    def of_term(term: KernelHooks) -> Array:
         sde = fields.cast(term.sde(), dtype)
         scales = balancing_scales(sde.F)
         F = sde.F * scales[None, :] / scales[:, None]
@@ -176,5 +178,5 @@ def _spectral_density(kernel: Kernel, frequency: Float[Array, "*batch"]) -> Floa
         batch = max(1, _NUMBERS_AT_ONCE // len(F) ** 2)
         return lax.map(one, frequency.astype(dtype).reshape(-1), batch_size=batch)
 
-    density = jnp.stack([of_term(term) for term in terms_of(fields.cast(kernel, dtype))]).sum(0)
+    density = jnp.stack([of_term(term) for term in fields.cast(kernel, dtype)._terms()]).sum(0)
     return fields.nan_unless(density.reshape(frequency.shape), fields.all_allowed(kernel))

@@ -8,7 +8,9 @@ from jaxtyping import Array, Float
 
 from .. import fields
 from ..statespace.stacks import Stack
-from .base import Kernel, Traits, check_state_dim
+from .base import Kernel
+from .hooks import Traits, check_state_dim
+from .scales import Extent
 from .sde import SDE, chain, check_stable, completed, general_subsystem
 
 
@@ -52,6 +54,11 @@ class CARMA(Kernel):
     def _stacks(self) -> list[Stack]:
         return [Stack.single(general_subsystem(self._equations()))]
 
+    def _real_units(self, extent: Extent) -> dict[str, Array]:
+        rate = self.ar[0] ** (1 / len(self.ar))
+        powers = rate ** extent.xp.arange(len(self.ma), dtype=rate.dtype)
+        return {"ma": extent.xp.max(abs(self.ma) * powers) / powers}
+
 
 class LinearSDE(Kernel):
     """The process f = Hx, where dx = Fx dt + L dβ and dβ/dt has spectral density Qc.
@@ -59,8 +66,11 @@ class LinearSDE(Kernel):
     The matrices are constants. To fit them, subclass `Kernel`.
 
     Args:
-        F: (d, d). L: (d, s). Qc: (s, s). H: (1, d).
-        P0: (d, d), the covariance at the start. Without it the process is stationary, and F
+        F: shape (d, d).
+        L: shape (d, s).
+        Qc: shape (s, s).
+        H: shape (1, d).
+        P0: shape (d, d), the covariance at the start. Without it the process is stationary, and F
             must be stable.
     """
 

@@ -23,8 +23,10 @@ from ..statespace.subsystems import (
     Subsystem,
     as_array,
 )
-from .base import Kernel, Traits, check_state_dim
+from .base import Kernel
+from .hooks import Traits, check_state_dim
 from .periodic import RotationSubsystem, rotation_sde
+from .scales import Extent, period_unit
 from .sde import SDE, chain, product, side_by_side
 
 _LARGEST_NU = 100.5
@@ -136,6 +138,9 @@ class AbstractMatern(Kernel):
     def _stacks(self) -> list[Stack]:
         return [Stack.single(_subsystem(self.lengthscale, self.variance, self.nu))]
 
+    def _coherence_time(self, extent: Extent) -> Array:
+        return self.lengthscale
+
 
 class Matern(AbstractMatern):
     """σ²·2¹⁻ᵛ/Γ(ν)·xᵛKᵥ(x) with x = √(2ν)·τ/ℓ, for a half-integer ν.
@@ -143,7 +148,9 @@ class Matern(AbstractMatern):
     The process has ν − 1/2 derivatives, and its state is (f, f′, …) up to that one.
 
     Args:
-        lengthscale: ℓ, a scalar. variance: σ², a scalar. nu: ν, which is not fitted.
+        lengthscale: ℓ, a scalar.
+        variance: σ², a scalar.
+        nu: ν, which is not fitted.
     """
 
     nu: float = eqx.field(static=True, kw_only=True)
@@ -153,25 +160,45 @@ class Matern(AbstractMatern):
 
 
 class Matern12(AbstractMatern):
-    """σ²·exp(−τ/ℓ), the Ornstein-Uhlenbeck process. Both arguments are scalars."""
+    """σ²·exp(−τ/ℓ), the Ornstein-Uhlenbeck process.
+
+    Args:
+        lengthscale: ℓ, a scalar.
+        variance: σ², a scalar.
+    """
 
     nu: ClassVar[float] = 0.5
 
 
 class Matern32(AbstractMatern):
-    """σ²(1 + x)·exp(−x) with x = √3·τ/ℓ. Both arguments are scalars."""
+    """σ²(1 + x)·exp(−x) with x = √3·τ/ℓ.
+
+    Args:
+        lengthscale: ℓ, a scalar.
+        variance: σ², a scalar.
+    """
 
     nu: ClassVar[float] = 1.5
 
 
 class Matern52(AbstractMatern):
-    """σ²(1 + x + x²/3)·exp(−x) with x = √5·τ/ℓ. Both arguments are scalars."""
+    """σ²(1 + x + x²/3)·exp(−x) with x = √5·τ/ℓ.
+
+    Args:
+        lengthscale: ℓ, a scalar.
+        variance: σ², a scalar.
+    """
 
     nu: ClassVar[float] = 2.5
 
 
 class Matern72(AbstractMatern):
-    """σ²(1 + x + 2x²/5 + x³/15)·exp(−x) with x = √7·τ/ℓ. Both arguments are scalars."""
+    """σ²(1 + x + 2x²/5 + x³/15)·exp(−x) with x = √7·τ/ℓ.
+
+    Args:
+        lengthscale: ℓ, a scalar.
+        variance: σ², a scalar.
+    """
 
     nu: ClassVar[float] = 3.5
 
@@ -180,7 +207,9 @@ class SpectralMatern(Kernel):
     """Σᵢ Matern(τ; ℓᵢ, σᵢ²)·cos(2πτ/pᵢ), a mixture of peaks (Kom Samo and Roberts, 2015).
 
     Args:
-        period, lengthscale, variance: each of shape (components,).
+        period: the pᵢ, of shape (components,).
+        lengthscale: the ℓᵢ, of shape (components,).
+        variance: the σᵢ², of shape (components,).
         nu: the half-integer order that the components share.
     """
 
@@ -205,13 +234,21 @@ class SpectralMatern(Kernel):
     def _traits(self) -> Traits:
         return Traits(driven=True, derivatives=_order_of(self.nu))
 
-    def _factors(self) -> tuple[MaternSubsystem, RotationSubsystem]:
+    def _subsystems(self) -> tuple[MaternSubsystem, RotationSubsystem]:
         rotation = RotationSubsystem(1 / self.period, jnp.ones_like(self.period))
         return _subsystem(self.lengthscale, self.variance, self.nu), rotation
 
     def sde(self) -> SDE:
-        components = jax.vmap(lambda a, b: product(_sde(a), rotation_sde(b)))(*self._factors())
+        components = jax.vmap(lambda a, b: product(_sde(a), rotation_sde(b)))(*self._subsystems())
         return side_by_side(components)
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.in_a_row(ProductSubsystem(*self._factors(), True, True))]
+        return [Stack.in_a_row(ProductSubsystem(*self._subsystems(), True, True))]
+
+    def _largest_subsystem(self) -> int:
+        return 2 * (_order_of(self.nu) + 1)
+
+    def _own_period_units(self, extent: Extent, time: Array) -> dict[str, Array]:
+        return {
+            "period": period_unit(extent, self.period, extent.xp.minimum(time, self.lengthscale))
+        }

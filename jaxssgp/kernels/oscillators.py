@@ -3,12 +3,15 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .. import fields
 from .._xla.elementary import cos_sin, factorial_series
 from ..statespace.stacks import Stack
 from ..statespace.subsystems import Scalar, Small, Subsystem, as_array
-from .base import Kernel, Traits
+from .base import Kernel
+from .hooks import Traits
+from .scales import Extent, Scale, time_scale
 from .sde import SDE, chain
 
 _SERIES_BOUND = 0.25
@@ -78,7 +81,9 @@ class SHO(Kernel):
     Its state is (f, f′). It rings if Q > 1/2, and at Q = 1/2 it is a Matérn-3/2.
 
     Args:
-        period: p, the undamped period. quality: Q > 0. variance: σ². All are scalars.
+        period: p, the undamped period; a scalar.
+        quality: Q > 0, a scalar.
+        variance: σ², a scalar.
     """
 
     period: fields.Number = fields.scalar(strict=True)
@@ -103,12 +108,21 @@ class SHO(Kernel):
         )
         return [Stack.single(subsystem)]
 
+    def _length_scales(self, extent: Extent) -> dict[str, Scale]:
+        return {"period": time_scale(extent)._replace(leads=False)}
+
 
 class Resonator(Kernel):
     """An oscillation whose amplitude and phase wander from a start.
 
     F = [[0, ω], [−ω, −damping]] with ω = 2π/period, L = (0, 1), Qc = diffusion, H = (1, 0) and
-    P₀ = initial_variance·I. All four arguments are scalars.
+    P₀ = initial_variance·I.
+
+    Args:
+        period: a scalar.
+        diffusion: a scalar.
+        damping: a scalar, which may be 0.
+        initial_variance: a scalar.
     """
 
     period: fields.Number = fields.scalar(strict=True)
@@ -138,3 +152,6 @@ class Resonator(Kernel):
             jnp.ones_like(omega),
         )
         return [Stack.single(subsystem)]
+
+    def _variance_per_unit(self, extent: Extent) -> dict[str, Array | float]:
+        return {"diffusion": extent.span}

@@ -1,6 +1,5 @@
 """Kernels with no driving noise: a constant, a cosine, and a periodic sum of cosines."""
 
-import warnings
 from typing import ClassVar
 
 import equinox as eqx
@@ -15,7 +14,10 @@ from .. import fields
 from .._xla.elementary import cos_sin
 from ..statespace.stacks import Stack
 from ..statespace.subsystems import Scalar, Small, Subsystem, as_array, zeros
-from .base import Kernel, Traits, check_state_dim
+from ..warning import warn
+from .base import Kernel
+from .hooks import Traits, check_state_dim
+from .scales import Extent, Scale, period_unit
 from .sde import SDE, chain, side_by_side
 
 
@@ -53,7 +55,11 @@ def rotation_sde(subsystem: RotationSubsystem) -> SDE:
 
 
 class Constant(Kernel):
-    """σ²: an unknown offset. `variance` is a scalar."""
+    """σ²: an unknown offset.
+
+    Args:
+        variance: σ², a scalar.
+    """
 
     variance: fields.Number = fields.scalar(default=1.0)
     state_dim: ClassVar[int] = 1
@@ -70,7 +76,12 @@ class Constant(Kernel):
 
 
 class Cosine(Kernel):
-    """σ²·cos(2πτ/p): a sinusoid of unknown amplitude and phase. Both arguments are scalars."""
+    """σ²·cos(2πτ/p): a sinusoid of unknown amplitude and phase.
+
+    Args:
+        period: p, a scalar.
+        variance: σ², a scalar.
+    """
 
     period: fields.Number = fields.scalar(strict=True)
     variance: fields.Number = fields.scalar(default=1.0)
@@ -84,6 +95,9 @@ class Cosine(Kernel):
 
     def _stacks(self) -> list[Stack]:
         return [Stack.single(RotationSubsystem(1 / self.period, self.variance))]
+
+    def _own_period_units(self, extent: Extent, time: Array) -> dict[str, Array]:
+        return {"period": period_unit(extent, self.period, time)}
 
 
 def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
@@ -126,7 +140,9 @@ class Periodic(Kernel):
     cⱼ = 2. It warns if the cut leaves out over 1% of the variance.
 
     Args:
-        period, lengthscale, variance: scalars. The lengthscale has no unit.
+        period: p, a scalar.
+        lengthscale: ℓ, a scalar with no unit.
+        variance: σ², a scalar.
         harmonics: the state has 2·(harmonics + 1) entries.
     """
 
@@ -145,10 +161,9 @@ class Periodic(Kernel):
             return
         lengthscale = float(np.asarray(self.lengthscale))
         if (needed := _harmonics_needed(lengthscale)) > self.harmonics:
-            warnings.warn(
+            warn(
                 f"Periodic with lengthscale {lengthscale:.3g} leaves out over 1% of its variance "
-                f"at harmonics={self.harmonics}. It needs harmonics={needed}.",
-                stacklevel=3,
+                f"at harmonics={self.harmonics}. It needs harmonics={needed}."
             )
 
     @property
@@ -165,3 +180,12 @@ class Periodic(Kernel):
 
     def _stacks(self) -> list[Stack]:
         return [Stack.in_a_row(self._rotations())]
+
+    def _largest_subsystem(self) -> int:
+        return 2
+
+    def _length_scales(self, extent: Extent) -> dict[str, Scale]:
+        return {"lengthscale": Scale("length", 1.0, 0.1, 30.0)}
+
+    def _own_period_units(self, extent: Extent, time: Array) -> dict[str, Array]:
+        return {"period": period_unit(extent, self.period, time)}

@@ -1,106 +1,112 @@
-"""What the models ask of a kernel: its dynamics, and the row of H that reads each of their rows."""
+"""What the models build from a kernel: its dynamics, and H at each of their rows."""
 
+import dataclasses
 import functools
 import numbers
+import operator
 from collections.abc import Iterator
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, DTypeLike, Float
+from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
-from .. import fields, rowvalues
-from .._linalg.tiles import Vector
+from .. import fields, limits, rowvalues
+from .._linalg.tiles import Vector, matmul
 from .._linalg.trees import choose
+from ..compiling import Use
 from ..rowvalues import ByRow, Row
-from ..series import Inputs
+from ..series import Inputs, Times
 from ..statespace.dynamics import Dynamics
-from .base import (
-    Kernel,
-    Product,
-    Scaled,
-    Sum,
+from ..statics import Static
+from .hooks import (
+    KernelHooks,
     check_state_dim,
     column_specs_of,
-    has_derivative,
+    held_kernels,
     named_subkernels,
-    stacks_of,
     subkernels_of,
-    terms_of,
 )
-from .derived import Derived
 from .naming import names_of
-from .regression import Regression, Timeless
-from .spatial import Spatial, matching_sites
-from .trends import Linear, Wiener
-from .weighted import Weighted, derivative_at
 
 
-def dynamics_of(kernel: Kernel, dtype: DTypeLike) -> Dynamics:
+def dynamics_of(kernel: KernelHooks, dtype: DTypeLike) -> Dynamics:
     check_state_dim(kernel.state_dim)
-    stacks = stacks_of(fields.cast(kernel, dtype))
+    stacks = fields.cast(kernel, dtype)._stacks()
     return fields.cast(Dynamics.of(stacks, stationary=kernel.stationary), dtype)
 
 
-def reads_rows(kernel: Kernel) -> bool:
+def reads_rows(kernel: KernelHooks) -> bool:
     """Whether H is built for each row, and is not the dynamics' own."""
-    return any(isinstance(part, Weighted | Timeless) for part in subkernels_of(kernel))
+    return any(part._reads_rows for part in subkernels_of(kernel))
 
 
-def trend_dim(kernel: Kernel) -> int | None:
-    """How many states are the level or the slope of a trend; None if any other has a start."""
-    parts = [x for x in subkernels_of(kernel) if not x.stationary]
-    trends = [x for x in parts if not isinstance(x, Sum | Scaled | Derived)]
-    known = all(type(x) in (Wiener, Linear) and x.state_dim <= 2 for x in trends)
-    return sum(x.state_dim for x in trends) if known else None
+def has_coefficients(kernel: KernelHooks) -> bool:
+    return any(part._has_coefficients for part in subkernels_of(kernel))
 
 
-def separated(kernel: Kernel) -> tuple[Kernel, Kernel] | None:
+def has_sites(kernel: KernelHooks) -> bool:
+    return any(part._has_sites for part in subkernels_of(kernel))
+
+
+def at_sites(kernel: KernelHooks, inputs: Inputs) -> Bool[Array, "*n"] | bool:
+    """Whether each row is at a place where the kernel can be observed."""
+    return functools.reduce(operator.and_, (x._at_sites(inputs) for x in subkernels_of(kernel)))
+
+
+def separated(kernel: KernelHooks) -> tuple[KernelHooks, KernelHooks] | None:
     """For a product of factors that read only inputs or only time: the product of each kind."""
-
-    def factors_of(kernel: Kernel) -> list[Kernel]:
-        if isinstance(kernel, Scaled):
-            first, *rest = factors_of(kernel.kernel)
-            return [fields.altered(kernel, kernel=first), *rest]
-        if isinstance(kernel, Product):
-            return factors_of(kernel.left) + factors_of(kernel.right)
-        return [kernel]
-
-    factors = factors_of(kernel)
-    across, along = ([x for x in factors if reads_rows(x) == reads] for reads in (True, False))
-    parts = (part for factor in across for part in subkernels_of(factor))
-    if across and along and all(isinstance(x, Timeless | Sum | Product | Scaled) for x in parts):
-        return functools.reduce(Product, across), functools.reduce(Product, along)
-    return None
+    of_inputs = [factor for factor in kernel._factors() if reads_rows(factor)]
+    of_time = [factor for factor in kernel._factors() if not reads_rows(factor)]
+    timeless = all(part._is_timeless for factor in of_inputs for part in subkernels_of(factor))
+    if not (of_inputs and of_time and timeless):
+        return None
+    multiply: Any = operator.mul
+    return functools.reduce(multiply, of_inputs), functools.reduce(multiply, of_time)
 
 
-def has_coefficients(kernel: Kernel) -> bool:
-    """Whether the state holds coefficients, which are often given a vague prior."""
-    return any(
-        isinstance(x, Timeless) and not isinstance(x, Spatial) for x in subkernels_of(kernel)
-    )
-
-
-def functions_of(kernel: Kernel) -> Iterator[ByRow]:
+def functions_of(kernel: KernelHooks) -> Iterator[ByRow]:
     for part in named_subkernels(kernel):
         yield from (value for value in vars(part).values() if isinstance(value, ByRow))
 
 
-def spatial_kernels(kernel: Kernel) -> list[Spatial]:
-    return [part for part in subkernels_of(kernel) if isinstance(part, Spatial)]
+def uses_of(kernel: KernelHooks, inputs: list[Inputs]) -> Iterator[Use]:
+    """The user's code in a kernel, for `compiled`."""
+    yield from rowvalues.uses_of(functions_of(kernel), inputs)
+    for part in held_kernels(kernel):
+        if fields.is_users(type(part)):
+            time = jax.ShapeDtypeStruct((), fields.default_float())
+            one_row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs[:1])
+            yield Use(part, (time, *one_row), _all_that_it_computes)
 
 
-def at_sites(kernel: Kernel, inputs: Inputs) -> Bool[Array, "*n"] | bool:
-    flags = (matching_sites(part, inputs).any(-1) for part in spatial_kernels(kernel))
-    return functools.reduce(jnp.logical_and, flags, True)
+def _all_that_it_computes(kernel: KernelHooks, time: Array, inputs: Inputs | None = None) -> PyTree:
+    """Of a user's kernel, down to the kernels and the functions that it builds."""
+    found = []
+    for part in subkernels_of(kernel):
+        settings = [
+            getattr(part, x.name) for x in dataclasses.fields(part) if "static" in x.metadata
+        ]
+        found += [Static((type(part), part.stationary, *settings)), jax.tree.leaves(part)]
+        if fields.is_users(fields.definer(type(part), "sde")):
+            found.append(part.sde())
+        if fields.is_users(fields.definer(type(part), "transition")):
+            found.append(cast(Any, part).transition(time))
+    specs = tuple(column_specs_of(kernel))
+    found.append(Static(specs))
+    columns = set() if inputs is None else {*inputs.numbers, *inputs.codes}
+    if inputs is not None and reads_rows(kernel) and columns >= {x.column for x in specs}:
+        found.append(kernel._observation(Row(Times((time,)), inputs)))
+    return found
 
 
-def names_by_term(kernel: Kernel) -> list[list[str]]:
+def names_by_term(kernel: KernelHooks) -> list[list[str]]:
     names = iter(names_of(named_subkernels(kernel)))
-    return [[next(names) for _ in named_subkernels(term)] for term in terms_of(kernel)]
+    return [[next(names) for _ in named_subkernels(term)] for term in kernel._terms()]
 
 
-def find_term(kernel: Kernel, component: object) -> int | None:
+def find_term(kernel: KernelHooks, component: object) -> int | None:
     """The index of the term of the sum that `component` names."""
     if component is None:
         return None
@@ -118,71 +124,78 @@ def find_term(kernel: Kernel, component: object) -> int | None:
     )
 
 
-def regressions_of(kernel: Kernel) -> Iterator[tuple[int, Regression]]:
-    """Each that is a term by itself, with the place of its first coefficient in the state."""
-    offset = 0
-    for term in terms_of(kernel):
-        if isinstance(term, Regression):
-            yield offset, term
-        offset += term.state_dim
-
-
-def coefficient_rows(kernel: Kernel, dynamics: Dynamics) -> tuple[list[str], Vector]:
-    """Those regressions' columns, and for each the H that reads its coefficient."""
+def coefficient_rows(kernel: KernelHooks) -> dict[str, np.ndarray]:
+    """By name, the H that reads each coefficient of a term, in the textbook's coordinates."""
     rows: dict[str, np.ndarray] = {}
-    for offset, term in regressions_of(kernel):
-        for place, column in enumerate(term.columns, offset):
-            rows.setdefault(column, np.zeros(dynamics.dim, dynamics.dtype))[place] = 1
-    return list(rows), jax.vmap(dynamics.observation_from_textbook)(
-        jnp.asarray(np.stack(list(rows.values())))
-    )
+    offset = 0
+    for term in kernel._terms():
+        for place, name in enumerate(term._coefficient_names(), offset):
+            rows.setdefault(name, np.zeros(kernel.state_dim))[place] = 1
+        offset += term.state_dim
+    return rows
 
 
-def check_derivative(kernel: Kernel, term: int | None, derivative: int) -> None:
+def check_derivative(kernel: KernelHooks, term: int | None, derivative: int) -> None:
     fields.check_count("derivative", derivative, 0)
-    for index, part in enumerate(terms_of(kernel)):
-        smooth = not derivative or term not in (None, index) or has_derivative(part, derivative)
+    order = min(derivative, limits.HIGHEST_DERIVATIVE + 1)
+    for index, part in enumerate(kernel._terms() if derivative else ()):
+        smooth = term not in (None, index) or part._has_derivative(order)
         if not fields.is_traced(smooth) and not smooth:
             raise ValueError(
                 f"The term {' * '.join(names_by_term(kernel)[index])} is too rough to have a "
                 f"derivative of order {derivative}. Use a smoother kernel (a Matérn has ν − 1/2 "
                 "derivatives), or ask for a smooth component."
             )
+    limits.check_at_most(
+        "derivative", derivative, limits.HIGHEST_DERIVATIVE, "Ask for a lower one."
+    )
+
+
+def derivative_at(kernel: KernelHooks, row: Row, order: int) -> Float[Array, " d"]:
+    """The row that reads a derivative of the process: H ← HF, plus H′ if weights change in time."""
+    if not order:
+        return kernel._observation(row)
+    lower = functools.partial(derivative_at, kernel, order=order - 1)
+    if not reads_rows(kernel):
+        return matmul(lower(row), kernel.sde().F)
+    return matmul(lower(row), kernel.sde().F) + rowvalues.time_derivative(lower, row)
 
 
 def textbook_row(
-    kernel: Kernel, row: Row, dtype: DTypeLike, term: int | None = None, derivative: int = 0
+    kernel: KernelHooks, row: Row, dtype: DTypeLike, derivative: int = 0
 ) -> Float[Array, " d"]:
-    """The row that reads the process, or one term of it, or a derivative; NaN if there is none."""
-
-    def of_term(index: int, part: Kernel) -> Array:
-        if term not in (None, index):
-            return jnp.zeros(part.state_dim, dtype)
-        H = derivative_at(part, row, derivative).astype(dtype)
-        return fields.nan_unless(H, has_derivative(part, derivative)) if derivative else H
-
-    terms = terms_of(fields.cast(kernel, dtype, constants=False))
-    return jnp.concatenate([of_term(*pair) for pair in enumerate(terms)])
+    """The row that reads the process or a derivative; NaN if there is no such derivative."""
+    kernel = fields.cast(kernel, dtype, constants=False)
+    H = derivative_at(kernel, row, derivative).astype(dtype)
+    return jnp.where(kernel._has_derivative(derivative), H, jnp.nan) if derivative else H
 
 
 def observations(
-    kernel: Kernel,
+    kernel: KernelHooks,
     dynamics: Dynamics,
     rows: Row,
     wanted: Bool[Array, " n"],
-    term: int | None = None,
+    terms: Bool[Array, " terms"] | None = None,
     derivative: int = 0,
 ) -> tuple[Vector, Bool[Array, " n"]]:
-    """H for each row, in private coordinates, and where it is known. Elsewhere it is 0."""
+    """H for each row, in private coordinates, and where it is known. Elsewhere it is 0.
 
-    def one(kernel: Kernel, row: Row) -> tuple[Vector, Array]:
-        H = textbook_row(kernel, row, dynamics.dtype, term, derivative)
-        private = dynamics.observation_from_textbook(H)
-        # Weights only scale each subsystem's own H, so its zeros stay; a slope reads other entries.
-        return private if slopes else private.masked(dynamics.observation()), jnp.isfinite(H).all()
+    `terms` says which terms of the sum to read; by default all.
+    """
 
-    weighted = (part for part in subkernels_of(kernel) if isinstance(part, Weighted))
-    slopes = derivative > 0 or any(part.slope is not None for part in weighted)
-    specs = column_specs_of(kernel if term is None else terms_of(kernel)[term])
-    (H, finite), known = rowvalues.over_rows(one, kernel, rows, specs, wanted)
-    return choose(known & finite, H, jax.tree.map(jnp.zeros_like, H)), known & finite
+    def of_part(part: KernelHooks) -> tuple[Float[Array, "n size"], Bool[Array, " n"]]:
+        read = functools.partial(textbook_row, dtype=dynamics.dtype, derivative=derivative)
+        H, known = rowvalues.over_rows(read, part, rows, column_specs_of(part), wanted)
+        return H, known & jnp.isfinite(H).all(1)
+
+    if terms is None:
+        H, known = of_part(kernel)
+    else:
+        parts = list(zip(map(of_part, kernel._terms()), terms, strict=True))
+        H = jnp.hstack([jnp.where(read, H, 0) for (H, _), read in parts])
+        known = functools.reduce(operator.and_, (known | ~read for (_, known), read in parts))
+    H = jax.vmap(dynamics.observation_from_textbook)(H)
+    # Weights only scale each subsystem's own H, so its zeros stay; a slope reads other entries.
+    if not derivative and not any(part._reads_slope() for part in subkernels_of(kernel)):
+        H = H.masked(dynamics.observation())
+    return choose(known, H, jax.tree.map(jnp.zeros_like, H)), known

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,15 +11,21 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import fields
 from ..rowvalues import Row, check_column_name
 from ..series import ColumnSpec
-from ..series.inputs import Labels, read_labels
+from ..series.inputs import Labels, in_order_of, read_labels
 from ..statespace.stacks import Stack
-from .base import Kernel, Traits, check_state_dim
+from .base import Kernel
+from .hooks import Traits, check_state_dim
 from .periodic import ConstantSubsystem
+from .scales import Extent, weight_units
 from .sde import SDE
 
 
 class Timeless(Kernel):
     """Independent coefficients, with A = I and Q = 0, so that it multiplies with any kernel."""
+
+    _reads_rows: ClassVar[bool] = True
+    _is_timeless: ClassVar[bool] = True
+    _has_coefficients: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_state_dim(self.state_dim)
@@ -30,6 +36,9 @@ class Timeless(Kernel):
 
     def _traits(self) -> Traits:
         return Traits(driven=False)
+
+    def _largest_subsystem(self) -> int:
+        return 1
 
     def sde(self) -> SDE:
         P0 = jnp.diag(jnp.broadcast_to(self._variances(), (self.state_dim,)))
@@ -75,7 +84,7 @@ class Regression(Timeless):
         self, columns: str | Iterable[str], variance: Any = 1.0, *, name: str | None = None
     ) -> None:
         self.columns = read_columns(columns, "Regression")
-        self.variance = variance
+        self.variance = in_order_of(self.columns, variance, "Regression's variance")
         self.name = name
 
     def __check_init__(self) -> None:
@@ -96,6 +105,13 @@ class Regression(Timeless):
         entries = (row.inputs.numbers[column] for column in self.columns)
         return jnp.stack([entry.astype(self.variance.dtype) for entry in entries])
 
+    def _coefficient_names(self) -> tuple[str, ...]:
+        return self.columns
+
+    def _variance_per_unit(self, extent: Extent) -> dict[str, Array | float]:
+        squares = extent.xp.stack([extent.squares[name] for name in self.columns])
+        return {"variance": squares if self.variance.ndim else squares.sum()}
+
 
 class Groups(Timeless):
     """B[labelᵢ, labelⱼ], where B = diag(variance) + weights·weightsᵀ.
@@ -104,7 +120,8 @@ class Groups(Timeless):
     Its state has one entry for each label, and then one for each column of `weights`.
 
     Args:
-        column: the name of a column of `inputs`. labels: the g labels that it may hold.
+        column: the name of a column of `inputs`.
+        labels: the g labels that it may hold.
         variance: a scalar, or of shape (g,).
         weights: None, or of shape (g, rank). Start them away from 0, where their slope is 0.
     """
@@ -127,8 +144,8 @@ class Groups(Timeless):
         self.column = column
         self.labels = read_labels(labels, "Groups")
         self.name = name
-        self.variance = variance
-        self.weights = weights
+        self.variance = in_order_of(self.labels, variance, "Groups's variance")
+        self.weights = in_order_of(self.labels, weights, "Groups's weights")
 
     def __check_init__(self) -> None:
         fields.check(self)
@@ -157,3 +174,18 @@ class Groups(Timeless):
         place = row.inputs.place(self.column, self.labels)
         own = (place == jnp.arange(len(self.labels))).astype(self.variance.dtype)
         return own if self.weights is None else jnp.concatenate([own, self.weights[place]])
+
+    def _shares(self, extent: Extent) -> Float[Array, " g"]:
+        return extent.by_label[self.column].of(self.labels).shares
+
+    def _variance_per_unit(self, extent: Extent) -> dict[str, Array | float]:
+        return {"variance": 1 / self._shares(extent) if self.variance.ndim else 1.0}
+
+    def _typical_variance(self, extent: Extent) -> Array | float:
+        shared = 0 if self.weights is None else extent.xp.sum(self.weights**2) / len(self.labels)
+        return extent.xp.mean(self.variance) + shared
+
+    def _real_units(self, extent: Extent) -> dict[str, Array]:
+        if self.weights is None:
+            return {}
+        return {"weights": weight_units(extent, self.weights, self._shares(extent)[:, None])}

@@ -19,8 +19,11 @@ class SDE(eqx.Module):
     """dx = Fx dt + L dβ and f = Hx, where the white noise dβ/dt has spectral density Qc.
 
     Attributes:
-        F: (d, d). L: (d, s). Qc: (s, s). H: (1, d).
-        P0: (d, d), the covariance at the start; None means the stationary covariance.
+        F: shape (d, d).
+        L: shape (d, s).
+        Qc: shape (s, s).
+        H: shape (1, d).
+        P0: shape (d, d), the covariance at the start; None means the stationary covariance.
     """
 
     F: Float[Array, "d d"] | Any = fields.field("constant")

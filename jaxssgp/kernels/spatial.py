@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .._linalg.tiles import matmul
 from ..rowvalues import Row
 from ..series import ColumnSpec, Inputs, first_row
 from .regression import Timeless, check_one_or_each, read_columns
+from .scales import Extent, Scale, positive_or_one
 
 _ORDERS = (0.5, 1.5, 2.5, math.inf)
 
@@ -34,7 +35,8 @@ class Spatial(Timeless):
     Args:
         columns: the names of the k columns of `inputs` that hold the coordinates.
         sites: shape (S, k); constant.
-        lengthscale: a scalar, or of shape (k,). variance: a scalar.
+        lengthscale: a scalar, or of shape (k,).
+        variance: a scalar.
         nu: 0.5, 1.5, 2.5 or infinity.
     """
 
@@ -43,6 +45,8 @@ class Spatial(Timeless):
     lengthscale: Float[Array, "*k"] | Any = fields.one_or_more(strict=True)
     variance: fields.Number = fields.scalar()
     nu: float = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    _has_coefficients: ClassVar[bool] = False
+    _has_sites: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -106,7 +110,7 @@ class Spatial(Timeless):
         # A site that the earlier ones determine has a column of zeros, and tells nothing more.
         spare = jnp.diagonal(L) == 0
         whitening = jnp.where(spare[:, None], 0, inverse(L + jnp.diag(spare.astype(L.dtype))))
-        matches = matching_sites(self, inputs)
+        matches = self._matching_sites(inputs)
         # From a site's own row of L, which is exact however near to singular K is.
         nearest = jnp.argmax(matches)
         k = self._correlation(place, sites)
@@ -124,29 +128,38 @@ class Spatial(Timeless):
             rest = jnp.ones((), loadings.dtype)
         return jnp.append(loadings, rest)
 
-
-def matching_sites(kernel: Spatial, inputs: Inputs) -> Bool[Array, "*n S"]:
-    """Which sites each row is at, to within the rounding of either's coordinates."""
-    columns = [inputs.numbers[name] for name in kernel.columns]
-    on_host = not fields.is_traced(kernel.sites) and all(isinstance(x, np.ndarray) for x in columns)
-    sites = np.asarray(kernel.sites) if on_host else kernel.sites
-    matches = True
-    for index, column in enumerate(columns):
-        single = np.float32 in (column.dtype, sites.dtype)
-        site = sites[(None,) * column.ndim + (slice(None), index)]
-        matches &= abs(column[..., None] - site) <= (2.4e-7 if single else 1e-13) * abs(site)
-    return matches  # pyright: ignore[reportReturnType]
-
-
-def check_at_sites(kernel: Spatial, inputs: Inputs, required: np.ndarray, what: str) -> None:
-    """Refuse concrete rows that are away from the sites."""
-    columns = [inputs.numbers[name] for name in kernel.columns]
-    if fields.is_traced(kernel.sites) or not all(isinstance(x, np.ndarray) for x in columns):
-        return
-    if (bad := required & ~matching_sites(kernel, inputs).any(1)).any():
-        row = first_row(bad)
-        raise ValueError(
-            f"{what} must lie at Spatial's sites, but in row {row} the columns "
-            f"{list(kernel.columns)} hold {[x[row].item() for x in columns]}, which is none of "
-            "them. Add that place to `sites`, or mend the row."
+    def _matching_sites(self, inputs: Inputs) -> Bool[Array, "*n S"]:
+        """Which sites each row is at, to within the rounding of either's coordinates."""
+        columns = [inputs.numbers[name] for name in self.columns]
+        on_host = not fields.is_traced(self.sites) and all(
+            isinstance(x, np.ndarray) for x in columns
         )
+        sites = np.asarray(self.sites) if on_host else self.sites
+        matches = True
+        for index, column in enumerate(columns):
+            single = np.float32 in (column.dtype, sites.dtype)
+            site = sites[(None,) * column.ndim + (slice(None), index)]
+            matches &= abs(column[..., None] - site) <= (2.4e-7 if single else 1e-13) * abs(site)
+        return matches  # pyright: ignore[reportReturnType]
+
+    def _check_at_sites(self, inputs: Inputs, required: np.ndarray, what: str) -> None:
+        columns = [inputs.numbers[name] for name in self.columns]
+        if fields.is_traced(self.sites) or not all(isinstance(x, np.ndarray) for x in columns):
+            return
+        if (bad := required & ~self._matching_sites(inputs).any(1)).any():
+            row = first_row(bad)
+            raise ValueError(
+                f"{what} must lie at Spatial's sites, but in row {row} the columns "
+                f"{list(self.columns)} hold {[x[row].item() for x in columns]}, which is none of "
+                "them. Add that place to `sites`, or mend the row."
+            )
+
+    def _at_sites(self, inputs: Inputs) -> Bool[Array, "*n"]:
+        return self._matching_sites(inputs).any(-1)
+
+    def _length_scales(self, extent: Extent) -> dict[str, Scale]:
+        reach = positive_or_one(extent.xp, extent.xp.ptp(self.sites, axis=0))
+        reach = reach if self.lengthscale.ndim else reach.max()
+        return {
+            "lengthscale": Scale("length", reach / 2, reach / (4 * len(self.sites)), 30 * reach)
+        }

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .. import fields
 from ..statespace.discretisation import TaylorSeries
 from ..statespace.stacks import Stack
 from ..statespace.subsystems import Scalar, Small, Subsystem, scaled
-from .base import Kernel, Traits
+from .base import Kernel
+from .hooks import Traits
+from .scales import Extent
 from .sde import SDE, chain
 
 _LARGEST_ORDER = 20
@@ -93,7 +96,8 @@ class SquaredExponential(Kernel):
     The largest error is 3e-3·σ² at order 6, and falls about fivefold with every two orders.
 
     Args:
-        lengthscale, variance: scalars.
+        lengthscale: ℓ, a scalar.
+        variance: σ², a scalar.
         order: even. The state is f and its first order − 1 derivatives.
     """
 
@@ -126,3 +130,6 @@ class SquaredExponential(Kernel):
     def _stacks(self) -> list[Stack]:
         subsystem = SquaredExponentialSubsystem.of(self.lengthscale, self.variance, self.order)
         return [Stack.single(subsystem)]
+
+    def _coherence_time(self, extent: Extent) -> Array:
+        return self.lengthscale

@@ -11,7 +11,9 @@ from .. import fields
 from ..statespace.special import poisson_terms
 from ..statespace.stacks import Stack
 from ..statespace.subsystems import Scalar, Small, Subsystem, as_array
-from .base import Kernel, Traits, check_state_dim
+from .base import Kernel
+from .hooks import Traits, check_state_dim
+from .scales import Extent
 from .sde import SDE, chain
 
 
@@ -85,11 +87,20 @@ class Wiener(Kernel):
     def _stacks(self) -> list[Stack]:
         return [Stack.single(self._subsystem())]
 
+    def _trend_dim(self) -> int | None:
+        return self.state_dim if self.integrations <= 1 else None
+
+    def _variance_per_unit(self, extent: Extent) -> dict[str, Array | float]:
+        return {"diffusion": extent.span ** (2 * self.integrations + 1)}
+
 
 class Linear(Kernel):
     """σ²(t − start)(t′ − start): a line through 0 at the start, whose slope has variance σ².
 
-    Its state is (f, f′). Add `Constant` for an intercept. `variance` is a scalar.
+    Its state is (f, f′). Add `Constant` for an intercept.
+
+    Args:
+        variance: σ², a scalar.
     """
 
     variance: fields.Number = fields.scalar(default=1.0)
@@ -108,3 +119,9 @@ class Linear(Kernel):
 
     def _stacks(self) -> list[Stack]:
         return [Stack.single(self._subsystem())]
+
+    def _trend_dim(self) -> int:
+        return 2
+
+    def _variance_per_unit(self, extent: Extent) -> dict[str, Array | float]:
+        return {"variance": extent.span**2}

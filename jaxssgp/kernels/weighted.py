@@ -1,43 +1,41 @@
 """A process that each row sees with its own weight, and perhaps through its slope."""
 
-import functools
+from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import fields, rowvalues
 from .._linalg.tiles import kronecker, matmul
-from ..rowvalues import Row, RowValue
+from ..rowvalues import ByGroup, Row, RowValue
 from ..series import ColumnSpec
 from ..statespace.stacks import Stack
-from .base import Combination, Kernel, has_derivative, observation_of, stacks_of
+from .base import Combination, Kernel
+from .hooks import ScaleRequest
+from .reading import derivative_at
+from .scales import Extent, Scale, positive_or_one, weight_units
 from .sde import SDE
-
-
-def derivative_at(kernel: Kernel, row: Row, order: int) -> Float[Array, " d"]:
-    """The row that reads a derivative of the process: H ← HF, plus H′ if weights change in time."""
-    if not order:
-        return observation_of(kernel, row)
-    lower = functools.partial(derivative_at, kernel, order=order - 1)
-    return matmul(lower(row), kernel.sde().F) + rowvalues.time_derivative(lower, row)
 
 
 class Weighted(Combination):
     """weight·f(t) + slope·f′(t), where f has `kernel`. It adds nothing to the state.
 
     Args:
-        weight, slope: row values: a scalar, a column's name, a `ByGroup` or a `ByRow`. They may
-            be negative. A slope needs a kernel that has a derivative.
+        kernel: the kernel of f.
+        weight: a row value: a scalar, a column's name, a `ByGroup` or a `ByRow`; of either sign.
+        slope: a row value, or None. It needs a kernel that has a derivative.
     """
 
     kernel: Kernel
     weight: fields.Number = rowvalues.row_value("real", default=1.0)
     slope: fields.Number = rowvalues.row_value("real", default=None)
+    _reads_rows: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
             raise TypeError(f"Weighted takes a kernel first, got {self.kernel!r}.")
-        smooth = self.slope is None or has_derivative(self.kernel, 1)
+        smooth = self.slope is None or self.kernel._has_derivative(1)
         if not fields.is_traced(smooth) and not smooth:
             raise ValueError(
                 f"Weighted's slope needs a kernel with a derivative, but this "
@@ -60,12 +58,45 @@ class Weighted(Combination):
         return SDE(inner.F, inner.L, inner.Qc, H, inner.P0)
 
     def _stacks(self) -> list[Stack]:
-        return stacks_of(self.kernel)
+        return self.kernel._stacks()
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
-        H = observation_of(self.kernel, row)
+        H = self.kernel._observation(row)
         seen = kronecker(rowvalues.value_at(self.weight, row, H.dtype)[None], H)
         if self.slope is None:
             return seen
         slope = rowvalues.value_at(self.slope, row, H.dtype) * derivative_at(self.kernel, row, 1)
-        return fields.nan_unless(seen + slope, has_derivative(self.kernel, 1))
+        return fields.nan_unless(seen + slope, self.kernel._has_derivative(1))
+
+    def _reads_slope(self) -> bool:
+        return self.slope is not None
+
+    def _trend_dim(self) -> int | None:
+        return 0 if self.stationary else None
+
+    def _mean_square_weight(self, extent: Extent) -> Array | float:
+        """1 where the weights are not plain numbers."""
+        weight = self.weight
+        weights = list(weight.values.values()) if isinstance(weight, ByGroup) else [weight]
+        if not eqx.is_array(weights[0]):
+            return 1.0
+        return positive_or_one(extent.xp, extent.xp.mean(extent.xp.stack(weights) ** 2))
+
+    def _typical_variance(self, extent: Extent) -> Array | float:
+        return self._mean_square_weight(extent) * self.kernel._typical_variance(extent)
+
+    def _scales(self, request: ScaleRequest) -> dict[str, Scale]:
+        next(request.names)
+        share = request.share / self._mean_square_weight(request.extent)
+        return self.kernel._scales(request._replace(share=share))
+
+    def _real_units(self, extent: Extent) -> dict[str, Array]:
+        units = {}
+        for field, value in ("weight", self.weight), ("slope", self.slope):
+            if isinstance(value, ByGroup):
+                shares = extent.by_label[value.column].of(tuple(value.values)).shares
+                each = weight_units(extent, extent.xp.stack([*value.values.values()]), shares)
+                units |= {f"{field}.{x}": unit for x, unit in zip(value.values, each, strict=True)}
+            elif eqx.is_array(value):
+                units[field] = abs(value)
+        return units

@@ -1,10 +1,21 @@
 """How an observation depends on the process f at its time.
 
-A likelihood of your own is any object with `log_prob(y, f)` for scalars. Make it an
-`equinox.Module`, with fields from `jaxssgp.field`, to have it fitted.
+Any number in a likelihood may be a row value: a column's name, a `ByGroup` or a `ByRow`. For a
+likelihood of your own, subclass `Likelihood`.
 """
 
-from .continuous import Gaussian, StudentT
-from .discrete import Bernoulli, NegativeBinomial, Poisson
+from .base import Likelihood
+from .continuous import Censored, Gamma, Gaussian, StudentT
+from .discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
 
-__all__ = ["Bernoulli", "Gaussian", "NegativeBinomial", "Poisson", "StudentT"]
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Censored",
+    "Gamma",
+    "Gaussian",
+    "Likelihood",
+    "NegativeBinomial",
+    "Poisson",
+    "StudentT",
+]

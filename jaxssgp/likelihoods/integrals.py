@@ -1,6 +1,5 @@
 """Integrals of a likelihood over a Gaussian belief N(mean, std²) about the process, for one row."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .base import Likelihood, Scalar, peak_of, traits_of
-from .discrete import Bernoulli
+from .. import fields
+from .base import BuiltIn, Scalar, traits_of
+from .continuous import Censored, Gamma
+from .discrete import Bernoulli, Binomial
 from .rowwise import log_prob
 
 _NEAR = np.array([0.75, 1.5, 2.5, 3.5, 5, 6.5, 8.5])
@@ -41,24 +42,52 @@ def _panels(*features: tuple[Scalar, Scalar, np.ndarray]) -> tuple[Array, Array]
     return (edges[:-1, None] + half * (1 + nodes)).reshape(-1), (half * weights).reshape(-1)
 
 
+def _sharp_expectation(
+    function: Callable[[Scalar], Any], centre: Scalar, width: Scalar, mean: Scalar, std: Scalar
+) -> Any:
+    """For a bounded function that may change quickly near `centre`, over about `width`."""
+    unit = jnp.where(std > 0, std, 1)
+    one = jnp.ones_like(mean)
+    nodes, weights = _panels((0 * one, one, _NEAR), ((centre - mean) / unit, width / unit, _FAR))
+    weights *= jnp.exp(-0.5 * nodes**2)
+    values = jax.vmap(function)(mean + std * jnp.clip(nodes, -9, 9))
+    return jax.tree.map(lambda each: jnp.sum(each * weights) / weights.sum(), values)
+
+
+def _bisected(is_short: Callable[[Scalar], Any], low: Scalar, high: Scalar, count: int) -> Scalar:
+    """The least point that is not short, after so many halvings."""
+
+    def halve(_: int, ends: Any) -> Any:
+        middle = 0.5 * (ends[0] + ends[1])
+        short = is_short(middle)
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    return lax.fori_loop(0, count, halve, (low, high))[1]
+
+
+def _widened(likelihood: Censored, std: Scalar) -> Censored:
+    """Uncertainty in f only adds to the noise, so nothing needs integrating."""
+    return fields.altered(likelihood, variance=likelihood.variance + std**2)
+
+
 def predictive_log_prob(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Scalar:
     """log ∫p(y | f)·N(f)df, however narrow either factor is and however far apart they lie."""
 
     def joint(x: Scalar) -> Scalar:
         return log_prob(likelihood, y, mean + std * x) - 0.5 * x * x
 
-    def bisect(_: int, ends: Any) -> Any:
-        middle = 0.5 * (ends[0] + ends[1])
-        slope = jax.grad(joint)(jnp.sinh(middle))
-        rises = jnp.where(jnp.isnan(slope), middle < 0, slope > 0)
-        return jnp.where(rises, middle, ends[0]), jnp.where(rises, ends[1], middle)
+    def rises(x: Scalar) -> Any:
+        slope = jax.grad(joint)(jnp.sinh(x))
+        return jnp.where(jnp.isnan(slope), x < 0, slope > 0)
 
+    if isinstance(likelihood, Censored):
+        return _widened(likelihood, std).log_prob(y, mean)
     one = jnp.ones_like(mean)
-    mode = jnp.sinh(lax.fori_loop(0, _HALVINGS, bisect, (-16 * one, 16 * one))[0])
+    mode = jnp.sinh(_bisected(rises, -16 * one, 16 * one, _HALVINGS))
     width = lax.rsqrt(jnp.maximum(-jax.grad(jax.grad(joint))(mode), 1))
     features = [(0 * one, one, _NEAR), (mode, width, _FAR[:10])]
-    if isinstance(likelihood, Likelihood):
-        centre, width = peak_of(likelihood, y)
+    if isinstance(likelihood, BuiltIn):
+        centre, width = likelihood._peak(y)
         unit = jnp.where(std > 0, std, 1)
         features.append(((centre - mean) / unit, width / unit, _FAR[:12]))
     nodes, weights = _panels(*features)
@@ -69,43 +98,78 @@ def predictive_log_prob(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -
     return logsumexp(values, b=jnp.where(counts, weights, 0)) - 0.5 * math.log(2 * math.pi)
 
 
-def _cdf(likelihood: Likelihood, y: Scalar, mean: Scalar, std: Scalar) -> Scalar:
-    """By parts, which needs no special function: −∂P(Y ≤ y | f)/∂f is p(y | f) for additive
-    noise, and (y + 1)·p(y + 1 | f) for these counts."""
-    y, factor = (y + 1, y + 1) if traits_of(likelihood).counts else (y, 1)
-    nodes, weights = _panels((mean, std, _NEAR), (*peak_of(likelihood, y), _FAR))
-    density = factor * jnp.exp(jax.vmap(functools.partial(log_prob, likelihood, y))(nodes))
-    below = jnp.where(std > 0, ndtr((nodes - mean) / std), nodes > mean)
-    return jnp.nansum(weights * density * below)
-
-
-def quantile(likelihood: Likelihood, probability: Scalar, mean: Scalar, std: Scalar) -> Scalar:
-    """The least y whose predictive distribution function reaches `probability`."""
+def predictive_cdf(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Scalar:
+    """∫P(Y ≤ y | f)·N(f)df."""
+    if not isinstance(likelihood, BuiltIn):
+        return _users_cdf(likelihood, y, mean, std)
+    if isinstance(likelihood, Censored):
+        return _widened(likelihood, std).cdf(y, mean)
     if isinstance(likelihood, Bernoulli):
         zero = jnp.exp(predictive_log_prob(likelihood, jnp.zeros_like(mean), mean, std))
+        return jnp.where(y < 0, 0, jnp.where(y >= 1, 1, zero))
+    counts = traits_of(likelihood).counts
+    y = jnp.floor(y) if counts else y
+    possible = likelihood._supports(y) & jnp.isfinite(y)
+    inside = jnp.where(possible, y, 1)
+    # By parts, which needs no special function.
+    nodes, weights = _panels((mean, std, _NEAR), (*likelihood._peak(inside + counts), _FAR))
+    slopes = jax.vmap(lambda f: likelihood._cdf_slope(inside, f))(nodes)
+    below = jnp.where(std > 0, ndtr((nodes - mean) / std), nodes > mean)
+    mass = jnp.minimum(jnp.nansum(weights * slopes * below), 1)
+    if isinstance(likelihood, Binomial):
+        mass = jnp.where(y >= likelihood.trials, 1, mass)
+    elif counts:
+        mass = jnp.where(likelihood.moments(mean)[0] > 0, mass, 1)
+    return jnp.where(possible, mass, y > 0)
+
+
+def _users_cdf(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Scalar:
+    """The nodes crowd where the user's `cdf` passes one half, since it may be steep there."""
+
+    def given(f: Scalar) -> Scalar:
+        return jnp.asarray(likelihood.cdf(y, f), mean.dtype).reshape(())
+
+    low, high = lax.stop_gradient((mean - 9 * std, mean + 9 * std))
+    first = given(low) > 0.5
+    centre = _bisected(lambda f: (given(f) > 0.5) == first, low, high, 20)
+    return _sharp_expectation(given, centre, 1e-5 * std, mean, std)
+
+
+def quantile(likelihood: Any, probability: Scalar, mean: Scalar, std: Scalar) -> Scalar:
+    """The least y whose predictive distribution function reaches `probability`."""
+    if isinstance(likelihood, Bernoulli):
+        zero = predictive_cdf(likelihood, jnp.zeros_like(mean), mean, std)
         return (zero < probability).astype(mean.dtype) + 0 * mean
-    likelihood, probability, mean, std = lax.stop_gradient((likelihood, probability, mean, std))
-    centre = likelihood.moments(mean)[0]
-    spread = std + peak_of(likelihood, mean)[1]
+    if isinstance(likelihood, Censored):
+        lower, upper, deviation = _widened(likelihood, std)._limits()
+        return jnp.clip(mean + deviation * ndtri(probability), lower, upper)
+    probability, mean, std = lax.stop_gradient((probability, mean, std))
+    built_in = isinstance(likelihood, BuiltIn)
+    counts = traits_of(likelihood).counts
 
     def value(x: Scalar) -> Scalar:
-        return (
-            jnp.floor(jnp.expm1(x))
-            if traits_of(likelihood).counts
-            else centre + spread * jnp.sinh(x)
-        )
+        """Spreads the candidates over every scale that y may have."""
+        if counts:
+            return jnp.floor(jnp.expm1(x))
+        if isinstance(likelihood, Gamma):
+            return jnp.exp(mean + x)
+        if built_in:
+            return mean + (std + likelihood._peak(mean)[1]) * jnp.sinh(x)
+        return 1e-12 * jnp.sinh(2 * x)
 
-    def bisect(_: int, ends: Any) -> Any:
-        middle = 0.5 * (ends[0] + ends[1])
-        short = _cdf(likelihood, value(middle), mean, std) < probability
-        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+    def is_short(x: Scalar) -> Any:
+        # A user's cdf may be NaN below the values that y can take.
+        return ~(predictive_cdf(likelihood, value(x), mean, std) >= probability)
 
     reach = jnp.full_like(mean, 40)
-    ends = (0 * reach if traits_of(likelihood).counts else -reach), reach
-    found = value(lax.fori_loop(0, 36, bisect, ends)[1])
-    if traits_of(likelihood).counts:
-        found = jnp.where(centre > 0, found, 0)
-    return jnp.where(jnp.isnan(mean + std + probability), jnp.nan, found)
+    halvings = 36 if built_in else _HALVINGS
+    found = value(_bisected(is_short, 0 * reach if counts else -reach, reach, halvings))
+    if not built_in:
+        # If it describes counts, the bisection has ended just past a step.
+        whole = jnp.round(found)
+        rounding = 200 * jnp.finfo(mean.dtype).eps * (jnp.abs(whole) + 1e-12)
+        found = jnp.where(jnp.abs(found - whole) <= rounding, whole, found)
+    return jnp.where(jnp.isnan(mean + std + probability), jnp.nan, lax.stop_gradient(found))
 
 
 def predictive_moments(
@@ -117,6 +181,13 @@ def predictive_moments(
             jnp.exp(predictive_log_prob(likelihood, y + 0 * mean, mean, std)) for y in (1, 0)
         )
         return yes, yes * no
+    if isinstance(likelihood, Censored):
+        return _widened(likelihood, std).moments(mean)
+    if isinstance(likelihood, Binomial):
+        around = jnp.zeros_like(mean), jnp.ones_like(mean), mean, std
+        average, within = _sharp_expectation(likelihood.moments, *around)
+        between = _sharp_expectation(lambda f: (likelihood.moments(f)[0] - average) ** 2, *around)
+        return average, within + between
     if traits_of(likelihood).counts:
         # The rate is log-normal, and the variance given it is a quadratic in it.
         rate, variance = likelihood.moments(mean + 0.5 * std**2)

@@ -1,6 +1,7 @@
 """Any likelihood, built in or a user's own, taken one row at a time."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeGuard
 
 import equinox as eqx
@@ -9,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .. import fields
+from .. import fields, rowvalues
 from .._xla.hints import first_true
-from ..rowvalues import Column
-from ..series import ColumnSpec, Table, Times, first_row
+from .._xla.tracing import is_tracing
+from ..compiling import Use
+from ..rowvalues import Column, RowValue
+from ..series import ColumnSpec, Inputs, Table, Times, first_row
 from ..series.columns import stays_on_device
-from ..statics import hide_static, reveal_static
-from .base import supports, traits_of
-from .discrete import Poisson
+from ..statics import hide_static, reveal_static, with_own_arrays
+from .base import BuiltIn, conflicts, named_columns, supports, traits_of
 
 # The names of columns that came from the likelihood itself begin with this.
 _OWN = "likelihood's "
@@ -29,15 +31,44 @@ def read_likelihood(likelihood: Any) -> Any:
             "likelihood must be an object with log_prob(y, f), such as likelihoods.Poisson(); "
             f"got {likelihood!r}."
         )
-    likelihood = hide_static(likelihood)
+    if columns := named_columns(likelihood):
+        likelihood = fields.altered(likelihood, **columns)
+    likelihood = hide_static(with_own_arrays(likelihood))
     for path, rule, leaf in fields.ruled_leaves(likelihood):
         if rule.kind == "positive":
             fields.check_value(f"likelihood.{path}", rule, leaf)
     return likelihood
 
 
+def uses_of(likelihood: PyTree, inputs: Iterable[Inputs] = ()) -> Iterator[Use]:
+    """The user's code in it, for `compiled`."""
+    yield from rowvalues.uses_of(_row_values(likelihood), inputs)
+    if fields.is_users(type(reveal_static(likelihood))):
+        number = jax.ShapeDtypeStruct((), fields.default_float())
+        yield Use(likelihood, (number,), _every_method)
+
+
+def _every_method(likelihood: Any, x: Array) -> PyTree:
+    own = reveal_static(_with_row_values(likelihood, lambda _: x))
+    arguments = {"log_prob": (x, x), "cdf": (x, x), "moments": (x,)}
+    arguments["sample"] = jax.random.key(0), x
+    return [getattr(own, name)(*given) for name, given in arguments.items() if hasattr(own, name)]
+
+
 def _is_column(node: object) -> TypeGuard[Column]:
     return isinstance(node, Column)
+
+
+def _varies(node: object) -> TypeGuard[RowValue]:
+    return isinstance(node, RowValue)
+
+
+def _row_values(likelihood: PyTree) -> list[RowValue]:
+    return [x for x in jax.tree.leaves(likelihood, is_leaf=_varies) if _varies(x)]
+
+
+def _with_row_values(likelihood: PyTree, change: Callable[[RowValue], Any]) -> PyTree:
+    return jax.tree.map(lambda x: change(x) if _varies(x) else x, likelihood, is_leaf=_varies)
 
 
 def _columns(likelihood: PyTree) -> list[str]:
@@ -50,19 +81,28 @@ def constant_columns(likelihood: PyTree) -> list[str]:
 
 
 def column_specs_of(likelihood: PyTree) -> list[ColumnSpec]:
-    return [
-        ColumnSpec(x, role="an exposure") for x in _columns(likelihood) if not x.startswith(_OWN)
-    ]
+    """The columns of `inputs` that it reads."""
+    roles = {}
+    for name, declared in getattr(likelihood, "__dataclass_fields__", {}).items():
+        rule = fields.rule_of(declared)
+        non_negative = isinstance(likelihood, BuiltIn) and name in likelihood._non_negative
+        if non_negative or (rule is not None and rule.kind == "positive"):
+            roles[id(getattr(likelihood, name))] = f"the likelihood's {name}"
+    each = (rowvalues.column_specs_of(x, role=roles.get(id(x))) for x in _row_values(likelihood))
+    return [spec for specs in each for spec in specs if not spec.column.startswith(_OWN)]
 
 
 def split(likelihood: PyTree, count: int) -> tuple[PyTree, dict[str, Any]]:
     """With a `Column` in place of each constant that has one entry a row; and those columns."""
-    shape = getattr(likelihood.exposure, "shape", ()) if isinstance(likelihood, Poisson) else ()
-    if shape not in ((), (count,)):
-        raise _mismatch(int(np.prod(shape)), "exposures", count)
     leaves = list(fields.ruled_leaves(likelihood))
-    own = {path for path, rule, x in leaves if rule.kind == "constant" and np.shape(x) == (count,)}
-    if not own or (count != 1 and not shape and _gives_one_value(likelihood)):
+    shapes = {path: np.shape(x) for path, rule, x in leaves if rule.kind == "constant"}
+    # A built-in constant is one number or one for each row. A user's may have any shape.
+    built_in = {path: x for path, x in shapes.items() if path in _row_constants(likelihood)}
+    for path, shape in built_in.items():
+        if shape not in ((), (count,)):
+            raise _mismatch(int(np.prod(shape)), path, count)
+    own = {path for path, shape in shapes.items() if shape == (count,)}
+    if not own or (count != 1 and not any(built_in.values()) and _gives_one_value(likelihood)):
         return likelihood, {}
     columns = {_OWN + x.path: x.value for x in leaves if x.path in own}
     kept = (Column(_OWN + x.path) if x.path in own else x.value for x in leaves)
@@ -70,11 +110,22 @@ def split(likelihood: PyTree, count: int) -> tuple[PyTree, dict[str, Any]]:
     return jax.tree.structure(likelihood).unflatten(kept), columns
 
 
+def _row_constants(likelihood: PyTree) -> list[str]:
+    """The names of the built-in fields that may have one entry a row."""
+    declared = getattr(likelihood, "__dataclass_fields__", {})
+    rules = {name: fields.rule_of(x) for name, x in declared.items()}
+    return [name for name, rule in rules.items() if rule is not None and rule.gaps]
+
+
 def _gives_one_value(likelihood: PyTree) -> bool:
     """Then its constants are shared, however many rows there happen to be."""
     number = jax.ShapeDtypeStruct((), fields.default_float())
+
+    def density(own: PyTree, x: Array) -> Array:
+        return reveal_static(_with_row_values(own, lambda _: x)).log_prob(x, x)
+
     try:
-        value = jax.eval_shape(lambda own, x: reveal_static(own).log_prob(x, x), likelihood, number)
+        value = jax.eval_shape(density, likelihood, number)
     except (TypeError, ValueError):
         return False
     return value.size == 1
@@ -90,7 +141,8 @@ def joined(likelihood: PyTree, columns: Mapping[str, Any]) -> PyTree:
     )
 
 
-def _mismatch(size: int, what: str, count: int) -> ValueError:
+def _mismatch(size: int, name: str, count: int) -> ValueError:
+    what = f"{name.removesuffix('s')}s" if name in ("exposure", "trials") else f"values of {name}"
     return ValueError(
         f"The likelihood has {size} {what}, but there are {count} times. To predict at new times, "
         "pass theirs, as in likelihood=Poisson(exposure)."
@@ -99,8 +151,8 @@ def _mismatch(size: int, what: str, count: int) -> ValueError:
 
 def check_same_rows(likelihood: PyTree, data: Times, asked: Times) -> None:
     if len(data) != len(asked):
-        what = "exposures" if isinstance(likelihood, Poisson) else "constants, one a row"
-        raise _mismatch(len(data), what, len(asked))
+        name = constant_columns(likelihood)[0].removeprefix(_OWN)
+        raise _mismatch(len(data), name, len(asked))
     if not fields.is_traced((data, asked)) and (data.precedes(asked) | asked.precedes(data)).any():
         raise ValueError(
             "The likelihood has one value for each row of the data, but these are other "
@@ -119,30 +171,43 @@ def check_observations(likelihood: PyTree, table: Table) -> None:
             f"but row {first_row(bad)} is {y[first_row(bad)]}. Mend it, or mark it as missing "
             "with NaN."
         )
-    if not isinstance(likelihood, Poisson):
+    if not isinstance(likelihood, BuiltIn) or fields.is_traced((likelihood, table)) or is_tracing():
         return
-    exposure = likelihood.exposure
-    exposure = table.inputs.numbers[exposure.name] if _is_column(exposure) else exposure
-    if fields.is_traced(exposure):
-        return
-    if (bad := (y > 0) & (np.asarray(exposure) == 0)).any():
-        raise ValueError(f"Row {first_row(bad)} has a positive count but an exposure of 0.")
-    if (bad := ~np.isnan(y) & np.isnan(np.asarray(exposure))).any():
-        raise ValueError(
-            f"exposure must be finite wherever y is observed, but row {first_row(bad)} is NaN. "
-            "Mend it, or set that row's y to NaN."
-        )
+    seen = ~np.isnan(y)
+    each = jax.device_get(Rowwise.of(likelihood, table))
+    for name in constant_columns(likelihood):
+        if (bad := seen & np.isnan(each.rows[name])).any():
+            raise ValueError(
+                f"{name.removeprefix(_OWN)} must be finite wherever y is observed, but row "
+                f"{first_row(bad)} is NaN. Mend it, or set that row's y to NaN."
+            )
+    for conflict, rows in conflicts(each.at(each.rows), y).items():
+        if (bad := seen & rows).any():
+            raise ValueError(f"Row {first_row(bad)} has {conflict}.")
 
 
 class Rowwise(eqx.Module):
-    """A likelihood, and the columns that it names."""
+    """A likelihood with a `Column` for each of its row values, and those columns."""
 
     shared: Any
     rows: dict[str, Array]
 
     @staticmethod
-    def of(likelihood: PyTree, columns: Mapping[str, Array]) -> "Rowwise":
-        return Rowwise(likelihood, {name: columns[name] for name in _columns(likelihood)})
+    def of(likelihood: PyTree, table: Table, wanted: Bool[Array, " n"] | None = None) -> "Rowwise":
+        """`ByGroup` and `ByRow` are evaluated at the wanted rows; by default, all with a time."""
+        columns = {}
+
+        def evaluated(value: RowValue) -> Column:
+            if isinstance(value, Column):
+                columns[value.name] = table.inputs.numbers[value.name]
+                return value
+            rows, timed = rowvalues.rows_of(table)
+            name = f"{_OWN}value {len(columns)}"
+            needed = timed if wanted is None else wanted
+            columns[name] = rowvalues.evaluate(value, rows, table.y.dtype, needed)
+            return Column(name)
+
+        return Rowwise(_with_row_values(likelihood, evaluated), columns)
 
     def rearranged(self, function: Callable[[Array], Array]) -> "Rowwise":
         return Rowwise(self.shared, jax.tree.map(function, self.rows))
@@ -170,7 +235,7 @@ class Observed(eqx.Module):
     @staticmethod
     def of(likelihood: Any, table: Table) -> "Observed":
         seen = ~jnp.isnan(table.y)
-        rowwise = fields.cast(Rowwise.of(likelihood, table.inputs.numbers), table.y.dtype)
+        rowwise = fields.cast(Rowwise.of(likelihood, table, seen), table.y.dtype)
 
         def filled(column: Array) -> Array:
             stand_in = jnp.where(seen.any(), column[first_true(seen)], 1).astype(column.dtype)
@@ -187,11 +252,37 @@ class Observed(eqx.Module):
     @property
     def valid(self) -> Bool[Array, ""]:
         def allowed(likelihood: Any, y: Array) -> Any:
-            exposed = likelihood.exposure >= 0 if isinstance(likelihood, Poisson) else True
-            return supports(likelihood, y) & exposed
+            conflict = functools.reduce(jnp.logical_or, conflicts(likelihood, y).values(), False)
+            return supports(likelihood, y) & jnp.logical_not(conflict)
 
-        return self.likelihood.map(allowed, self.y).all()
+        known = ~jnp.isnan(sum(map(jnp.sum, self.likelihood.rows.values())))
+        return (self.likelihood.map(allowed, self.y) | ~self.seen).all() & known
 
 
 def log_prob(likelihood: Any, y: Array, f: Array) -> Float[Array, ""]:
-    return jnp.asarray(likelihood.log_prob(y, f)).reshape(()).astype(f.dtype)
+    value = jnp.asarray(likelihood.log_prob(y, f))
+    if value.size != 1:
+        raise ValueError(
+            f"{type(likelihood).__name__}'s log_prob must give one value for one y and one f, got "
+            f'shape {value.shape}. Declare an array with one entry a row as field("constant"), or '
+            "give the name of a column in its place."
+        )
+    return value.reshape(()).astype(f.dtype)
+
+
+def check_possible(likelihood: PyTree, table: Table) -> None:
+    """Refuse a concrete y that a user's likelihood rules out at every f that is tried."""
+    if isinstance(likelihood, BuiltIn) or fields.is_traced((likelihood, table)) or is_tracing():
+        return
+
+    def possible(own: Any, y: Array) -> Array:
+        tried = jnp.stack([y, 0 * y, 0 * y + 1, 0 * y - 1, jnp.log(abs(y) + 1)])
+        return jnp.isfinite(jax.vmap(functools.partial(log_prob, own, y))(tried)).any()
+
+    found = Rowwise.of(likelihood, table).map(possible, jnp.asarray(table.y))
+    bad, y = table.restore((~np.asarray(found) & ~np.isnan(table.y), table.y))
+    if bad.any():
+        raise ValueError(
+            f"Row {first_row(bad)} has y = {y[first_row(bad)]}, where the likelihood's log_prob is "
+            "not finite. Mend it, or mark it as missing with NaN."
+        )

@@ -1,8 +1,8 @@
 """What the exact and the latent model share."""
 
 import abc
-from collections.abc import Mapping
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .. import fields, means, rowvalues
+from ..compiling import Use
 from ..kernels import Kernel
+from ..planning.plan import Plans
+from ..printing import as_html, as_table
 from ..rowvalues import Column, Row, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, check_time_unit, read_moment
 from ..series.inputs import in_time_unit
-from ..solvers.choices import Choice, Parallel, Sequential, has_mesh
+from ..solvers.choices import Choice, Parallel, Sequential, mesh_of
 from ..solvers.process import Process
 from ..solvers.smoother import Smoother
 from ..statespace.dynamics import Dynamics
@@ -27,7 +30,7 @@ from .timeline import Timeline
 
 
 class ModelAtRows(NamedTuple):
-    """A table laid out for a model, in the order that the filter meets its rows."""
+    """A model evaluated at the rows of a table, in the order that the filter meets its rows."""
 
     table: Table
     timeline: Timeline
@@ -76,15 +79,29 @@ class Model(fields.Module):
     _duration: eqx.AbstractVar[Remembered]
 
     def parameters(self) -> dict[str, Float[Array, "..."]]:
-        """Every parameter that can be fitted, by name, in its own shape, on its natural scale."""
+        """Every parameter that can be fitted, by name, in its own shape, on its natural scale.
+
+        Returns:
+            A dict from names such as "matern32.lengthscale" to arrays.
+        """
         return {name: entry.value for name, entry in parameters.table_of(self).items()}
 
     def with_parameters(self, mapping: Mapping[str, Any]) -> Self:
-        """A copy with the named parameters replaced by values of the same shapes."""
+        """Change some parameters.
+
+        Args:
+            mapping: new values by name, each in the shape of the old one.
+
+        Returns:
+            A new model. This one stays as it is.
+        """
         return parameters.with_values(self, mapping)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}\n{parameters.as_table(shown(self))}"
+        return f"{type(self).__name__}\n{as_table(shown(self))}"
+
+    def _repr_html_(self) -> str:
+        return as_html(type(self).__name__, shown(self))
 
     @abc.abstractmethod
     def _observation_model(self) -> "ObservationModel[Any]": ...
@@ -109,7 +126,7 @@ class Model(fields.Module):
                 f"solver must be solvers.Sequential(), solvers.Parallel() or None, got {solver!r}."
             )
         check_time_unit(time_unit)
-        if has_mesh(solver) and (lag is not None or duration is not None):
+        if mesh_of(solver) is not None and (lag is not None or duration is not None):
             raise ValueError(
                 "A mesh takes no lag or duration, since they reorder the rows across its devices. "
                 "Use solvers.Parallel() with no mesh."
@@ -146,11 +163,13 @@ Own = TypeVar("Own", bound=Model)
 class ObservationModel(abc.ABC, Generic[Own]):
     """How a model's y depends on its process: all that differs between the two models."""
 
+    is_gaussian: ClassVar[bool]
+
     def __init__(self, model: Own) -> None:
         self.model = model
 
     @abc.abstractmethod
-    def specs(self) -> list[ColumnSpec]:
+    def column_specs(self) -> list[ColumnSpec]:
         """The columns that it reads."""
 
     @abc.abstractmethod
@@ -158,10 +177,10 @@ class ObservationModel(abc.ABC, Generic[Own]):
         """Check the user's rows, and move the model's own constants for each row into them."""
 
     @abc.abstractmethod
-    def log_likelihood(self, evaluated: ModelAtRows) -> Scalar: ...
+    def log_likelihood(self, evaluated: ModelAtRows, plans: Plans) -> Scalar: ...
 
     @abc.abstractmethod
-    def smooth(self, evaluated: ModelAtRows) -> Smoothed: ...
+    def smooth(self, evaluated: ModelAtRows, plans: Plans) -> Smoothed: ...
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
@@ -171,9 +190,32 @@ class ObservationModel(abc.ABC, Generic[Own]):
         """The variance that y has beyond the process's, if that is all that differs."""
         return 0.0
 
-    def predictive(self, process: Prediction, inputs: Inputs) -> PyTree:
-        """The distribution of y, from a prediction to which `noise_at` has been added."""
+    def predictive(self, process: Prediction, rows: Callable[[], Table]) -> PyTree:
+        """The distribution of y at some rows, from a prediction that has `noise_at` added."""
         return process
+
+    def with_likelihood(self, likelihood: object) -> "ObservationModel[Own]":
+        raise TypeError("Only a LatentGaussianProcess takes a likelihood; leave it out.")
+
+    def with_own_columns(self, asked: Table, data: Callable[[], Table]) -> Table:
+        """The asked rows, with any of the model's constants that belong to the data's rows."""
+        return asked
+
+    def uses(self, inputs: list[Inputs]) -> Iterator[Use]:
+        """The user's code in it, for `compiled`."""
+        return iter(())
+
+    def explain_failure(self, table: Table) -> None:
+        """After a result that is not finite: raise an error if a row is plainly the cause."""
+
+    def noise_variances(self) -> dict[str, Any]:
+        """By parameter name, the row values that are variances in the units of y."""
+        return {}
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether y is on another scale than the process."""
+        return False
 
     def initial(self, dynamics: Dynamics) -> Belief | None:
         """The belief at the start, unless it is the kernel's own."""
@@ -189,10 +231,6 @@ class ObservationModel(abc.ABC, Generic[Own]):
         return False
 
 
-def observation_model_of(model: Model) -> ObservationModel[Any]:
-    return model._observation_model()
-
-
 def shown(model: Model) -> dict[str, Any]:
     # A tree of gradients or of labels has this class too, but need not hold arrays.
     return model.parameters() or {"kernel": model.kernel}
@@ -206,11 +244,6 @@ def mean_of(model: Model) -> Any:
         lambda path, x: lax.stop_gradient(x) if f"mean.{dotted(path)}" in model._constants else x,
         model.mean,
     )
-
-
-def known_duration(model: Model) -> float | None:
-    """A duration that is one number, as it was when the model was built."""
-    return model._duration.value
 
 
 def read_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:

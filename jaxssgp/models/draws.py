@@ -1,42 +1,76 @@
-"""Random paths. A posterior draw is a prior one plus its smoothed error (Matheron's rule)."""
+"""Random paths, from the prior or the posterior.
+
+Each draw has a key of its own, so it is the same however many are asked for. Concrete draws are
+made a fixed number at a time, so that any number of them share one program.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import fields
-from .._linalg.trees import map_in_batches
+from .. import fields, limits
+from .._linalg.trees import unfolded
+from .._xla.tracing import is_tracing
 from ..compiling import compiled
 from ..kernels.reading import at_sites
+from ..planning import lengths, sizes
+from ..planning.plan import Plans
 from ..series import Table, padding
-from ..series.table import in_time_order
-from ..solvers import filtering, paths, smoothing
-from ..solvers.base import Scan
-from ..solvers.choices import has_mesh, solver_for
-from ..solvers.system import Rows, System
+from ..solvers import sampling
+from ..solvers.base import Solver
+from ..solvers.dispatch import dispatch
+from ..solvers.sampling import PosteriorSampler
 from . import reading
-from .base import Model, observation_model_of, read_shape
-from .conditioned import Conditioned, Merged, Question, given_data, merged
+from .base import Model, read_shape
+from .conditioned import Conditioned, Question, given_data, merged
 from .evaluation import evaluate_model, mean_at, rows_of
-from .results import standard_deviation
+from .predictions import beside_data, data_length
+from .structure import process_column_specs, structure_of, uses_of
 
-_GIBBS_SWEEPS = 12
-_NUMBERS_AT_ONCE = 2**22
-Pair = tuple[Float[Array, " n"], Float[Array, " m"]]
+Draws = Float[Array, "count n"]
 
 
-def _many(
-    draw: Callable[[PRNGKeyArray], Array], key: PRNGKeyArray, count: int, numbers: int
+def _in_batches(
+    draw: Callable[..., Draws], shape: tuple[int, ...], length: int, largest: int, *given: Any
 ) -> Array:
-    """Independent draws, as many at a time as fit in memory if each takes `numbers` numbers."""
-    return map_in_batches(draw, jax.random.split(key, count), max(1, _NUMBERS_AT_ONCE // numbers))
+    """From draw(*given, first, count=), which gives `count` draws numbered from `first`."""
+    count = math.prod(shape)
+    fix = "Draw fewer at a time, or at fewer times."
+    limits.check_at_most(
+        "The number of values drawn", count * length, limits.MOST_NUMBERS_DRAWN, fix
+    )
+    if is_tracing() or fields.is_traced(given):
+        size = max(min(count, largest), 1)
+        firsts = jnp.arange(0, max(count, 1), size, dtype=jnp.uint32)
+        batch = functools.partial(draw, *given, count=size)
+        draws = batch(firsts[0]) if count <= size else unfolded(lax.map(batch, firsts))
+        return draws[:count, :length].reshape(*shape, length)
+    firsts = np.arange(0, max(count, 1), largest, dtype=np.uint32)
+    found = draw(*given, firsts[0], count=largest)
+    draws = np.empty((len(firsts), largest, length), found.dtype)
+    for index, first in enumerate(firsts):
+        found = draw(*given, first, count=largest) if index else found
+        draws[index] = np.asarray(found)[:, :length]
+    draws = unfolded(draws, count).reshape(*shape, length)
+    return padding.to_device(draws, padding.device_of(found))
+
+
+def _keys(key: PRNGKeyArray, first: Array, count: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """For each draw, a key for its path and one for its noise."""
+    numbers = first + jnp.arange(count, dtype=first.dtype)
+    keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number)))(numbers)
+    return keys[:, 0], keys[:, 1]
+
+
+def _observed(model: Model, keys: PRNGKeyArray, draws: Draws, table: Table) -> Draws:
+    return jax.vmap(model._observation_model().draw, (0, 0, None))(keys, draws, table)
 
 
 def sample_prior(
@@ -49,116 +83,95 @@ def sample_prior(
     inputs: Any,
 ) -> Array:
     model = fields.with_arrays(model)
-    sizes = read_shape(shape)
-    outline = reading.structure_of(model)
-    specs = outline.specs if noise else reading.process_column_specs(model)
-    table = reading.read_asked(model, t, inputs, specs, fields.default_float(), yerr)
-    table, length = table.replace(times=table.times.without_zone()), len(table)
-    if noise:
-        model, table = observation_model_of(model).take(table)
-    reading.check_sites(model, table.inputs, np.ones(length, bool), "Draws")
-    reading.check_start(model, table, model.start if outline.has_start else None)
-    table = table.replace(slots=reading.slots_for(model, table))
-    table = in_time_order(table, may_sort=not has_mesh(model.solver))
-    table = reading.standardised(model, table, padding.WORKED, key)
-    return padding.trimmed(_prior(model, table, key, shape=sizes, noise=bool(noise)), length, (-1,))
+    specs = structure_of(model).specs if noise else process_column_specs(model)
+    data = reading.read_rows(model, t, yerr, inputs, specs, others=key, with_noise=noise)
+    largest = sizes.draws_at_once(len(data.table), data.structure.state_dim)
+    draw = functools.partial(_from_prior, noise=bool(noise))
+    given = data.model, data.table, data.plans, key
+    return _in_batches(draw, read_shape(shape), data.length, largest, *given)
 
 
-@compiled(lambda model, table, key: reading.uses_of(model, table))
-def _prior(
-    model: Model, table: Table, key: PRNGKeyArray, *, shape: tuple[int, ...], noise: bool
-) -> Array:
+@compiled(uses_of)
+def _from_prior(
+    model: Model,
+    table: Table,
+    plans: Plans,
+    key: PRNGKeyArray,
+    first: Int[Array, ""],
+    *,
+    count: int,
+    noise: bool,
+) -> Draws:
     evaluated = evaluate_model(model, table)
-    solver = solver_for(model.solver)
-    observation_model = observation_model_of(model)
     table = evaluated.table
-    mean = evaluated.mean
-    count = math.prod(shape)
+    path_keys, noise_keys = _keys(key, first, count)
     system, rows = evaluated.process.observed(table.y, 1.0)
-    known = evaluated.known
-    known &= at_sites(model.kernel, table.inputs)
-    if evaluated.process.initial is not None:
-        mean = mean + solver.forward(filtering.forecast, system, rows).outputs
-
-    def centred_draws(scan: Scan, key: PRNGKeyArray, system: System, rows: Rows) -> Array:
-        draw = paths.prior_sampler(scan, system, rows)
-        return _many(draw, key, count, len(rows.dt) * system.dynamics.dim)
-
-    def finished(centred: Array, key: PRNGKeyArray) -> Array:
-        process = table.restore(jnp.where(known, mean + centred, jnp.nan))
-        own = table.map(table.restore)
-        return observation_model.draw(key, process, own) if noise else process
-
-    path_key, noise_key = jax.random.split(key)
-    centred = solver.resolved(centred_draws, path_key, system, rows)
-    draws = jax.vmap(finished)(centred, jax.random.split(noise_key, count))
-    return fields.nan_unless(draws.reshape(shape + draws.shape[1:]), evaluated.valid)
+    paths, _ = dispatch(plans, sampling.prior_paths, system, rows, path_keys)
+    known = evaluated.known & at_sites(model.kernel, table.inputs)
+    process = jnp.where(known[:, None], evaluated.mean.reshape(-1, 1) + paths, jnp.nan)
+    draws = table.restore(process).T
+    if noise:
+        draws = _observed(model, noise_keys, draws, table.map(table.restore))
+    return fields.nan_unless(draws, evaluated.valid)
 
 
-@given_data
+class _Prepared(NamedTuple):
+    sampler: PosteriorSampler
+    places: Int[Array, " m"]
+    """Where each asked row stands among the sampler's."""
+    mean: Float[Array, " m"]
+    known: Bool[Array, " m"]
+
+
 def sample_posterior(
     model: Model,
     given: Conditioned,
+    length: int,
     asked: Table,
     key: PRNGKeyArray,
-    *,
-    size: int,
     shape: tuple[int, ...],
+    *,
+    noise: bool,
 ) -> Array:
+    """`length` is that of the data, without their padding."""
+    size = data_length(model, length)
+    # Beside more than a few rows of data, a generous padding costs little.
+    table = beside_data(
+        model, given, asked, lengths.COARSE if size > lengths.FINE[0] else lengths.FINE
+    )
+    prepared = _prepare(model, given, table, size=size)
+    largest = sizes.draws_at_once(len(prepared.sampler.rows.dt), structure_of(model).state_dim)
+    draw = functools.partial(_from_posterior, noise=noise)
+    operands = model, table, given.plans.by_rows(), prepared, key
+    return _in_batches(draw, shape, len(asked), largest, *operands)
+
+
+@given_data
+def _prepare(model: Model, given: Conditioned, asked: Table, *, size: int) -> _Prepared:
     both = merged(model, given, asked, size, Question())
-    may_widen = observation_model_of(model).may_widen
-    sampler = functools.partial(_posterior_draws, count=math.prod(shape), may_widen=may_widen)
-    draws = solver_for(model.solver).resolved(sampler, key, both)
+    prepare = functools.partial(PosteriorSampler.of, may_widen=model._observation_model().may_widen)
+    sampler = dispatch(given.plans.by_rows(), prepare, both.system, both.rows)
     known = both.known & at_sites(model.kernel, asked.inputs)
-    mean = mean_at(model, rows_of(asked)[0], known, draws.dtype)
-    process = jax.vmap(lambda draw: jnp.where(known, mean + draw, jnp.nan))(draws)
-    return given.checked(process.reshape(*shape, len(asked)))
+    mean = jnp.where(known, mean_at(model, rows_of(asked)[0], known, both.rows.y.dtype), 0)
+    return _Prepared(sampler, both.asked, given.checked(mean), known)
 
 
-def _posterior_draws(
-    scan: Scan, key: PRNGKeyArray, both: Merged, *, count: int, may_widen: bool
-) -> Float[Array, "count m"]:
-    """Draws at the rows that are asked about, less the model's mean."""
-    system, rows = both.observed(both.y, both.extra)
-    dtype = both.y.dtype
-    prior = paths.prior_sampler(scan, system, rows)
-    noise = both.noise + both.extra
-    noise = jnp.where(jnp.isnan(both.y), 0, noise)
+@compiled(uses_of)
+def _from_posterior(
+    model: Model,
+    asked: Table,
+    plans: Plans,
+    prepared: _Prepared,
+    key: PRNGKeyArray,
+    first: Int[Array, ""],
+    *,
+    count: int,
+    noise: bool,
+) -> Draws:
+    def draw(solver: Solver, sampler: PosteriorSampler, keys: PRNGKeyArray) -> Array:
+        return sampler.draw(solver, keys)
 
-    def means(y: Array, extra: Array) -> Pair:
-        system, rows = both.observed(y, extra)
-        found = scan.backward(smoothing.marginals, system.refining(), rows).outputs
-        mean = found.smoothed(system.observations(rows)).mean
-        return mean[both.data], mean[both.asked]
-
-    def draw(key: PRNGKeyArray, y: Array, extra: Array) -> Pair:
-        path_key, noise_key = jax.random.split(key)
-        scale = standard_deviation(jnp.where(jnp.isnan(y), 0, both.noise + extra))
-        path = prior(path_key)
-        simulated = path[both.data] + scale * jax.random.normal(noise_key, y.shape, dtype)
-        errors = means(y - simulated, extra)
-        return path[both.data] + errors[0], path[both.asked] + errors[1]
-
-    numbers = 4 * len(rows.dt) * system.dynamics.dim
-    if not may_widen:
-        return _many(lambda key: draw(key, both.y, both.extra)[1], key, count, numbers)
-
-    # A row of negative noise −v multiplies the density by exp(f²/2v), which is the average of
-    # exp(bf) over b ~ N(0, 1/v). So alternate between b given f, and f given b.
-    widens = noise < 0
-    precision = 1 / jnp.where(widens, -noise, 1)
-    faint = 1 / (precision * jnp.finfo(dtype).eps)
-    centre = means(both.y, both.extra)[1]
-
-    def sweep(previous: Pair, key: PRNGKeyArray) -> tuple[Pair, None]:
-        tilt_key, draw_key = jax.random.split(key)
-        normal = jax.random.normal(tilt_key, noise.shape, dtype)
-        tilt = precision * previous[0] + jnp.sqrt(precision) * normal
-        y = jnp.where(widens, tilt * faint, 0 * both.y)
-        return draw(draw_key, y, jnp.where(widens, faint, noise)), None
-
-    def widened(key: PRNGKeyArray) -> Array:
-        start = jnp.zeros_like(noise), jnp.zeros_like(centre)
-        return centre + lax.scan(sweep, start, jax.random.split(key, _GIBBS_SWEEPS))[0][1]
-
-    return _many(widened, key, count, numbers)
+    path_keys, noise_keys = _keys(key, first, count)
+    paths = dispatch(plans, draw, prepared.sampler, path_keys)[prepared.places]
+    draws = jnp.where(prepared.known[:, None], prepared.mean[:, None] + paths, jnp.nan).T
+    return _observed(model, noise_keys, draws, asked) if noise else draws

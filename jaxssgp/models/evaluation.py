@@ -8,14 +8,14 @@ from jaxtyping import Array, Bool, Float
 from .. import fields, means, rowvalues
 from .._linalg.tiles import Vector
 from ..kernels import reading as kernels
-from ..rowvalues import Row
+from ..rowvalues import Row, rows_of
 from ..series import Table, Times
 from ..series.windows import Windows, events_of
-from ..solvers.choices import has_mesh
+from ..solvers.choices import mesh_of
 from ..solvers.process import Process
 from ..statespace.dynamics import Dynamics
-from .base import Model, ModelAtRows, mean_of, observation_model_of
-from .timeline import Timeline, finite_or_zero
+from .base import Model, ModelAtRows, mean_of
+from .timeline import Timeline
 
 
 class OrderedTable(NamedTuple):
@@ -25,12 +25,6 @@ class OrderedTable(NamedTuple):
     timeline: Timeline
     windows: Windows | None
     valid: Bool[Array, ""]
-
-
-def rows_of(table: Table) -> tuple[Row, Bool[Array, " n"]]:
-    """The rows, and which have a time. The others get 0, to keep gradients finite."""
-    times = table.times.map(lambda part: finite_or_zero(part, part.dtype))
-    return Row(times, table.inputs), jnp.isfinite(table.times.value)
 
 
 def observation_times(model: Model, table: Table) -> tuple[Times, Float[Array, " n"] | None]:
@@ -48,13 +42,13 @@ def observation_times(model: Model, table: Table) -> tuple[Times, Float[Array, "
 
 
 def start_of(model: Model, earliest: Times) -> Times | None:
-    if model.kernel.stationary and not observation_model_of(model).has_own_start:
+    if model.kernel.stationary and not model._observation_model().has_own_start:
         return None
     return earliest if model.start is None else model.start
 
 
 def order_table(model: Model, table: Table) -> OrderedTable:
-    table, valid = table.arranged(may_sort=not has_mesh(model.solver))
+    table, valid = table.arranged(may_sort=mesh_of(model.solver) is None)
     seen = table.times
     earliest = table.times[0]
     windows = None
@@ -83,13 +77,13 @@ def observations_at(
     dynamics: Dynamics,
     rows: Row,
     wanted: Bool[Array, " n"],
-    term: int | None = None,
+    terms: Bool[Array, " terms"] | None = None,
     derivative: int = 0,
 ) -> tuple[Vector | None, Bool[Array, " n"]]:
     """H at each row, or None if that is the dynamics' own; and where it is wanted and known."""
-    if term is None and not derivative and not kernels.reads_rows(model.kernel):
+    if terms is None and not derivative and not kernels.reads_rows(model.kernel):
         return None, wanted
-    return kernels.observations(model.kernel, dynamics, rows, wanted, term, derivative)
+    return kernels.observations(model.kernel, dynamics, rows, wanted, terms, derivative)
 
 
 def process_along(
@@ -100,7 +94,7 @@ def process_along(
     windows: Windows | None,
     unpadded: Bool[Array, " n"] | None,
 ) -> Process:
-    initial = observation_model_of(model).initial(dynamics)
+    initial = model._observation_model().initial(dynamics)
     dt = timeline.steps(dynamics.dtype)
     return Process(
         dynamics, initial, dt, H, windows, unpadded, kernels.has_coefficients(model.kernel)

@@ -6,38 +6,38 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import fields, rowvalues
 from .._linalg.tiles import Vector
 from .._xla.tracing import is_tracing
 from ..compiling import compiled
 from ..kernels import Kernel
-from ..kernels.reading import reads_rows
-from ..rowvalues import ByRow, Column, Row, RowValue
-from ..series import ColumnSpec, Table, Times, first_row, padding
-from ..solvers import even_grid, filtering, likelihood
-from ..solvers.choices import Choice, solver_for
-from ..solvers.smoother import Smoother
+from ..planning.plan import Job, Plans
+from ..rowvalues import ByRow, Column, RowValue
+from ..series import Table, Times, first_row, padding, read_times
+from ..solvers import filtering
+from ..solvers.base import Forward, Solver
+from ..solvers.choices import Choice
+from ..solvers.dispatch import dispatch
 from ..solvers.system import Rows, System
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Belief, Scalar
-from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed
+from ..statespace.steps import Belief
+from .base import Model, Remembered
 from .draws import sample_prior
 from .evaluation import evaluate_model, rows_of
-from .evidence import for_likelihood, log_likelihood
+from .explanation import Explanation, explanation_of
+from .factor import Factor, factor_of
+from .gaussian_noise import GaussianNoise, observed
+from .likelihood import log_likelihood_of
 from .posterior import Posterior, posterior_of
 from .precision import warn_of_cancellation
-from .reading import Data, read_data, uses_of
+from .reading import Data, read_data
 from .results import Filtered, Prediction, State, standard_deviation
+from .structure import uses_of
 
 
 class GaussianProcess(Model):
     """y = mean(t) + f(t) + noise, where f has the kernel's covariance.
-
-    In every method, `t`, `y` and `yerr` have shape (n,). Times may be unsorted, repeated or
-    datetimes. NaN in `y` means missing, and `yerr**2` adds to the noise variance. `inputs` is a
-    mapping or a DataFrame with the columns that the model names, each of shape (n,).
 
     A row value is a scalar, a column's name, a `ByGroup` or a `ByRow`.
 
@@ -55,6 +55,11 @@ class GaussianProcess(Model):
         lag: a row value. The row sees f at t − lag.
         duration: a scalar or a column's name. The row sees the average of f from t − duration/2
             to t + duration/2.
+
+    Examples:
+        >>> gp = ssgp.GaussianProcess(kernels.Matern12(1.0), noise_variance=0.1)
+        >>> round(float(gp.log_likelihood([0.0, 1.0], [1.0, 2.0])), 3)
+        -3.748
     """
 
     kernel: Kernel
@@ -97,18 +102,93 @@ class GaussianProcess(Model):
     def log_likelihood(
         self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None
     ) -> Float[Array, ""]:
-        """The log marginal likelihood, a scalar."""
-        data = self._read(t, y, yerr, inputs, padding.SKIPPED)
-        return log_likelihood(data.model, for_likelihood(data))
+        """The log marginal likelihood.
+
+        Args:
+            t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
+            y: the values, of shape (n,), with NaN where one is missing.
+            yerr: each value's known standard deviation, of shape (n,).
+            inputs: a mapping or a DataFrame with the columns that the model names, each of
+                shape (n,).
+
+        Returns:
+            A scalar.
+        """
+        return log_likelihood_of(self._read(t, y, yerr, inputs, "likelihood"))
+
+    def explain(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Explanation:
+        """Say which algorithm `log_likelihood` and `fit` would use, and why. It compiles nothing.
+
+        Args:
+            t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
+            y: the values, of shape (n,), with NaN where one is missing.
+            yerr: each value's known standard deviation, of shape (n,).
+            inputs: a mapping or a DataFrame with the columns that the model names, each of
+                shape (n,).
+
+        Returns:
+            An object with `method`, `state_dim` and `reasons`.
+
+        Examples:
+            >>> gp = ssgp.GaussianProcess(kernels.Periodic(1.0) * kernels.Matern12(9.0), 0.1)
+            >>> gp.explain([0.0, 0.3], [1.0, 2.0]).method
+            'blocks'
+        """
+        return explanation_of(read_data(self, t, y, yerr, inputs, "likelihood"))
 
     def filter(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Filtered:
-        """The Kalman filter: the process before and after each y, from the rows up to it."""
-        data = self._read(t, y, yerr, inputs, padding.WORKED)
-        return padding.trimmed(_filter(data.model, data.table), data.length)
+        """The Kalman filter: the process before and after each y, from the rows up to it.
+
+        Args:
+            t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
+            y: the values, of shape (n,), with NaN where one is missing.
+            yerr: each value's known standard deviation, of shape (n,).
+            inputs: a mapping or a DataFrame with the columns that the model names, each of
+                shape (n,).
+
+        Returns:
+            An object with `filtered`, `predicted`, `states`, `residuals` and `log_likelihood`.
+        """
+        data = self._read(t, y, yerr, inputs, "rows")
+        return padding.trimmed(_filter(data.model, data.table, data.plans), data.length)
 
     def condition(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Posterior:
-        """The posterior given all the rows."""
-        return posterior_of(self._read(t, y, yerr, inputs, padding.SKIPPED))
+        """Condition the process on all the rows.
+
+        Args:
+            t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
+            y: the values, of shape (n,), with NaN where one is missing.
+            yerr: each value's known standard deviation, of shape (n,).
+            inputs: a mapping or a DataFrame with the columns that the model names, each of
+                shape (n,).
+
+        Returns:
+            A `Posterior`.
+        """
+        return posterior_of(self._read(t, y, yerr, inputs, "posterior"))
+
+    def factor(self, t: Any, yerr: Any = None, *, inputs: Any = None) -> Factor:
+        """Factorise Σ = K + noise at some rows, in linear time.
+
+        Args:
+            t: the times, of shape (n,). A row whose time is NaN is padding.
+            yerr: each row's known standard deviation, of shape (n,).
+            inputs: the columns that the model names, each of shape (n,).
+
+        Returns:
+            An object with `solve`, `matmul`, `whiten`, `unwhiten`, `log_det` and `mean`.
+
+        Examples:
+            >>> factor = ssgp.GaussianProcess(kernels.Matern12(1.0), 1.0).factor([0.0, 99.0])
+            >>> np.asarray(factor.solve([1.0, 4.0])).round(6).tolist()
+            [0.5, 2.0]
+        """
+        times = read_times(t, self.time_unit).value
+        xp = np if isinstance(times, np.ndarray) else jnp
+        widest = max((x.dtype.itemsize for x in self.parameters().values()), default=0)
+        dtype = np.float32 if widest == 4 else fields.default_float()
+        y = xp.where(xp.isnan(times), np.nan, 0).astype(dtype)
+        return factor_of(self._read(t, y, yerr, inputs, "rows"))
 
     def sample(
         self,
@@ -120,88 +200,34 @@ class GaussianProcess(Model):
         yerr: Any = None,
         inputs: Any = None,
     ) -> Float[Array, "*shape n"]:
-        """Draws from the prior at the times `t`, of shape `shape + (len(t),)`.
+        """Draws from the prior.
 
-        They are of the process, or with `noise=True` of y, to whose variance `yerr**2` adds.
+        Args:
+            key: a JAX random key.
+            t: the times, of shape (n,).
+            shape: how many draws, as an int or a tuple.
+            noise: whether to draw y rather than the process.
+            yerr: with `noise=True`, standard deviations of shape (n,) that add to the noise.
+            inputs: the columns that the model names, each of shape (n,).
+
+        Returns:
+            Shape `shape + (n,)`.
         """
         if yerr is not None and not noise:
             raise ValueError("yerr describes the noise in y, so it needs noise=True.")
         return sample_prior(self, key, t, shape, noise, yerr, inputs)
 
-    def _observation_model(self) -> "GaussianNoise":
+    def _observation_model(self) -> GaussianNoise:
         return GaussianNoise(self)
 
-    def _read(self, t: Any, y: Any, yerr: Any, inputs: Any, sizes: padding.Sizes) -> Data:
+    def _read(self, t: Any, y: Any, yerr: Any, inputs: Any, job: Job) -> Data:
         if getattr(self.noise_variance, "ndim", 0):
             raise ValueError("This is a batch of models; call its methods inside jax.vmap.")
-        data = read_data(self, t, y, yerr, inputs, sizes=sizes)
+        data = read_data(self, t, y, yerr, inputs, job)
         if isinstance(self.noise_variance, ByRow):
             _check_noise(self, data.table)
         warn_of_cancellation(data.model, data.table, _problem)
         return data
-
-
-class GaussianNoise(ObservationModel[GaussianProcess]):
-    def specs(self) -> list[ColumnSpec]:
-        return rowvalues.column_specs_of(self.model.noise_variance, role="a variance")
-
-    def take(self, table: Table) -> tuple[GaussianProcess, Table]:
-        model = self.model
-        noise = self.model.noise_variance
-        exact = eqx.is_array(noise) and not fields.is_traced(noise) and not np.asarray(noise).any()
-        plain = (
-            model.lag is None and model.duration is None and not isinstance(model.mean, RowValue)
-        )
-        if exact and plain and table.on_host and not reads_rows(model.kernel):
-            _check_agreement(table)
-        return model, table
-
-    @property
-    def has_own_start(self) -> bool:
-        return self.model.initial_state is not None
-
-    def initial(self, dynamics: Dynamics) -> Belief | None:
-        if self.model.initial_state is None:
-            return None
-        state = fields.cast(self.model.initial_state, dynamics.dtype)
-        return dynamics.from_textbook(state.mean, state.covariance)
-
-    def noise_at(self, rows: Row, wanted: Bool[Array, " n"], dtype: np.dtype) -> Array:
-        noise = rowvalues.evaluate(self.model.noise_variance, rows, dtype, wanted)
-        return fields.nan_unless(noise, noise >= 0) if noise.ndim else noise
-
-    def problem(self, evaluated: ModelAtRows) -> tuple[System, Rows, Bool[Array, ""]]:
-        """What a solver needs, and whether the noise is valid."""
-        table = evaluated.table
-        seen = ~jnp.isnan(evaluated.table.y)
-        noise = self.noise_at(rows_of(table)[0], seen, table.y.dtype)
-        valid = jnp.asarray(True)
-        extra = None if table.yerr is None else jnp.where(seen, table.yerr, 0) ** 2
-        if noise.ndim:
-            valid = jnp.all(jnp.isfinite(noise) | ~seen)
-            noise, extra = 0.0, jnp.where(seen, noise, 0) + (0 if extra is None else extra)
-        return *evaluated.process.observed(table.y - evaluated.mean, noise, extra), valid
-
-    def log_likelihood(self, evaluated: ModelAtRows) -> Scalar:
-        system, rows, valid = self.problem(evaluated)
-        solver = solver_for(self.model.solver)
-        if evaluated.table.even:
-            value = even_grid.log_likelihood(solver, system, rows, evaluated.table.gaps)
-        else:
-            value = likelihood.log_likelihood(solver, system, rows)
-        return fields.nan_unless(value, valid)
-
-    def smooth(self, evaluated: ModelAtRows) -> Smoothed:
-        system, rows, valid = self.problem(evaluated)
-        smoother, value = Smoother.run(solver_for(self.model.solver), system, rows)
-        return Smoothed(smoother, fields.nan_unless(value, valid), jnp.asarray(True))
-
-    def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
-        variance = self.noise_at(*rows_of(table), process.dtype)
-        if table.yerr is not None:
-            variance += fields.nan_unless(table.yerr**2, table.yerr >= 0)
-        normal = jax.random.normal(key, process.shape, process.dtype)
-        return process + standard_deviation(variance) * normal
 
 
 def prior_moments(model: GaussianProcess, t: Any, yerr: Any, inputs: Any) -> Prediction:
@@ -210,7 +236,7 @@ def prior_moments(model: GaussianProcess, t: Any, yerr: Any, inputs: Any) -> Pre
 
 
 def _problem(model: GaussianProcess, table: Table) -> tuple[System, Rows]:
-    return GaussianNoise(model).problem(evaluate_model(model, table, observed_only=True))[:2]
+    return observed(model, evaluate_model(model, table, observed_only=True))[:2]
 
 
 def _read_state(state: object, kernel: Kernel) -> State | None:
@@ -251,26 +277,15 @@ def _noise_by_row(model: GaussianProcess, table: Table) -> Float[Array, " n"]:
     return rowvalues.evaluate(model.noise_variance, rows, table.y.dtype, seen)
 
 
-def _check_agreement(table: Table) -> None:
-    exact = ~np.isnan(table.y) & (True if table.yerr is None else table.yerr == 0)
-    times = table.times[exact]
-    y = table.y[exact]
-    times = times[order := times.ordering()]
-    y = y[order]
-    clash = (times[1:] - times[:-1] == 0) & (y[1:] != y[:-1])
-    if clash.any():
-        row = first_row(np.asarray(clash))
-        raise ValueError(
-            f"Two different values, {y[row]} and {y[row + 1]}, are observed at the same time, "
-            f"{float(times[row]):.15g}, with no noise. Give a positive noise_variance or yerr."
-        )
+def _record(solver: Solver, system: System, rows: Rows) -> Forward:
+    return solver.forward(filtering.record, system, rows)
 
 
 @compiled(uses_of)
-def _filter(model: GaussianProcess, table: Table) -> Filtered:
+def _filter(model: GaussianProcess, table: Table, plans: Plans) -> Filtered:
     evaluated = evaluate_model(model, table)
-    system, rows, valid = GaussianNoise(model).problem(evaluated)
-    value, (states, innovation) = solver_for(model.solver).forward(filtering.record, system, rows)
+    system, rows, valid = observed(model, evaluated)
+    value, (states, innovation) = dispatch(plans, _record, system, rows)
     dynamics = system.dynamics
     missing = jnp.isnan(rows.y)
 

@@ -1,7 +1,8 @@
 """A Gaussian process seen through a likelihood that need not be Gaussian."""
 
-import warnings
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,36 +12,50 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import fields
 from ..approximations import Laplace
-from ..approximations.base import Approximation, evidence_at, final_sites, log_evidence
+from ..approximations.base import Approximation, final_sites, log_evidence
 from ..approximations.sites import Problem
+from ..compiling import Use
 from ..kernels import Kernel
 from ..likelihoods import rowwise
 from ..likelihoods.base import traits_of
 from ..likelihoods.rowwise import Observed, Rowwise
+from ..planning.plan import Plans
 from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times
-from ..solvers.choices import Choice, solver_for
+from ..solvers.base import Solver
+from ..solvers.choices import Choice
+from ..solvers.dispatch import dispatch, dispatch_score
 from ..solvers.smoother import Smoother
 from ..statespace.steps import Scalar
+from ..warning import warn
 from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed
 from .draws import sample_prior
-from .evidence import for_likelihood, log_likelihood
+from .explanation import Explanation, explanation_of
+from .likelihood import log_likelihood_of
 from .observed import ObservedPrediction, observe
 from .posterior import Posterior, posterior_of
-from .reading import read_data
+from .reading import Data, read_data
 from .results import Prediction
 
 
 class LatentGaussianProcess(Model):
     """y ~ likelihood(f(t)), where the process f has the given mean and kernel.
 
-    In every method, `t` and `y` have shape (n,), NaN in `y` means missing, and `inputs` holds
-    the columns that the model names.
-
     Args:
-        kernel, mean, solver, start, time_unit, lag, duration: as for `GaussianProcess`.
+        kernel: a `kernels.Kernel`.
         likelihood: one from `likelihoods`, or any object with `log_prob(y, f)`.
+        mean: as for `GaussianProcess`.
         method: `approximations.Laplace()`, the default, or `approximations.Variational()`.
+        solver: as for `GaussianProcess`.
+        start: as for `GaussianProcess`.
+        time_unit: as for `GaussianProcess`.
+        lag: as for `GaussianProcess`.
+        duration: as for `GaussianProcess`.
+
+    Examples:
+        >>> model = ssgp.LatentGaussianProcess(kernels.Matern12(5.0), ssgp.likelihoods.Poisson())
+        >>> bool(model.condition([0.0, 1.0, 2.0], [3, 0, 5]).converged)
+        True
     """
 
     kernel: Kernel
@@ -77,18 +92,54 @@ class LatentGaussianProcess(Model):
         self.method = Laplace() if method is None else method
 
     def log_likelihood(self, t: Any, y: Any, *, inputs: Any = None) -> Float[Array, ""]:
-        """The approximate log evidence, a scalar; NaN if the approximation did not converge."""
-        data = read_data(self, t, y, None, inputs)
-        value = log_likelihood(data.model, for_likelihood(data))
+        """The approximate log evidence.
+
+        Args:
+            t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
+            y: the values, of shape (n,), with NaN where one is missing.
+            inputs: a mapping or a DataFrame with the columns that the model names, each of
+                shape (n,).
+
+        Returns:
+            A scalar; NaN, with a warning, if the approximation did not converge.
+        """
+        data = read_data(self, t, y, None, inputs, "likelihood")
+        value = log_likelihood_of(data)
         if not fields.is_traced(value):
-            self._warn_unless(not np.isnan(value))
+            self._warn_unless(not np.isnan(value), data)
         return value
 
+    def explain(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Explanation:
+        """Say which algorithm `log_likelihood` and `fit` would use, and why. It compiles nothing.
+
+        Args:
+            t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
+            y: the values, of shape (n,), with NaN where one is missing.
+            yerr: None, since the likelihood describes the noise.
+            inputs: a mapping or a DataFrame with the columns that the model names, each of
+                shape (n,).
+
+        Returns:
+            An object with `method`, `state_dim` and `reasons`.
+        """
+        return explanation_of(read_data(self, t, y, yerr, inputs, "likelihood"))
+
     def condition(self, t: Any, y: Any, *, inputs: Any = None) -> Posterior:
-        """The approximate posterior. Its `converged` says whether to trust it."""
-        posterior = posterior_of(read_data(self, t, y, None, inputs))
+        """Condition the process on all the rows, approximately.
+
+        Args:
+            t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
+            y: the values, of shape (n,), with NaN where one is missing.
+            inputs: a mapping or a DataFrame with the columns that the model names, each of
+                shape (n,).
+
+        Returns:
+            A `Posterior`, whose `converged` says whether to trust it.
+        """
+        data = read_data(self, t, y, None, inputs, "posterior")
+        posterior = posterior_of(data)
         if not fields.is_traced(posterior.converged):
-            self._warn_unless(bool(posterior.converged))
+            self._warn_unless(bool(posterior.converged), data)
         return posterior
 
     def sample(
@@ -100,27 +151,59 @@ class LatentGaussianProcess(Model):
         noise: bool = False,
         inputs: Any = None,
     ) -> Float[Array, "*shape n"]:
-        """Draws from the prior at the times `t`, of shape `shape + (len(t),)`.
+        """Draws from the prior.
 
-        They are of the process, or with `noise=True` of the observations.
+        Args:
+            key: a JAX random key.
+            t: the times, of shape (n,).
+            shape: how many draws, as an int or a tuple.
+            noise: whether to draw y rather than the process.
+            inputs: the columns that the model names, each of shape (n,).
+
+        Returns:
+            Shape `shape + (n,)`.
         """
         return sample_prior(self, key, t, shape, noise, None, inputs)
 
     def _observation_model(self) -> "ThroughLikelihood":
         return ThroughLikelihood(self)
 
-    def _warn_unless(self, converged: bool) -> None:
+    def _warn_unless(self, converged: bool, data: Data) -> None:
         if not converged:
-            warnings.warn(
+            data.model._observation_model().explain_failure(data.table)
+            warn(
                 f"The {type(self.method).__name__} approximation did not converge. Raise its "
-                "max_steps, use float64, or bring the mean and the kernel nearer to the data.",
-                stacklevel=3,
+                "max_steps, use float64, or bring the mean and the kernel nearer to the data."
             )
 
 
 class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
-    def specs(self) -> list[ColumnSpec]:
+    is_gaussian: ClassVar[bool] = False
+
+    def column_specs(self) -> list[ColumnSpec]:
         return rowwise.column_specs_of(self.model.likelihood)
+
+    def uses(self, inputs: list[Inputs]) -> Iterator[Use]:
+        return rowwise.uses_of(self.model.likelihood, inputs)
+
+    def noise_variances(self) -> dict[str, Any]:
+        return {"likelihood.variance": getattr(self.model.likelihood, "variance", None)}
+
+    @property
+    def is_linked(self) -> bool:
+        return traits_of(self.model.likelihood).linked
+
+    def with_likelihood(self, likelihood: object) -> "ThroughLikelihood":
+        own = rowwise.read_likelihood(likelihood)
+        return ThroughLikelihood(fields.altered(self.model, likelihood=own))
+
+    def with_own_columns(self, asked: Table, data: Callable[[], Table]) -> Table:
+        names = rowwise.constant_columns(self.model.likelihood)
+        if not names:
+            return asked
+        rows = data()
+        rowwise.check_same_rows(self.model.likelihood, rows.times, asked.times)
+        return asked.with_columns({name: rows.inputs.numbers[name] for name in names})
 
     def take(self, table: Table) -> tuple[LatentGaussianProcess, Table]:
         if table.yerr is not None:
@@ -129,6 +212,9 @@ class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
         table = table.with_columns(columns)
         rowwise.check_observations(likelihood, table)
         return fields.altered(self.model, likelihood=likelihood), table
+
+    def explain_failure(self, table: Table) -> None:
+        rowwise.check_possible(self.model.likelihood, table)
 
     @property
     def may_widen(self) -> bool:
@@ -139,30 +225,33 @@ class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
         observed = Observed.of(self.model.likelihood, evaluated.table)
         return Problem(evaluated.process, jnp.where(jnp.isfinite(mean), mean, 0), observed)
 
-    def log_likelihood(self, evaluated: ModelAtRows) -> Scalar:
-        model = self.model
+    def log_likelihood(self, evaluated: ModelAtRows, plans: Plans) -> Scalar:
         problem = self.problem(evaluated)
-        value = log_evidence(model.method, solver_for(model.solver), problem)
+        value = dispatch_score(plans, functools.partial(log_evidence, self.model.method), problem)
         return fields.nan_unless(value, problem.observed.valid)
 
-    def smooth(self, evaluated: ModelAtRows) -> Smoothed:
+    def smooth(self, evaluated: ModelAtRows, plans: Plans) -> Smoothed:
         method = self.model.method
-        solver = solver_for(self.model.solver)
+
+        def approximate(solver: Solver, problem: Problem) -> Smoothed:
+            sites, converged = final_sites(method, solver, problem)
+            value = method._evidence(problem, sites, problem.fit(solver, sites))
+            smoother, _ = Smoother.run(solver, *problem.gaussian(sites))
+            return Smoothed(smoother, value, converged)
+
         problem = self.problem(evaluated)
-        sites, converged = final_sites(method, solver, problem)
+        smoother, value, converged = dispatch(plans, approximate, problem)
         valid = problem.observed.valid
-        value = evidence_at(method, problem, sites, problem.fit(solver, sites))
-        smoother, _ = Smoother.run(solver, *problem.gaussian(sites))
         return Smoothed(
             smoother, fields.nan_unless(value, valid), converged & valid & evaluated.valid
         )
 
-    def predictive(self, process: Prediction, inputs: Inputs) -> ObservedPrediction:
+    def predictive(self, process: Prediction, rows: Callable[[], Table]) -> ObservedPrediction:
         likelihood, columns = rowwise.split(self.model.likelihood, len(process.mean))
-        return observe(Rowwise.of(likelihood, inputs.numbers | columns), process)
+        return observe(Rowwise.of(likelihood, rows().with_columns(columns)), process)
 
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
-        each = fields.cast(Rowwise.of(self.model.likelihood, table.inputs.numbers), process.dtype)
+        each = fields.cast(Rowwise.of(self.model.likelihood, table), process.dtype)
         if not hasattr(each.at(each.rows), "sample"):
             raise TypeError("To draw y, give the likelihood a method sample(key, f).")
         keys = jax.random.split(key, len(process))

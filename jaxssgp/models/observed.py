@@ -1,18 +1,24 @@
 """The predictive distribution of y under a likelihood that is not Gaussian."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import fields
 from .._linalg.trees import map_in_batches
-from ..likelihoods import integrals
-from ..likelihoods.base import Likelihood, supports
+from ..compiling import Use, compiled
+from ..likelihoods import integrals, rowwise
+from ..likelihoods.base import Likelihood, supports, traits_of
+from ..likelihoods.discrete import Bernoulli
 from ..likelihoods.rowwise import Rowwise
-from ..series.padding import for_any_length
+from ..planning import lengths
+from ..series import padding
+from ..series.columns import stays_on_device
+from ..statics import reveal_static
 from .results import Prediction, elementwise, read_probability, standard_deviation, values_like
 
 _ROWS_AT_ONCE = 1024
@@ -21,7 +27,7 @@ _ROWS_AT_ONCE = 1024
 def _for_each_row(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """function(likelihood, mean, std, *entries), over the rows of a prediction."""
 
-    @for_any_length
+    @compiled(lambda shared, _: rowwise.uses_of(shared))
     def over_rows(shared: PyTree, rows: PyTree) -> PyTree:
         def one(row: PyTree) -> PyTree:
             process, constants, entries = row
@@ -32,7 +38,14 @@ def _for_each_row(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return map_in_batches(one, rows, _ROWS_AT_ONCE)
 
     def call(likelihood: Rowwise, process: Prediction, *columns: Array) -> PyTree:
-        return over_rows(likelihood.shared, (process, likelihood.rows, columns))
+        rows = process, likelihood.rows, columns
+        length = len(process.mean)
+        on_device = any(map(stays_on_device, jax.tree.leaves(rows)))
+        if not length or on_device or padding.is_being_compiled(likelihood.shared):
+            return over_rows(likelihood.shared, rows)
+        size = lengths.standard_length(length, lengths.FINE)
+        rows = jax.tree.map(lambda x: padding.padded(x, size, x[-1]), jax.device_get(rows))
+        return padding.trimmed(over_rows(likelihood.shared, rows), length)
 
     return call
 
@@ -75,11 +88,7 @@ class ObservedPrediction(fields.Module):
 
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
         """The least y with the mass `q` up to it: shape (n,), or (k, n) for `q` of shape (k,)."""
-        if not isinstance(self._likelihood.shared, Likelihood):
-            raise TypeError(
-                "Intervals for y need a built-in likelihood. With your own, draw the process with "
-                "posterior.sample, draw y given it, and take quantiles."
-            )
+        self._check_has_cdf()
         mass = read_probability(q, "q", 0.9)
         like = self._process.mean
         found = [_quantile(self._likelihood, self._process, _column(x, like)) for x in mass.ravel()]
@@ -97,13 +106,44 @@ class ObservedPrediction(fields.Module):
         like = self._process.mean
         return _log_prob(self._likelihood, self._process, _column(values_like(like, y), like))
 
+    def cdf(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+        """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
+        self._check_has_cdf()
+        like = self._process.mean
+        return _cdf(self._likelihood, self._process, _column(values_like(like, y), like))
+
+    mixture = Prediction.mixture
     to_frame = Prediction.to_frame
+
+    def __repr__(self) -> str:
+        return "Prediction of y" if self._moments is None else repr(self._moments)
+
+    def _check_has_cdf(self) -> None:
+        if not hasattr(reveal_static(self._likelihood.shared), "cdf"):
+            raise TypeError(
+                "Intervals for y need a built-in likelihood, or one with a method cdf(y, f). "
+                "Without one, draw the process with posterior.sample, draw y given it, and take "
+                "quantiles."
+            )
+
+    def _uses(self) -> Iterator[Use]:
+        return rowwise.uses_of(self._likelihood.shared)
+
+    def _is_discrete(self) -> bool:
+        likelihood = self._likelihood.shared
+        return traits_of(likelihood).counts or isinstance(likelihood, Bernoulli)
 
 
 def observe(likelihood: Rowwise, process: Prediction) -> ObservedPrediction:
     known = hasattr(likelihood.at(likelihood.rows), "moments")
     moments = Prediction(*_moments(likelihood, process)) if known else None
     return ObservedPrediction(process, likelihood, moments)
+
+
+def mean_given(prediction: Any, process: Float[Array, "*k n"]) -> Float[Array, "*k n"]:
+    """The mean of y at an `ObservedPrediction`'s rows, for each of some values of the process."""
+    likelihood = prediction._likelihood
+    return likelihood.at(likelihood.rows).moments(process)[0]
 
 
 def _column(value: Any, like: Array) -> Any:
@@ -116,6 +156,12 @@ _moments = _for_each_row(integrals.predictive_moments)
 @_for_each_row
 def _quantile(likelihood: Likelihood, mean: Array, std: Array, probability: Array) -> Array:
     return integrals.quantile(likelihood, probability, mean, std)
+
+
+@_for_each_row
+def _cdf(likelihood: object, mean: Array, std: Array, y: Array) -> Array:
+    mass = integrals.predictive_cdf(likelihood, y, mean, std)
+    return jnp.where(jnp.isnan(y) | jnp.isnan(mean + std), jnp.nan, mass)
 
 
 @_for_each_row

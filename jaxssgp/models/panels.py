@@ -5,7 +5,6 @@ noise, B = UΛUᵀ. Then the entries of Uᵀy are S independent series, with the
 of 1 (Bruinsma and others, 2020). Each goes through the ordinary filter, with k's state alone.
 """
 
-from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -17,88 +16,66 @@ from jaxtyping import Array, Bool, Float
 from .. import fields
 from .._linalg.tiles import matmul
 from .._linalg.trees import at
-from .._xla.batching import if_any
-from ..kernels import Kernel
 from ..kernels import reading as kernels
+from ..kernels.hooks import KernelHooks
 from ..rowvalues import Row
-from ..series import ColumnSpec, Inputs, Table
+from ..solvers import likelihood
+from ..solvers.base import Solver
+from ..solvers.process import Process
 from ..statespace.steps import Scalar
-from .base import Model, observation_model_of
+from .base import Model
 from .evaluation import OrderedTable, mean_at, rows_of
 
-Evidence = Callable[[Model, Table | OrderedTable], Scalar]
 
-
-def width_of(table: Table, length: int, specs: tuple[ColumnSpec, ...]) -> int:
-    """How many rows each time has, if the host sees them repeat yerr and the columns; or 0."""
-    if table.times.on_device:
-        return 0
-    times = table.times[:length]
-    inputs = table.inputs
-    width = int(np.sum(times - times[0] == 0))
-    if not 1 < width < length or length % width:
-        return 0
-    columns = [(inputs.numbers if x.labels is None else inputs.codes)[x.column] for x in specs]
-    columns += [] if table.yerr is None else [table.yerr]
-    if not all(isinstance(column, np.ndarray) for column in columns):
-        return 0
-    alike = [column[:length].reshape(-1, width) for column in columns]
-    alike += [part.reshape(-1, width).T for part in times.parts]
-    # Gaps in a traced y are found by the compiled call, which then runs the ordinary filter.
-    if isinstance(table.y, np.ndarray):
-        alike.append(np.isnan(table.y[:length]).reshape(-1, width).T)
-    return width if all((x == x[0]).all() for x in alike) else 0
-
-
-def log_likelihood(model: Model, data: OrderedTable, ordinary: Evidence) -> Scalar:
-    """Where the rotation would be inexact, or anything is amiss, the `ordinary` way decides."""
-    across, along = cast(tuple[Kernel, Kernel], kernels.separated(model.kernel))
+def without_mean(model: Model, data: OrderedTable) -> tuple[Model, OrderedTable, Bool[Array, ""]]:
+    """With the mean taken from y, and whether it was finite at every observed row."""
     table = data.table
-    width = table.panel
-    dtype = table.y.dtype
     seen = ~jnp.isnan(table.y)
-    rows, _ = rows_of(table)
+    y = table.y - jnp.where(seen, mean_at(model, rows_of(table)[0], seen, table.y.dtype), 0)
+    valid = jnp.all(jnp.isfinite(y) | ~seen) & fields.all_allowed(model)
+    centred = fields.altered(model, mean=None, _constants=frozenset())
+    return centred, data._replace(table=table.replace(y=y)), valid
+
+
+def log_likelihood(solver: Solver, model: Model, data: OrderedTable) -> Scalar:
+    """For a model with no mean. It is NaN where the rotation would be inexact."""
+    of_inputs, of_time = cast(tuple[KernelHooks, KernelHooks], kernels.separated(model.kernel))
+    table = data.table
+    width = solver.plan.width
     count = len(table) // width
+    dtype = table.y.dtype
 
-    def by_time(column: Array) -> Array:
-        return column[: count * width].reshape(count, width)
-
-    first = at(rows, slice(width))
-    noise = observation_model_of(model).noise_at(first, jnp.ones(width, bool), dtype)
+    first_time = at(rows_of(table)[0], slice(width))
+    noise = model._observation_model().noise_at(first_time, jnp.ones(width, bool), dtype)
     noise += jnp.zeros(width, dtype) if table.yerr is None else table.yerr[:width] ** 2
-    B, known = _covariance(across, first, dtype)
-    y = by_time(jnp.where(seen, table.y - mean_at(model, rows, seen, dtype), 0))
-    seen = by_time(seen)
-    firsts = table.map(lambda column: column[: count * width : width])
-
-    def rotated(model: Model, along: Kernel, B: Array, noise: Array, y: Array) -> Scalar:
-        def one(z: Float[Array, " n"], noise: Scalar) -> Scalar:
-            own = fields.altered(model, kernel=along, noise_variance=noise, mean=None)
-            z = jnp.where(seen[:, 0], z, jnp.nan)
-            return ordinary(own, firsts.replace(y=z, yerr=None, inputs=Inputs(), panel=0))
-
-        values, U = jnp.linalg.eigh(_whitened(B, noise))
-        # Each series is divided by √λ, so that they all share k's transitions.
-        Z = matmul(y * lax.rsqrt(noise)[None], U) * lax.rsqrt(values)[None]
-        jacobian = -0.5 * seen[:, 0].sum(dtype=dtype) * (jnp.log(noise) + jnp.log(values)).sum()
-        return jax.vmap(one, (1, 0))(Z, 1 / values).sum() + jacobian
-
-    valid = data.valid & known & fields.all_allowed(model) & jnp.isfinite(y).all()
+    B, known = _covariance(of_inputs, first_time, dtype)
+    y = table.y[: count * width].reshape(count, width)
+    seen = ~jnp.isnan(y)
     whole = jnp.all(seen == seen[:, :1])
-    return if_any(
-        ~(valid & whole & _is_sound(lax.stop_gradient(_whitened(B, noise)))),
-        lambda model, *_: ordinary(model, data),
-        rotated,
-        model,
-        along,
-        B,
-        noise,
-        y,
-    )
+    sound = data.valid & known & whole & _is_sound(lax.stop_gradient(_whitened(B, noise)))
+    # Harmless values stand in, so that not even a second derivative meets a NaN.
+    B = jnp.where(sound, B, jnp.diag(jnp.arange(1, width + 1, dtype=dtype)))
+    noise = jnp.where(sound, noise, 1)
+
+    values, U = jnp.linalg.eigh(_whitened(B, noise))
+    # Each series is divided by √λ, so that they all share k's transitions.
+    Z = matmul(jnp.where(seen, y, 0) * lax.rsqrt(noise)[None], U) * lax.rsqrt(values)[None]
+    jacobian = -0.5 * seen[:, 0].sum(dtype=dtype) * (jnp.log(noise) + jnp.log(values)).sum()
+    each_time = slice(0, count * width, width)
+    dt = data.timeline._replace(times=data.timeline.times[each_time]).steps(dtype)
+    unpadded = at(table.unpadded, each_time)
+    process = Process(kernels.dynamics_of(of_time, dtype), None, dt, unpadded=unpadded)
+
+    def one_series(z: Float[Array, " n"], noise: Scalar) -> Scalar:
+        observed = process.observed(jnp.where(seen[:, 0], z, jnp.nan), noise)
+        return likelihood.log_likelihood(solver.by_rows().under_vmap(width), *observed)
+
+    value = jax.vmap(one_series, (1, 0))(Z, 1 / values).sum() + jacobian
+    return jnp.where(sound, value, jnp.nan)
 
 
 def _covariance(
-    kernel: Kernel, rows: Row, dtype: np.dtype
+    kernel: KernelHooks, rows: Row, dtype: np.dtype
 ) -> tuple[Float[Array, "S S"], Bool[Array, ""]]:
     """HPHᵀ, and whether all of the rows may be observed."""
     dynamics = kernels.dynamics_of(kernel, dtype)

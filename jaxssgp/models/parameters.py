@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .. import fields
-from ..kernels import Kernel
-from ..kernels.base import kernels_in, named_subkernels
+from ..kernels.hooks import KernelHooks, named_subkernels
 from ..kernels.naming import names_of
+from ..series.inputs import listed
 
 
 class Parameter(NamedTuple):
@@ -23,13 +21,13 @@ class Parameter(NamedTuple):
     """Its place among the model's leaves."""
 
 
-def _paths(kernel: Kernel, path: str) -> Iterator[tuple[str, Kernel]]:
+def _paths(kernel: KernelHooks, path: str) -> Iterator[tuple[str, KernelHooks]]:
     yield path, kernel
-    for key, inner in kernels_in(kernel):
+    for key, inner in kernel._kernel_fields():
         yield from _paths(inner, f"{path}.{key}")
 
 
-def _kernel_prefixes(kernel: Kernel) -> dict[str, str]:
+def _kernel_prefixes(kernel: KernelHooks) -> dict[str, str]:
     """Each named kernel's path in the model, and its name; inner ones first."""
     named = list(named_subkernels(kernel))
     paths = [path for path, part in _paths(kernel, "kernel") if any(part is x for x in named)]
@@ -52,14 +50,18 @@ def table_of(model: Any) -> dict[str, Parameter]:
 
 
 def matching(pattern: Any, names: Iterable[str], argument: str) -> list[str]:
-    """The names that a pattern matches, where `*` stands for anything."""
+    """The names that a pattern matches, where `*` stands for anything. An exact name wins."""
     if not isinstance(pattern, str):
         raise TypeError(f"{argument} goes by parameter name, got {pattern!r}.")
     names = list(names)
+    if pattern in names:
+        return [pattern]
     expression = ".*".join(map(re.escape, pattern.split("*")))
     found = [name for name in names if re.fullmatch(expression, name)]
     if not found:
-        raise ValueError(f"{argument}: no parameter matches {pattern!r}. The names are {names}.")
+        raise ValueError(
+            f"{argument}: no parameter matches {pattern!r}. The names are {listed(names)}."
+        )
     return found
 
 
@@ -74,7 +76,7 @@ def with_values(model: Any, mapping: Mapping[str, Any]) -> Any:
     values = {}
     for name, raw in mapping.items():
         if name not in table:
-            raise ValueError(f"There is no parameter {name!r}. The names are {list(table)}.")
+            raise ValueError(f"There is no parameter {name!r}. The names are {listed(table)}.")
         rule, old, position = table[name]
         value = fields.as_parameter(raw)
         fields.check_value(name, rule._replace(ndim=None), value)
@@ -89,17 +91,3 @@ def with_values(model: Any, mapping: Mapping[str, Any]) -> Any:
         if any(a is not b for a, b in zip(*map(jax.tree.leaves, (before, after)), strict=True)):
             fields.recheck(after)
     return new
-
-
-def _formatted(value: Any) -> str:
-    if fields.is_traced(value) or not eqx.is_array(value):
-        return repr(value)
-    if value.size > 12:
-        return f"{jnp.dtype(value.dtype).name} array of shape {value.shape}"
-    text = np.array2string(np.asarray(value), formatter={"all": "{:.6g}".format}, separator=", ")
-    return " ".join(text.split())
-
-
-def as_table(values: Mapping[str, Any]) -> str:
-    width = max(map(len, values), default=0)
-    return "\n".join(f"  {name:<{width}}  {_formatted(value)}" for name, value in values.items())

@@ -1,7 +1,7 @@
 """The process given the data, for either model."""
 
-import functools
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,40 +9,63 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .. import fields
+from .. import fields, limits
 from .._xla.tracing import is_tracing
-from ..kernels.reading import check_derivative, find_term, regressions_of
-from ..likelihoods import rowwise
-from ..series import ColumnSpec, Inputs, Table, padding
-from ..series.columns import stays_on_device
+from ..compiling import version_of
+from ..kernels.reading import check_derivative, coefficient_rows, find_term
+from ..planning import lengths, routes
+from ..printing import as_table
+from ..series import ColumnSpec, Table, padding
 from ..series.dates import Zone
-from ..series.table import in_time_order
 from ..series.times import check_precision, check_same_kind, warn_of_zones
-from ..series.windows import disjoint_groups
-from . import conditioned, reading
-from .base import Model, observation_model_of, read_shape, shown
-from .conditioned import Conditioned, Predicted, Question
-from .draws import sample_posterior
-from .parameters import as_table
+from ..solvers.dispatch import run_on_host
+from . import conditioned, draws, predictions, reading
+from .base import Model, read_shape, shown
+from .conditioned import Conditioned, Question
 from .results import Prediction, State
-
-LARGEST_COVARIANCE = 20_000
-_MOST_PASSES = 16
+from .structure import process_column_specs, structure_of, uses_of
 
 
-class Facts(NamedTuple):
-    """What the host knows of the data. Compiled calls never see it, so it causes no retrace."""
+class _HostInfo(NamedTuple):
+    """What only the host needs to know. Compiled calls never see it, so it causes no retrace."""
 
     length: int
     zone: Zone | None
     needs_float64: bool
+    code: "_CodeVersion"
+
+
+class _CodeVersion:
+    """What the user's code in a model computed when it was conditioned.
+
+    All are equal, so that posteriors still stack whatever their code's version.
+    """
+
+    def __init__(self, model: Model, table: Table) -> None:
+        versions = tuple(map(version_of, uses_of(model, table)))
+        self.digest = hash(versions) if versions and None not in versions else None
+        self.context = os.getpid(), fields.default_float()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _CodeVersion)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def check(self, model: Model, table: Table) -> None:
+        # Under tracing the model's leaves may have other types, and a hash holds in one process.
+        if self.digest is None or fields.is_traced(model):
+            return
+        now = _CodeVersion(model, table)
+        if now.context == self.context and now.digest not in (None, self.digest):
+            raise ValueError(
+                "The model's mean, kernel or likelihood has changed since `condition`: its code "
+                "reads a global or an attribute that now has another value. Call condition again."
+            )
 
 
 class Posterior(fields.Module):
     """What `condition` returns. It holds O(d) numbers a row.
-
-    A method that takes the times `t`, of shape (m,), also takes `inputs`, with the columns that
-    the model reads at those times. With no `t`, it uses the data's times and inputs.
 
     Attributes:
         log_likelihood: the log evidence, a scalar; approximate for a latent model.
@@ -53,7 +76,9 @@ class Posterior(fields.Module):
     converged: Bool[Array, ""]
     _model: Model
     _given: Conditioned
-    _facts: Facts = eqx.field(static=True)
+    _length: Bool[np.ndarray, "n 0"]
+    """Empty. Its shape keeps the leaves of one length from being loaded into another's."""
+    _info: _HostInfo = eqx.field(static=True)
 
     def predict(
         self,
@@ -65,17 +90,28 @@ class Posterior(fields.Module):
         component: int | str | None = None,
         likelihood: Any = None,
     ) -> Prediction:
-        """Marginals of shape (m,).
+        """The marginal distribution at each of some times.
 
         Args:
-            noise: predict y rather than the process.
+            t: shape (m,); by default the data's times.
+            inputs: the columns that the model reads at those times, each of shape (m,).
+            noise: whether to predict y rather than the process.
             derivative: the order of the derivative in time to predict.
             component: the index of a term of the kernel's sum, or the name of a kernel in that
                 term. A component leaves out the mean.
             likelihood: for a latent model with `noise=True`, the likelihood at these times.
+
+        Returns:
+            A `Prediction` of shape (m,), in the order of `t`.
+
+        Examples:
+            >>> gp = ssgp.GaussianProcess(kernels.Matern12(1.0), noise_variance=0.1)
+            >>> prediction = gp.condition([0.0, 1.0], [1.0, 2.0]).predict([0.5, 9.0])
+            >>> np.round(np.asarray(prediction.mean), 2).tolist()
+            [1.24, 0.0]
         """
         model = self._checked_model()
-        term = find_term(self._model.kernel, component)
+        term = find_term(model.kernel, component)
         check_derivative(model.kernel, term, derivative)
         if noise and (derivative or term is not None):
             raise ValueError(
@@ -83,41 +119,55 @@ class Posterior(fields.Module):
             )
         if likelihood is not None and not noise:
             raise ValueError("A likelihood describes y, so it needs noise=True.")
-        if likelihood is not None and not hasattr(model, "likelihood"):
-            raise TypeError("Only a LatentGaussianProcess takes a likelihood; leave it out.")
-        question = Question(term, int(derivative), bool(noise))
-        observation_model = observation_model_of(model)
+        observation_model = model._observation_model()
         if likelihood is not None:
-            own = rowwise.read_likelihood(likelihood)
-            observation_model = observation_model_of(fields.altered(model, likelihood=own))
+            observation_model = observation_model.with_likelihood(likelihood)
+        if derivative and term is None:
+            reading.warn_of_flat_mean(model)
+
+        given = self._given
+        length = self._info.length
         if t is None and inputs is None and term is None and not derivative:
-            process = self._at_rows(noise=question.noise, left_out=False)
-            columns = self._rows().inputs if noise and hasattr(model, "likelihood") else Inputs()
+            process = predictions.at_rows(model, given, length, noise=noise, left_out=False)
+            return observation_model.predictive(process, self._rows) if noise else process
+        specs = process_column_specs(model, term) + (
+            observation_model.column_specs() if noise else []
+        )
+        asked = self._asked(t, inputs, specs)
+        if noise:
+            asked = observation_model.with_own_columns(asked, self._rows)
+        question = self._question(term, int(derivative), bool(noise), asked)
+        whole = asked.with_blanks_for(given.table.inputs)
+        if routes.route_of(reading.durations_on_host(model, asked)) == "instants":
+            process = predictions.at_instants(model, given, whole, question)
         else:
-            specs = reading.process_column_specs(model, term) + (
-                observation_model.specs() if noise else []
-            )
-            asked = self._asked(t, inputs, specs)
-            if noise and likelihood is None:
-                asked = self._with_constants(asked)
-            process = self._at(asked, question)
-            columns = asked.inputs
-        return observation_model.predictive(process, columns) if noise else process
+            process = predictions.over_windows(model, given, length, whole, question)
+        return observation_model.predictive(process, lambda: asked) if noise else process
 
     def covariance(self, t: Any, *, inputs: Any = None) -> Float[Array, "m m"]:
-        """The joint covariance of the process, shape (m, m)."""
+        """The joint covariance of the process.
+
+        Args:
+            t: shape (m,).
+            inputs: the columns that the model reads at those times, each of shape (m,).
+
+        Returns:
+            Shape (m, m).
+        """
         model = self._checked_model()
-        asked = self._asked(t, inputs, reading.process_column_specs(model))
-        if len(asked) > LARGEST_COVARIANCE:
+        asked = self._asked(t, inputs, process_column_specs(model))
+        if len(asked) > limits.LARGEST_COVARIANCE:
             raise ValueError(
                 f"A dense covariance of {len(asked)} times is over the limit of "
-                f"{LARGEST_COVARIANCE}. Use predict for the variances, or sample for joint draws."
+                f"{limits.LARGEST_COVARIANCE}. Use predict for the variances, or sample for joint "
+                "draws."
             )
         if model.duration is not None:
             every = np.ones(len(asked), bool)
             reading.check_sites(model, asked.inputs, every, "A covariance of averages")
-        table = self._beside_data(asked, padding.SQUARED)
-        matrix = conditioned.covariance(model, self._given, table, size=self._size())
+        table = predictions.beside_data(model, self._given, asked, lengths.FINEST)
+        size = predictions.data_length(model, self._info.length)
+        matrix = conditioned.covariance(model, self._given, table, size=size)
         return padding.trimmed(matrix, len(asked), (0, 1))
 
     def sample(
@@ -127,27 +177,59 @@ class Posterior(fields.Module):
         shape: int | tuple[int, ...] = (),
         *,
         inputs: Any = None,
+        noise: bool = False,
     ) -> Float[Array, "*shape m"]:
-        """Joint draws of the process, of shape `shape + (m,)`."""
+        """Joint draws, in time linear in the rows.
+
+        Args:
+            key: a JAX random key.
+            t: shape (m,); by default the data's times.
+            shape: how many draws, as an int or a tuple.
+            inputs: the columns that the model reads at those times, each of shape (m,).
+            noise: whether to draw y rather than the process. As in `predict`, that leaves out the
+                data's `yerr`.
+
+        Returns:
+            Shape `shape + (m,)`.
+        """
         model = self._checked_model()
-        sizes = read_shape(shape)
-        asked = self._asked(t, inputs, reading.process_column_specs(model))
+        observation_model = model._observation_model()
+        specs = process_column_specs(model) + (observation_model.column_specs() if noise else [])
+        asked = self._asked(t, inputs, specs)
+        if noise:
+            asked = observation_model.with_own_columns(asked, self._rows)
         reading.check_sites(model, asked.inputs, np.full(len(asked), t is not None), "Draws")
-        table = self._beside_data(asked, padding.WORKED)
-        draws = sample_posterior(model, self._given, table, key, size=self._size(), shape=sizes)
-        return padding.trimmed(draws, len(asked), (-1,))
+        given = model, self._given, self._info.length, asked, key, read_shape(shape)
+        return draws.sample_posterior(*given, noise=bool(noise))
 
     def leave_one_out(self) -> Prediction:
-        """The prediction of each y from all the others, noise included; shape (n,)."""
+        """The prediction of each y from all the others, noise included.
+
+        Returns:
+            A `Prediction` of shape (n,), in the order of the data.
+        """
         model = self._checked_model()
-        process = self._at_rows(noise=True, left_out=True)
-        columns = self._rows().inputs if hasattr(model, "likelihood") else Inputs()
-        return observation_model_of(model).predictive(process, columns)
+        process = predictions.at_rows(
+            model, self._given, self._info.length, noise=True, left_out=True
+        )
+        return model._observation_model().predictive(process, self._rows)
+
+    def kl_divergence(self) -> Float[Array, ""]:
+        """KL(posterior ‖ prior) of the process, as in a variational bound.
+
+        Returns:
+            A scalar; infinite if a row has no noise.
+        """
+        return conditioned.kl_divergence(self._checked_model(), self._given)
 
     def coefficients(self) -> dict[str, Prediction]:
-        """By column, a `Prediction` of shape () for each `Regression` that is a term by itself."""
+        """The coefficients of each `Regression` that is a term of the kernel by itself.
+
+        Returns:
+            By column, a `Prediction` of shape ().
+        """
         model = self._checked_model()
-        names = [column for _, term in regressions_of(model.kernel) for column in term.columns]
+        names = list(coefficient_rows(model.kernel))
         found = conditioned.coefficients(model, self._given) if names else {}
         return {name: found[name] for name in names}
 
@@ -155,25 +237,41 @@ class Posterior(fields.Module):
     def states(self) -> State:
         """The smoothed states at the data's times, of shapes (n, d) and (n, d, d)."""
         found = conditioned.states(self._checked_model(), self._given)
-        return padding.trimmed(found, self._facts.length)
+        return padding.trimmed(found, self._info.length)
 
     def __repr__(self) -> str:
-        summary = {"log likelihood": self.log_likelihood, "converged": self.converged}
-        return f"Posterior\n{as_table(summary | shown(self._model))}"
+        summary = {"log likelihood": self.log_likelihood}
+        known = eqx.is_array(self.converged) and not fields.is_traced(self.converged)
+        failed = known and not np.all(self.converged)
+        title = f"Posterior of {self._info.length} rows{': NOT converged' if failed else ''}"
+        return f"{title}\n{as_table(summary | shown(self._model))}"
 
     def _checked_model(self) -> Model:
-        check_precision(self._facts.needs_float64, "This posterior")
+        check_precision(self._info.needs_float64, "This posterior")
         if np.ndim(self.log_likelihood):
             raise ValueError("This is a batch of posteriors; call its methods inside jax.vmap.")
+        self._info.code.check(self._model, self._given.table)
         return self._model
 
     def _rows(self) -> Table:
-        return self._given.table.as_given(self._facts.length)
+        """The data as the user gave them."""
+        return self._given.table.as_given(self._info.length)
 
-    def _size(self) -> int:
-        return reading.standard_length(self._model, max(self._facts.length, 1), padding.WORKED)
+    def _question(self, term: int | None, derivative: int, noise: bool, asked: Table) -> Question:
+        """Concrete questions all have one form, and so one program. Traced ones are cut down."""
+        count = structure_of(self._model).terms
+        terms = np.full(count, True) if term is None else np.arange(count) == term
+        if is_tracing() or fields.is_traced((self, asked)):
+            mean = np.True_ if term is None else None
+            return Question(
+                None if terms.all() else terms, mean, np.True_ if noise else None, derivative
+            )
+        return Question(
+            terms if count > 1 else None, np.bool(term is None), np.bool(noise), derivative
+        )
 
     def _asked(self, t: Any, inputs: Any, specs: Iterable[ColumnSpec]) -> Table:
+        """The rows to predict at, checked, in the user's order."""
         model = self._model
         given = self._given
         if t is None and inputs is None:
@@ -183,111 +281,24 @@ class Posterior(fields.Module):
         t = self._rows().times if t is None else t
         asked = reading.read_asked(model, t, inputs, specs, given.table.y.dtype)
         check_same_kind(given.table.times.dated, asked.times, "the data's times")
-        warn_of_zones(self._facts.zone, asked.times, "the data's times")
+        warn_of_zones(self._info.zone, asked.times, "the data's times")
         asked = asked.replace(times=asked.times.without_zone())
         reading.check_start(model, asked, given.timeline.start)
         return asked
 
-    def _with_constants(self, asked: Table) -> Table:
-        """A likelihood's constants for each row of the data serve only at those rows."""
-        names = rowwise.constant_columns(getattr(self._model, "likelihood", None))
-        if not names:
-            return asked
-        rows = self._rows()
-        rowwise.check_same_rows(self._model.likelihood, rows.times, asked.times)  # pyright: ignore
-        return asked.with_columns({name: rows.inputs.numbers[name] for name in names})
-
-    def _beside_data(self, asked: Table, sizes: padding.Sizes) -> Table:
-        slots = reading.slots_for(self._model, asked)
-        reading.check_slots(self._model, slots + self._given.table.slots)
-        return reading.standardised(self._model, asked.replace(slots=slots), sizes, self._given)
-
-    def _at_rows(self, *, noise: bool, left_out: bool) -> Prediction:
-        found = None if left_out else _quickly(self._given, slice(self._facts.length), noise)
-        if found is not None:
-            return Prediction(*padding.to_device(found))
-        call = functools.partial(conditioned.at_rows, noise=noise, left_out=left_out)
-        return _with_care_if_needed(call, self._facts.length, self._model, self._given)
-
-    def _as_missing_rows(self, asked: Table, question: Question) -> Prediction | None:
-        """A short series is conditioned again with the queries in its padding, which takes far
-        less time than compiling another program."""
-        model = self._model
-        given = self._given
-        length, *_ = self._facts
-        room = len(given.table) - length if len(given.table) <= padding.SKIPPED[0] else 0
-        plain = question.term is None and not question.derivative
-        if not plain or hasattr(model, "likelihood") or model.duration is not None:
-            return None
-        if given.quick is None or not length or not 0 < len(asked) <= _MOST_PASSES * room:
-            return None
-        if is_tracing() or not asked.on_host or not (rows := self._rows()).on_host:
-            return None
-        parts = []
-        for first in range(0, len(asked), room):
-            both = rows.followed_by(asked.map(lambda x, first=first: x[first : first + room]))
-            if both is None:
-                return None
-            again, _ = conditioned.condition(model, in_time_order(both).padded_to(len(given.table)))
-            part = _quickly(again, slice(length, len(both)), question.noise)
-            # A time that was rounded can seem to precede the start once it is widened again.
-            if part is None or np.isnan(part[0]).any():
-                return None
-            parts.append(part)
-        return Prediction(*padding.to_device(tuple(np.concatenate(parts, axis=1))))
-
-    def _at(self, asked: Table, question: Question) -> Prediction:
-        model = self._model
-        given = self._given
-        if found := self._as_missing_rows(asked, question):
-            return found
-        durations = None if model.duration is None else reading.durations_on_host(model, asked)
-        if model.duration is None or (durations is not None and not (durations > 0).any()):
-            table = reading.standardised(model, in_time_order(asked), padding.SKIPPED, given)
-            call = functools.partial(conditioned.at_instants, question=question)
-            return _with_care_if_needed(call, len(asked), model, given, table)
-
-        def averages(part: Table) -> Prediction:
-            call = functools.partial(conditioned.over_windows, size=self._size(), question=question)
-            table = self._beside_data(part, padding.WORKED)
-            return _with_care_if_needed(call, len(part), model, given, table)
-
-        centres = reading.centres_on_host(model, asked)
-        if centres is None or durations is None:
-            return averages(asked)
-        # Marginals need not share a pass, so any number of windows may overlap.
-        groups = disjoint_groups(centres.map(np.asarray), durations)
-        parts = [averages(asked.map(lambda column, rows=rows: column[rows])) for rows in groups]
-        return padding.gathered(parts, np.argsort(np.concatenate(groups)))
-
-
-def _quickly(given: Conditioned, rows: slice, noise: bool) -> tuple[np.ndarray, ...] | None:
-    """The moments that `condition` found at some rows, if they are concrete and beyond doubt."""
-    if given.quick is None or stays_on_device(given.quick.mean):
-        return None
-    places = np.asarray(given.table.places)[rows]
-    mean, variance, extra, doubtful = (np.asarray(x)[places if x.ndim else ()] for x in given.quick)
-    moments = mean, variance + extra if noise else variance
-    return None if doubtful.any() else moments
-
-
-def _with_care_if_needed(call: Callable[..., Predicted], length: int, *given: object) -> Prediction:
-    """The careful form takes long to compile, so concrete values get it only where they need it."""
-    careful = fields.is_traced(given) or is_tracing()
-    prediction, doubtful = call(*given, careful=careful)
-    if not careful and np.asarray(doubtful):
-        prediction, _ = call(*given, careful=True)
-    return padding.trimmed(prediction, length)
-
 
 def posterior_of(data: reading.Data) -> Posterior:
-    given, converged = conditioned.condition(data.model, data.table)
-    facts = Facts(data.length, data.zone, fields.default_float() == np.float64)
-    return Posterior(given.log_likelihood, converged, data.model, given, facts)
+    given, converged = run_on_host(
+        data.plans,
+        lambda plans: conditioned.condition(data.model, data.table, plans),
+        lambda found: found[0].log_likelihood,
+    )
+    needs_float64 = fields.default_float() == np.float64
+    info = _HostInfo(data.length, data.zone, needs_float64, _CodeVersion(data.model, given.table))
+    length = np.zeros((data.length, 0), bool)
+    return Posterior(given.log_likelihood, converged, data.model, given, length, info)
 
 
-def data_of(posterior: Posterior) -> reading.Data:
-    """The model, and the rows as the user gave them."""
-    model = posterior._checked_model()
-    length, zone, _ = posterior._facts
-    return reading.Data(model, jax.device_get(posterior._rows()), length, zone)
+def data_of(posterior: Posterior) -> tuple[Model, Table, Zone | None]:
+    """The model, the rows as the user gave them, and their time zone."""
+    return posterior._checked_model(), jax.device_get(posterior._rows()), posterior._info.zone

@@ -1,6 +1,5 @@
 """A warning for a prior so vague, beside the noise, that the filter's subtractions lose it all."""
 
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -15,8 +14,9 @@ from .._xla.tracing import is_tracing
 from ..compiling import compiled
 from ..series import Table
 from ..solvers.system import Rows, System, usual_step
+from ..warning import warn
 from .base import Model
-from .reading import uses_of
+from .structure import uses_of
 
 Problem = Callable[..., tuple[System, Rows]]
 _TOLERATED = 0.1
@@ -43,11 +43,10 @@ def warn_of_cancellation(model: Model, table: Table, problem: Problem) -> None:
     ratio = np.asarray(_vagueness(model, table, problem=problem))
     if eps * ratio > _TOLERATED:
         remedy = "pass y in float64 with jax_enable_x64 on" if eps > 1e-10 else "centre y"
-        warnings.warn(
+        warn(
             f"The prior is {ratio:.0e} times as vague as the noise in more than one term, so "
             f"rounding in {table.y.dtype} spoils the likelihood and the variances. Use smaller "
-            f"prior variances, on the scale of the data, or {remedy}.",
-            stacklevel=4,
+            f"prior variances, on the scale of the data, or {remedy}."
         )
 
 

@@ -1,19 +1,18 @@
 """On the host: a user's data or queries, checked against a model, ordered and padded."""
 
-import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .. import fields, means, rowvalues
-from ..compiling import Use
-from ..kernels import base as kernel_parts
-from ..kernels.reading import functions_of, separated, spatial_kernels, trend_dim
-from ..kernels.spatial import check_at_sites
-from ..rowvalues import ByGroup, ByRow
+from .. import fields, rowvalues
+from .._xla.tracing import is_tracing
+from ..kernels.hooks import LARGEST_STATE, subkernels_of
+from ..planning import lengths
+from ..planning.plan import Job, Plans, Request, Structure
+from ..rowvalues import ByGroup, ByRow, Column
 from ..series import (
     ColumnSpec,
     Inputs,
@@ -25,126 +24,84 @@ from ..series import (
     read_table,
 )
 from ..series.dates import Zone
+from ..series.padding import Device
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
 from ..series.times import check_not_before, check_same_kind
 from ..series.windows import margin, most_open
-from ..solvers.choices import has_mesh, is_sequential
-from .base import Model, known_duration, observation_model_of
+from ..warning import warn
+from .base import Model
+from .structure import structure_of
 
 MOST_OPEN_WINDOWS = 32
 SLOTS_WHEN_TRACED = 2
-_WIDE_STATE = 64
-
-
-class Structure(NamedTuple):
-    """What a model's structure says, whatever its values."""
-
-    specs: tuple[ColumnSpec, ...]
-    state_dim: int
-    has_start: bool
-    has_sites: bool
-    has_functions: bool
-    """Whether some row value holds a user's function."""
-    one_observation: bool
-    """Whether every row has the same H."""
-    trend_dim: int | None
-    """How many states are the level or the slope of a trend; None if any other has a start."""
-    repeated: tuple[ColumnSpec, ...] | None
-    """What must be the same at every time for `panels`; None if the model is not separable."""
-
-
-def structure_of(model: Model) -> Structure:
-    """Remembered, since a user's kernel can take longer to describe itself than to run."""
-    leaves, structure = jax.tree.flatten(model)
-    kinds = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-    return _outline(structure, kinds, fields.default_float())
-
-
-@functools.lru_cache(maxsize=256)
-def _outline(structure: PyTree, kinds: tuple[tuple[Any, Any], ...], _: np.dtype) -> Structure:
-    found: list[Structure] = []
-
-    def describe(model: Model) -> None:
-        kernel = model.kernel
-        observation_model = observation_model_of(model)
-        specs = (*process_column_specs(model), *observation_model.specs())
-        has_start = observation_model.has_own_start or not kernel.stationary
-        flags = has_start, bool(spatial_kernels(kernel)), any(_functions(model))
-        alike = not kernel_parts.column_specs_of(kernel) and not any(functions_of(kernel))
-        trend = None if observation_model.has_own_start else trend_dim(kernel)
-        found.append(Structure(specs, kernel.state_dim, *flags, alike, trend, _repeated(model)))
-
-    shapes = (
-        kind() if isinstance(kind, type) else jax.ShapeDtypeStruct(x, kind) for x, kind in kinds
-    )
-    jax.eval_shape(describe, structure.unflatten(shapes))
-    return found[0]
-
-
-def _repeated(model: Model) -> tuple[ColumnSpec, ...] | None:
-    noise = getattr(model, "noise_variance", None)
-    observation_model = observation_model_of(model)
-    if noise is None or isinstance(noise, ByRow) or observation_model.has_own_start:
-        return None
-    specs = (*kernel_parts.column_specs_of(model.kernel), *observation_model.specs())
-    return specs if separated(model.kernel) else None
-
-
-def process_column_specs(model: Model, term: int | None = None) -> list[ColumnSpec]:
-    """The columns that the process reads, or one term of it, which leaves out the mean."""
-    kernel = model.kernel if term is None else kernel_parts.terms_of(model.kernel)[term]
-    return [
-        *kernel_parts.column_specs_of(kernel),
-        *(rowvalues.column_specs_of(model.mean) if term is None else []),
-        *rowvalues.column_specs_of(model.lag, time=True),
-        *rowvalues.column_specs_of(model.duration, time=True, role="a duration"),
-    ]
-
-
-def _functions(model: Model) -> Iterator[ByRow]:
-    yield from (value for value in vars(model).values() if isinstance(value, ByRow))
-    yield from functions_of(model.kernel)
-
-
-def uses_of(model: Model, *tables: Table | None) -> Iterator[Use]:
-    """The user's functions in a model, for `compiled`."""
-    yield from means.uses_of(model.mean)
-    if structure_of(model).has_functions:
-        yield from rowvalues.uses_of(_functions(model), [x.inputs for x in tables if x is not None])
 
 
 class Data(NamedTuple):
+    """A model and its rows, ready for a compiled call."""
+
     model: Model
     """Without any constants for each row, which are now in the table."""
+    structure: Structure
     table: Table
+    plans: Plans
     length: int
     """How many rows the user gave."""
     zone: Zone | None
+    device: Device | None
+    """The one that the user's data were committed to, where the model now is."""
 
 
-def read_data(
+def read_data(model: Model, t: Any, y: Any, yerr: Any, inputs: Any, job: Job) -> Data:
+    model = fields.with_arrays(model)
+    structure = structure_of(model)
+    table = read_table(t, y, yerr, inputs, structure.specs, time_unit=model.time_unit)
+    model, table = model._observation_model().take(table)
+    if structure.has_sites and isinstance(table.y, np.ndarray):
+        check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
+    return _planned(model, structure, table, job, padding.device_of(y, t, yerr), None)
+
+
+def read_rows(
     model: Model,
     t: Any,
-    y: Any,
     yerr: Any,
     inputs: Any,
+    specs: Iterable[ColumnSpec],
     *,
-    sizes: padding.Sizes = padding.WORKED,
+    with_noise: bool,
+    others: PyTree = None,
 ) -> Data:
-    """`sizes` are the standard lengths to use if the solver can skip the padding."""
-    model = fields.with_arrays(model)
-    outline = structure_of(model)
-    table = read_table(t, y, yerr, inputs, outline.specs, time_unit=model.time_unit)
+    """Rows with no y, for draws from the prior. `others` are the call's other arrays."""
+    table = read_asked(model, t, inputs, specs, fields.default_float(), yerr)
+    if with_noise:
+        model, table = model._observation_model().take(table)
+    check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
+    return _planned(model, structure_of(model), table, "rows", padding.device_of(t, yerr), others)
+
+
+def _planned(
+    model: Model,
+    structure: Structure,
+    table: Table,
+    job: Job,
+    device: Device | None,
+    others: PyTree,
+) -> Data:
+    """The rows in time order, with the plans for them, and padded as those say."""
     zone = table.times.zone
     length = len(table)
-    model, table = observation_model_of(model).take(table.replace(times=table.times.without_zone()))
-    if outline.has_sites and isinstance(table.y, np.ndarray):
-        check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
-    check_start(model, table, model.start if outline.has_start else None)
+    table = table.replace(times=table.times.without_zone())
+    check_start(model, table, model.start if structure.has_start else None)
     table = table.replace(slots=slots_for(model, table))
-    table = in_time_order(table, may_sort=not has_mesh(model.solver))
-    sizes = sizes if is_sequential(model.solver) else padding.WORKED
-    return Data(model, standardised(model, table, sizes), length, zone)
+    table = never_empty(in_time_order(table, may_sort=structure.mesh is None))
+    traced = is_tracing() or fields.is_traced((model, table, others))
+    padded = can_pad(table, (model, others) if traced else None)
+    plans = Plans.of(Request(structure, table, job, traced, padded))
+    if padded:
+        table = table.padded_to(plans.cpu.length)
+    if device is not None and not traced:
+        model = jax.device_put(model, device)
+    return Data(model, structure, table, plans, length, zone, device)
 
 
 def read_asked(
@@ -169,22 +126,34 @@ def read_asked(
     return Table(times, np.full(len(times), np.nan, dtype), errors, columns, checked=True)
 
 
-def standardised(model: Model, table: Table, sizes: padding.Sizes, others: PyTree = None) -> Table:
-    """Padded to a standard length, unless a caller's own `jit` has fixed the length already."""
+def can_pad(table: Table, others: PyTree) -> bool:
+    """Not if a caller's own `jit` has fixed the length already, where padding could only cost."""
+    return table.on_host and not padding.is_being_compiled(others)
+
+
+def standardised(model: Model, table: Table, choices: lengths.Lengths, others: PyTree) -> Table:
     table = never_empty(table)
-    if not table.on_host or padding.is_being_compiled((model, others)):
+    if not can_pad(table, (model, others)):
         return table
-    return table.padded_to(standard_length(model, len(table), sizes))
+    return table.padded_to(standard_length(model, len(table), choices))
 
 
-def standard_length(model: Model, length: int, sizes: padding.Sizes) -> int:
-    wide = structure_of(model).state_dim > _WIDE_STATE
-    return padding.standard_size(length, padding.SQUARED if wide else sizes)
+def standard_length(model: Model, length: int, choices: lengths.Lengths) -> int:
+    return lengths.standard_length(length, choices, structure_of(model).state_dim)
 
 
 def check_sites(model: Model, inputs: Inputs, required: np.ndarray, what: str) -> None:
-    for part in spatial_kernels(model.kernel):
-        check_at_sites(part, inputs, required, what)
+    if structure_of(model).has_sites:
+        for part in subkernels_of(model.kernel):
+            part._check_at_sites(inputs, required, what)
+
+
+def warn_of_flat_mean(model: Model) -> None:
+    if isinstance(model.mean, Column):
+        warn(
+            f"The mean is the column {model.mean}, whose derivative in time is not known, so it "
+            "counts as flat. Add its derivative yourself, or give the mean as a function of time."
+        )
 
 
 def check_start(model: Model, table: Table, start: Times | None) -> None:
@@ -219,8 +188,8 @@ def centres_on_host(model: Model, table: Table) -> Times | None:
 def durations_on_host(model: Model, table: Table) -> np.ndarray | None:
     if model.duration is None:
         return np.zeros(len(table))
-    hidden = fields.is_traced(model.duration) and known_duration(model) is not None
-    value = known_duration(model) if hidden else model.duration
+    hidden = fields.is_traced(model.duration) and model._duration.value is not None
+    value = model._duration.value if hidden else model.duration
     return rowvalues.on_host(value, table.inputs, len(table))
 
 
@@ -243,11 +212,12 @@ def slots_for(model: Model, table: Table) -> int:
     else:
         slots = most_open(centres_on_host(model, table) or times, durations)
     check_slots(model, slots)
-    return slots
+    # A caller's `jit` may run this program again with a longer duration.
+    return max(slots, SLOTS_WHEN_TRACED) if fields.is_traced(model.duration) else slots
 
 
 def check_slots(model: Model, slots: int) -> None:
-    most = min(MOST_OPEN_WINDOWS, kernel_parts.LARGEST_STATE // structure_of(model).state_dim - 1)
+    most = min(MOST_OPEN_WINDOWS, LARGEST_STATE // structure_of(model).state_dim - 1)
     if slots > most:
         raise ValueError(
             f"Up to {slots} windows of `duration` are open at once, and the limit for this kernel "

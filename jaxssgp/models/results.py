@@ -3,7 +3,7 @@
 import functools
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
@@ -11,12 +11,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
+import scipy.special
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import fields
+from ..printing import as_call, as_table
 from ..series import read_column
 from ..series.columns import stays_on_device
+from . import mixture
 
 
 def elementwise(formula: Callable[..., Any], *arrays: Any) -> Any:
@@ -71,6 +74,27 @@ def _log_density(xp: ModuleType, mean: Any, variance: Any, y: Any) -> Any:
     return xp.where(missing, xp.nan, density)
 
 
+def _mass_below(xp: ModuleType, mean: Any, variance: Any, y: Any) -> Any:
+    exact = variance == 0
+    z = (xp.where(xp.isnan(y), 0, y) - mean) / xp.sqrt(xp.where(exact, 1, variance))
+    mass = xp.where(exact, z >= 0, (scipy.special.ndtr if xp is np else ndtr)(z))
+    return xp.where(xp.isnan(y), xp.nan, mass)
+
+
+def _read_levels(levels: Any) -> dict[str, float]:
+    """By the suffix of its columns, each level as a fraction."""
+    if levels is None:
+        return {"": 0.95}
+    fractions = (x / 100 if x > 1 else x for x in np.ravel(levels).tolist())
+    return {f"_{100 * fraction:g}": fraction for fraction in fractions}
+
+
+def _summary(values: Any) -> str:
+    if not eqx.is_array(values) or fields.is_traced(values):
+        return str(values)
+    return np.array2string(np.asarray(values), precision=5, threshold=12, prefix=" " * 12)
+
+
 class Prediction(fields.Module):
     """Gaussian marginals, one for each time.
 
@@ -107,22 +131,92 @@ class Prediction(fields.Module):
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
         return elementwise(_log_density, self.mean, self.variance, values_like(self.mean, y))
 
+    def cdf(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
+        """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
+        return elementwise(_mass_below, self.mean, self.variance, values_like(self.mean, y))
+
+    def mixture(self, weights: Float[ArrayLike, " k"] | None = None) -> "Prediction":
+        """Average a batch of predictions, such as one for each draw of the parameters.
+
+        Args:
+            weights: shape (k,), for this prediction's shape (k, n). By default they are equal.
+
+        Returns:
+            A prediction of shape (n,), with the mixture's own quantiles, `cdf` and `log_prob`.
+
+        Examples:
+            >>> both = ssgp.Prediction(np.array([[-2.0], [2.0]]), np.ones((2, 1)))
+            >>> float(both.mixture().variance[0])
+            5.0
+        """
+        shares = mixture.read_weights(weights, self.mean)
+        return Mixture(*mixture.moments(self.mean, self.variance, shares), self, shares)
+
     def __repr__(self) -> str:
-        return f"Prediction(mean={self.mean}, variance={self.variance})"
+        lines = f"  mean      {_summary(self.mean)}\n  variance  {_summary(self.variance)}"
+        return f"Prediction of shape {np.shape(self.mean)}\n{lines}"
 
-    def to_frame(self, index: Any = None) -> Any:
-        """A pandas DataFrame of the mean, variance, std, and lower and upper ends at 95%.
+    def _uses(self) -> Iterable[Any]:
+        """The user's code in it, for `compiled`."""
+        return ()
 
-        It has n rows, and `index` has shape (n,).
+    def _is_discrete(self) -> bool:
+        return False
+
+    def to_frame(self, index: Any = None, *, levels: Any = None) -> Any:
+        """A pandas DataFrame with n rows: the mean, variance, std, and the ends of intervals.
+
+        Args:
+            index: shape (n,).
+            levels: masses such as (0.8, 0.95), or (80, 95), for columns such as `lower_80` and
+                `upper_80`. By default the columns are `lower` and `upper`, at 95%.
         """
         try:
             import pandas as pd
         except ImportError as error:
             raise ImportError("to_frame needs pandas: pip install pandas") from error
-        lower, upper = self.interval()
         columns = {"mean": self.mean, "variance": self.variance, "std": self.std}
-        columns |= {"lower": lower, "upper": upper}
+        for suffix, level in _read_levels(levels).items():
+            columns[f"lower{suffix}"], columns[f"upper{suffix}"] = self.interval(level)
         return pd.DataFrame({name: np.atleast_1d(x) for name, x in columns.items()}, index=index)
+
+
+class Mixture(Prediction):
+    """What `Prediction.mixture` returns. The members are predictions, along a first axis."""
+
+    _members: Any
+    _weights: Float[Array, " k"]
+
+    @property
+    def median(self) -> Float[Array, "*n"]:
+        """Shape (n,)."""
+        return self.quantile(0.5)
+
+    def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
+        """The least y with the mass `q` up to it: shape (n,), or (k, n) for `q` of shape (k,)."""
+        mass = read_probability(q, "q", 0.9).astype(self.mean.dtype)
+        found = [mixture.quantile(self._members, self._weights, x) for x in mass.ravel()]
+        shape = mass.shape + self.mean.shape
+        return elementwise(lambda xp, *rows: xp.stack(rows).reshape(shape), *found)
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
+        """The lower and upper ends, each of shape (n,), of the central interval of mass `level`."""
+        tail = (1 - read_probability(level, "level", 0.95)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def cdf(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
+        """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
+        return mixture.cdf(self._members, self._weights, values_like(self.mean, y))
+
+    def log_prob(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
+        """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
+        return mixture.log_prob(self._members, self._weights, values_like(self.mean, y))
+
+    def _uses(self) -> Iterable[Any]:
+        return self._members._uses()
+
+    def _is_discrete(self) -> bool:
+        return self._members._is_discrete()
 
 
 class State(eqx.Module):
@@ -135,6 +229,9 @@ class State(eqx.Module):
 
     mean: Float[Array, "*n d"] | Any = fields.field("constant")
     covariance: Float[Array, "*n d d"] | Any = fields.field("constant")
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 class Filtered(eqx.Module):
@@ -153,3 +250,7 @@ class Filtered(eqx.Module):
     states: State
     residuals: Float[Array, " n"]
     log_likelihood: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        summary = {"log likelihood": self.log_likelihood, "residuals": self.residuals}
+        return f"Filtered\n{as_table(summary)}\nfiltered: {self.filtered}"

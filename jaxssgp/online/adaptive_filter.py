@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, PyTree
 from .. import fields
 from .._linalg.trees import choose
 from ..compiling import compiled
-from ..models import reading
-from ..models.base import observation_model_of
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
+from ..models.structure import holds_users_code, structure_of, uses_of
+from ..planning.plan import Structure
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Scalar
 from .learner import Learner
@@ -31,8 +31,9 @@ _WIDENING = 30.0
 class HostInfo:
     """Facts about the model that each update checks, worked out once to keep updates quick."""
 
-    structure: reading.Structure
+    structure: Structure
     needs_float64: bool
+    has_users_code: bool
 
 
 class AdaptiveFilter(NamedTuple):
@@ -60,17 +61,15 @@ class AdaptiveFilter(NamedTuple):
         if learner is not None and not any(x.size for x in learner._free(model).values()):
             learner = None
         leaves, learner, state, memory, gate = _begin(model, learner)
-        info = HostInfo(reading.structure_of(model), fields.default_float() == np.float64)
+        info = HostInfo(
+            structure_of(model), fields.default_float() == np.float64, holds_users_code(model)
+        )
         model = jax.tree.structure(model).unflatten(leaves)
         return AdaptiveFilter(model, learner, state, memory, gate, info)
 
     @property
     def dtype(self) -> np.dtype:
         return self.gate.dtype
-
-    @property
-    def has_functions(self) -> bool:
-        return self.info.structure.has_functions or callable(self.model.mean)
 
     def dynamics(self) -> Dynamics:
         return dynamics_of(self.model, self.dtype)
@@ -103,7 +102,7 @@ class AdaptiveFilter(NamedTuple):
         return AdaptiveFilter(model, self.learner, state, memory, gate, self.info), result
 
 
-@compiled(lambda model, _: reading.uses_of(model))
+@compiled(lambda model, _: uses_of(model))
 def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     """The model's leaves, the learner, and the first state, memory and gate."""
     # Compiled, so that every leaf has the very type that an update gives back.
@@ -116,7 +115,7 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     model = fields.altered(model, **typed)
     learner = fields.cast(learner, dtype)
     dynamics = dynamics_of(model, dtype)
-    state = observation_model_of(model).initial(dynamics) or dynamics.initial()
+    state = model._observation_model().initial(dynamics) or dynamics.initial()
     memory = None if learner is None else learner._memory(model, state)
     # Each leaf gets a buffer of its own, so that a stream can be donated.
     parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(OUTLIER_GATE, dtype)

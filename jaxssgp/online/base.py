@@ -21,8 +21,10 @@ from ..compiling import Use, compiled
 from ..models import reading
 from ..models.base import shown
 from ..models.exact import GaussianProcess
-from ..models.parameters import as_table
 from ..models.results import Prediction
+from ..models.structure import process_column_specs, uses_of
+from ..planning import lengths
+from ..printing import as_table
 from ..series import Table, padding, read_table
 from ..series.times import check_precision
 from ..statespace.dynamics import Dynamics
@@ -81,7 +83,7 @@ class Online(fields.Module):
         self._advise(table)
         kind = kind_of(table.times) if len(table) else UNKNOWN_KIND
         stream, prediction = _update(self, self._ready(table, scalar), kind=kind, scalar=scalar)
-        if adaptive_filter.has_functions:
+        if adaptive_filter.info.has_users_code:
             stream = jax.tree.structure(self).unflatten(stream)
         if table.checked and not fields.is_traced(prediction.mean):
             _check_result(self._clock, stream._clock)
@@ -102,7 +104,7 @@ class Online(fields.Module):
         info = self._filter.info
         scalar = np.ndim(t) == 0
         check_precision(info.needs_float64, "This stream")
-        specs = info.structure.specs if noise else reading.process_column_specs(model)
+        specs = info.structure.specs if noise else process_column_specs(model)
         table = reading.read_asked(model, t, inputs, specs, self._filter.dtype)
         self._clock.check(table.times, model.time_unit, in_order=False)
         prediction = _predict(self, self._ready(table, scalar), noise=bool(noise), scalar=scalar)
@@ -118,7 +120,7 @@ class Online(fields.Module):
             table = table.replace(times=table.times.without_zone())
         if scalar:
             return table
-        return reading.standardised(self._filter.model, table, padding.WORKED, self._clock)
+        return reading.standardised(self._filter.model, table, lengths.FINE, self._clock)
 
     def _advise(self, table: Table) -> None:
         """Warn of anything amiss in rows that are about to be taken."""
@@ -149,7 +151,7 @@ def _check_result(before: Clock, after: Clock) -> None:
 
 def _uses(stream: Online, table: Table) -> Iterable[Use]:
     adaptive_filter = stream._filter
-    return reading.uses_of(adaptive_filter.model, table) if adaptive_filter.has_functions else ()
+    return uses_of(adaptive_filter.model, table) if adaptive_filter.info.has_users_code else ()
 
 
 def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[Online, Prediction]:
@@ -191,7 +193,7 @@ def _update(stream: Online, table: Table, *, kind: int, scalar: bool) -> tuple[P
     else:
         stream, prediction = loop(None, stream, table)
     # A shared program would hand back its first caller's functions, so those stay outside.
-    result = jax.tree.leaves(stream) if adaptive_filter.has_functions else stream
+    result = jax.tree.leaves(stream) if adaptive_filter.info.has_users_code else stream
     return result, at(prediction, 0) if scalar else prediction
 
 

@@ -1,6 +1,5 @@
 """A stream that needs no model: the p-Markov model of Kom Samo and Roberts (2015), self-scaled."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
@@ -9,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import fields, kernels, means
-from ..kernels.base import terms_of
+from .. import fields, kernels, limits, means
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..series import Table, Times
 from ..series.inputs import read_periods
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
+from ..warning import warn
 from .adaptive_filter import AdaptiveFilter
 from .base import Online
 from .clock import Clock
@@ -124,6 +123,7 @@ class Forecaster(Online):
         rate = fields.as_parameter(sampling_rate)
         fields.check_value("sampling_rate", fields.Rule("positive", True, 0), rate)
         fields.check_count("components", components, 1)
+        limits.check_at_most("components", components, limits.MOST_HARMONICS, "Use a few dozen.")
         if trend not in ("local", "linear"):
             raise ValueError(f'trend must be "local" or "linear", got {trend!r}.')
         seasons = [(1.0, components)]
@@ -152,7 +152,7 @@ class Forecaster(Online):
         scale = self._scaling.for_forecasts().scale
         offset = jnp.nan_to_num(self._scaling.offset)
         start = self._clock.first.map(jnp.nan_to_num)
-        terms: list[Any] = list(terms_of(inner.kernel))
+        terms: list[Any] = list(inner.kernel._terms())
         first = terms[0]
         if not isinstance(first, kernels.Wiener):
             times = {
@@ -194,10 +194,9 @@ class Forecaster(Online):
         given = np.asarray(self._pace.rate).item()
         if step > 0 and not 1 / _WRONG_RATE_FACTOR < step * given < _WRONG_RATE_FACTOR:
             unit = f" (time_unit={self._filter.model.time_unit!r})" if table.times.dated else ""
-            warnings.warn(
+            warn(
                 f"sampling_rate is {given:.4g}, but the data have {1 / step:.3g} points in a unit "
-                f"of time{unit}. Pass that rate, or the time_unit that you meant.",
-                stacklevel=3,
+                f"of time{unit}. Pass that rate, or the time_unit that you meant."
             )
 
     def _scaled(self, point: StreamRow, scaling: Scaling) -> StreamRow:

@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, DTypeLike, PyTree
 from .._linalg.trees import at, choose
 from .._xla.hints import computed_once
 from ..kernels import reading as kernels
-from ..models.base import observation_model_of
 from ..models.evaluation import mean_at, observations_at
 from ..models.exact import GaussianProcess
 from ..rowvalues import Row
@@ -62,7 +61,7 @@ def observe(
 ) -> StepResult:
     """Predict and update. The moments are those of y, or without `noise` of the process."""
     dtype = point.dt.dtype
-    observation_model = observation_model_of(model)
+    observation_model = model._observation_model()
     missing = jnp.isnan(point.y)
     rows = at(Row(point.time, point.inputs), None)
     wanted = jnp.ones(1, bool)

@@ -1,6 +1,5 @@
 """Particle independent Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010)."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,10 +11,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import fields
 from ..compiling import compiled
+from ..likelihoods import rowwise
 from ..models.latent import LatentGaussianProcess
-from ..models.reading import uses_of
+from ..models.structure import uses_of
+from ..planning.plan import Plans
 from ..progress import Bar, shows_bar
 from ..series import Table, padding
+from ..warning import warn
 from .proposal import FilterSetup, filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, sweep
 
@@ -81,37 +83,49 @@ def pimh(
     fields.check_count("num_warmup", num_warmup, 0)
     fields.check_count("num_samples", num_samples, 1)
     data = read_series(model, t, y, inputs)
-    setup, chain = _begin(data.model, data.table, key, kept=num_samples, guided=bool(guided))
+    setup, chain = _begin(
+        data.model, data.table, data.plans, key, kept=num_samples, guided=bool(guided)
+    )
     # The first step is always accepted, so it cannot be a sample's.
     warmup = max(num_warmup, 1)
     threshold = GUIDED_THRESHOLD if guided else 1.0
-    shown = shows_bar(progress) and not fields.is_traced(chain)
-    with Bar(warmup + num_samples, "pimh", shown=shown) as bar:
-        chain = bar.run(
-            lambda now, until: _advance(setup, now, until, warmup, threshold, count=num_particles),
-            chain,
-            lambda now: (int(now.steps), False, f"{now.accepted} accepted"),
-        )
+
+    def advance(now: _Chain, until: int) -> _Chain:
+        return _advance(setup, now, until, warmup, threshold, count=num_particles)
+
+    def status(now: _Chain) -> tuple[int, bool, str]:
+        return int(now.steps), False, f"{now.accepted} accepted"
+
+    if fields.is_traced(chain):
+        chain = advance(chain, warmup + num_samples)
+    else:
+        with Bar(warmup + num_samples, "pimh", shown=shows_bar(progress)) as bar:
+            chain = bar.run(advance, chain, status)
     draws = padding.trimmed(_finish(setup, chain), data.length, (-1,))
     if (
         not fields.is_traced(draws)
         and num_samples >= _SAMPLES_TO_JUDGE_ACCEPTANCE
         and np.asarray(draws.acceptance_rate) < _LEAST_ACCEPTANCE
     ):
-        warnings.warn(
+        warn(
             f"PIMH accepted under {_LEAST_ACCEPTANCE:.0%} of its proposals, so the draws are "
             "nearly all one path: the particle filter has collapsed. Use guided=True or more "
-            "particles.",
-            stacklevel=2,
+            "particles."
         )
     return draws
 
 
-@compiled(lambda model, table, _: uses_of(model, table))
+@compiled(uses_of)
 def _begin(
-    model: LatentGaussianProcess, table: Table, key: PRNGKeyArray, *, kept: int, guided: bool
+    model: LatentGaussianProcess,
+    table: Table,
+    plans: Plans,
+    key: PRNGKeyArray,
+    *,
+    kept: int,
+    guided: bool,
 ) -> tuple[FilterSetup, _Chain]:
-    setup = filter_setup(model, table, guided=guided)
+    setup = filter_setup(model, table, plans, guided=guided)
     zero = jnp.zeros((), jnp.int32)
     path = jnp.full_like(setup.table.y, jnp.nan)
     log_evidence = jnp.full((), -jnp.inf, path.dtype)
@@ -119,7 +133,7 @@ def _begin(
     return setup, _Chain(key, path, log_evidence, samples, accepted=zero, steps=zero)
 
 
-@compiled(lambda *_: ())
+@compiled(lambda setup, *_: rowwise.uses_of(setup.observed.likelihood.shared))
 def _advance(
     setup: FilterSetup, chain: _Chain, until: int, warmup: int, threshold: float, *, count: int
 ) -> _Chain:

@@ -1,6 +1,5 @@
 """The particle filter's moments, and its estimate of the evidence."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +12,10 @@ from .. import fields
 from ..compiling import compiled
 from ..likelihoods.rowwise import Observed, Rowwise
 from ..models.latent import LatentGaussianProcess
-from ..models.reading import uses_of
+from ..models.structure import uses_of
+from ..planning.plan import Plans
 from ..series import Table, padding
+from ..warning import warn
 from .proposal import filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, Cloud, effective_size, sweep
 
@@ -76,7 +77,7 @@ def filter(
     if not fields.is_traced(resample_below) and not 0 <= resample_below <= 1:
         raise ValueError(f"resample_below must be between 0 and 1, got {resample_below}.")
     data = read_series(model, t, y, inputs)
-    result = _filter(data.model, data.table, key, resample_below, count=num_particles)
+    result = _filter(data.model, data.table, data.plans, key, resample_below, count=num_particles)
     result = padding.trimmed(result, data.length)
     _warn_of_collapse(result.ess, num_particles)
     return result
@@ -110,7 +111,7 @@ def log_likelihood(
     fields.check_count("num_particles", num_particles, 1)
     data = read_series(model, t, y, inputs)
     value, ess = _log_likelihood(
-        data.model, data.table, key, count=num_particles, guided=bool(guided)
+        data.model, data.table, data.plans, key, count=num_particles, guided=bool(guided)
     )
     _warn_of_collapse(padding.trimmed(ess, data.length), num_particles)
     return value
@@ -121,17 +122,22 @@ def _warn_of_collapse(ess: Array, count: int) -> None:
         return
     if not (np.asarray(ess) < _COLLAPSED_SIZE).any():
         return
-    warnings.warn(
+    warn(
         f"The particle filter collapsed: at row {np.nanargmin(ess)} one particle has nearly all "
         "the weight, so its results are unreliable. Use more particles, a guided method, or "
-        "model.condition.",
-        stacklevel=3,
+        "model.condition."
     )
 
 
-@compiled(lambda model, table, *_: uses_of(model, table))
+@compiled(uses_of)
 def _filter(
-    model: LatentGaussianProcess, table: Table, key: PRNGKeyArray, threshold: float, *, count: int
+    model: LatentGaussianProcess,
+    table: Table,
+    plans: Plans,
+    key: PRNGKeyArray,
+    threshold: float,
+    *,
+    count: int,
 ) -> ParticleFiltered:
     def summary(cloud: Cloud) -> Any:
         def average(values: Array) -> Array:
@@ -143,9 +149,9 @@ def _filter(
             expected = average(jax.vmap(cloud.likelihood.moments)(cloud.process)[0])
         return mean, average((cloud.process - mean) ** 2), expected, effective_size(cloud.weights)
 
-    setup = filter_setup(model, table, guided=False)
+    setup = filter_setup(model, table, plans, guided=False)
     # A missing row's expected value is for its own exposure, not a stand-in's.
-    own = fields.cast(Rowwise.of(model.likelihood, setup.table.inputs.numbers), table.y.dtype)
+    own = fields.cast(Rowwise.of(model.likelihood, setup.table), table.y.dtype)
     observed = Observed(own, setup.observed.y, setup.observed.seen)
     value, _, summaries = sweep(key, setup._replace(observed=observed), count, threshold, summary)
     summaries = jax.tree.map(lambda x: jnp.where(setup.known, x, jnp.nan), summaries)
@@ -153,11 +159,17 @@ def _filter(
     return fields.nan_unless(ParticleFiltered(mean, variance, expected, ess, value), setup.valid)
 
 
-@compiled(lambda model, table, _: uses_of(model, table))
+@compiled(uses_of)
 def _log_likelihood(
-    model: LatentGaussianProcess, table: Table, key: PRNGKeyArray, *, count: int, guided: bool
+    model: LatentGaussianProcess,
+    table: Table,
+    plans: Plans,
+    key: PRNGKeyArray,
+    *,
+    count: int,
+    guided: bool,
 ) -> tuple[Array, Array]:
-    setup = filter_setup(model, table, guided=guided)
+    setup = filter_setup(model, table, plans, guided=guided)
     threshold = GUIDED_THRESHOLD if guided else 1.0
     value, _, ess = sweep(key, setup, count, threshold, lambda cloud: effective_size(cloud.weights))
     return fields.nan_unless(value, setup.valid), setup.table.restore(ess)

@@ -21,10 +21,12 @@ from ..models.evaluation import evaluate_model
 from ..models.latent import LatentGaussianProcess, ThroughLikelihood
 from ..models.reading import Data, read_data
 from ..models.results import standard_deviation
+from ..planning.plan import Plans
 from ..series import Table
 from ..solvers import filtering, smoothing
 from ..solvers.base import Solver
-from ..solvers.choices import solver_for
+from ..solvers.columns import gains_of
+from ..solvers.dispatch import dispatch
 from ..statespace import steps
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Message
@@ -65,37 +67,41 @@ def read_series(model: Any, t: Any, y: Any, inputs: Any) -> Data:
             f"Particle methods take a LatentGaussianProcess, got {type(model).__name__}. For "
             "Gaussian noise, GaussianProcess.filter is exact."
         )
-    return read_data(model, t, y, None, inputs)
+    return read_data(model, t, y, None, inputs, "rows")
 
 
-def filter_setup(model: LatentGaussianProcess, table: Table, *, guided: bool) -> FilterSetup:
-    layout = evaluate_model(model, table)
-    solver = solver_for(model.solver)
-    problem = ThroughLikelihood(model).problem(layout)
+def filter_setup(
+    model: LatentGaussianProcess, table: Table, plans: Plans, *, guided: bool
+) -> FilterSetup:
+    evaluated = evaluate_model(model, table)
+    problem = ThroughLikelihood(model).problem(evaluated)
     zeros = jnp.zeros_like(problem.mean)
     system, rows = problem.process.observed(zeros, 0.0)
-    _, innovation = solver.forward(_innovations, system, rows).outputs
-    # A value that the past determines has no precision, and is not drawn again.
-    variance = jnp.where(innovation.precision > 0, innovation.variance, 0)
     dynamics = system.dynamics
-    gain = innovation.gain
+    gains = dispatch(plans, gains_of, system, rows)
+    # A value that the past determines has no precision, and is not drawn again.
+    variance = jnp.where(gains.precision > 0, gains.variance, 0)
+    gain = gains.cross * gains.precision
     A, _ = filtering.transitions(dynamics, rows.dt, rows.open)
     guide = Sites(problem.mean, zeros, zeros)
     log_normaliser = zeros.sum()
     pull = jax.tree.map(jnp.zeros_like, gain)
     if guided:
-        guide, log_normaliser = _laplace_guide(solver, problem)
+        guide, log_normaliser = dispatch(plans, _laplace_guide, problem)
         pull, variance = _look_ahead(dynamics, (A, rows.H, gain, variance, guide.precision))
     proposal = Proposal(A, gain, pull, standard_deviation(variance), guide)
     observed = problem.observed
-    valid = layout.valid & observed.valid
+    valid = evaluated.valid & observed.valid
     return FilterSetup(
-        layout.table, layout.known, valid, dynamics, rows.H, observed, proposal, log_normaliser
+        evaluated.table,
+        evaluated.known,
+        valid,
+        dynamics,
+        rows.H,
+        observed,
+        proposal,
+        log_normaliser,
     )
-
-
-def _innovations(*given: PyTree) -> PyTree:
-    return filtering.record(*given, states=False)
 
 
 def _laplace_guide(solver: Solver, problem: Problem) -> tuple[Sites, Float[Array, ""]]:

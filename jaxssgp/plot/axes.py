@@ -66,8 +66,14 @@ def markers(ax: Any, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     ax.plot(x, y, ".", ms=size, zorder=1.5, rasterized=len(y) > _MOST_VECTOR_MARKERS, **style)
 
 
+def _as_text(label: str) -> str:
+    """Matplotlib reads "$…$" as a formula, and hides a label that begins with an underscore."""
+    text = label.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
 def band(ax: Any, x: np.ndarray, prediction: Any, level: float, label: str, color: str) -> None:
-    ax.plot(x, prediction.mean, color=color, lw=1.2, label=label)
+    ax.plot(x, prediction.mean, color=color, lw=1.2, label=_as_text(label))
     interval = f"{100 * level:g}% interval" if label == "mean" else None
     ax.fill_between(x, *prediction.interval(level), color=color, alpha=0.25, lw=0, label=interval)
 

@@ -69,7 +69,7 @@ def kernel(kernel: Kernel, lag: Any = None, *, inputs: Any = None, ax: Any = Non
 
 def _residuals(source: Posterior) -> tuple[np.ndarray, tuple[Times, str]]:
     """The standardised residuals in time order, with their times and the unit of time."""
-    model, table, _, _ = data_of(source)
+    model, table, _ = data_of(source)
     if isinstance(model, GaussianProcess):
         errors = model.filter(table.times, table.y, table.yerr, inputs=table.inputs).residuals
     else:

@@ -9,10 +9,11 @@ from jaxtyping import PRNGKeyArray
 
 from ..kernels.reading import names_by_term
 from ..likelihoods import rowwise
-from ..likelihoods.base import Likelihood, traits_of
-from ..models import reading
-from ..models.base import Model, observation_model_of
+from ..likelihoods.base import BuiltIn, traits_of
+from ..models.base import Model
+from ..models.observed import mean_given
 from ..models.posterior import Posterior, data_of
+from ..models.structure import process_column_specs
 from ..series import ColumnSpec, Table, Times, read_queries
 from ..series.inputs import column_names
 from ..series.times import split
@@ -126,13 +127,13 @@ def posterior(
         The axes that it drew on.
     """
     expect(posterior, Posterior, "a Posterior, from model.condition(t, y)")
-    model, table, _, _ = data_of(posterior)
+    model, table, _ = data_of(posterior)
     likelihood: Any = getattr(model, "likelihood", None)
-    built_in = isinstance(likelihood, Likelihood)
+    built_in = isinstance(likelihood, BuiltIn)
     linked = built_in and traits_of(likelihood).linked
     noise = linked if noise is None else noise
-    noise_specs = observation_model_of(model).specs() if noise else []
-    specs = reading.process_column_specs(model) + noise_specs
+    noise_specs = model._observation_model().column_specs() if noise else []
+    specs = process_column_specs(model) + noise_specs
     if noise and t is None:
         specs += map(ColumnSpec, rowwise.constant_columns(likelihood))
     views = list(_views(model, table, t, inputs, specs))
@@ -150,9 +151,7 @@ def posterior(
                 jax.random.key(0) if key is None else key, view.times, draws, inputs=view.inputs
             )
             if built_in and noise:
-                columns = table.inputs.numbers if view.inputs is None else view.inputs
-                by_row = rowwise.Rowwise.of(likelihood, table.inputs.numbers | columns)
-                paths = by_row.at(by_row.rows).moments(paths)[0]
+                paths = mean_given(prediction, paths)
             style = {"color": color if view.name else "C1", "lw": 0.6, "alpha": 0.7}
             lines = panel.plot(x, np.asarray(paths).T[order], **style)
             lines[0].set_label(None if view.name else "draws")
@@ -180,12 +179,12 @@ def components(
         The axes that it drew on.
     """
     expect(posterior, Posterior, "a Posterior, from model.condition(t, y)")
-    model, table, _, _ = data_of(posterior)
+    model, table, _ = data_of(posterior)
     terms = names_by_term(model.kernel)
     ax, axes = panels(ax, rows=len(terms), height=_STACKED_HEIGHT)
     for index, names in enumerate(terms):
         panel = axes[index % len(axes)]
-        specs = reading.process_column_specs(model, index)
+        specs = process_column_specs(model, index)
         for place, view in enumerate(_views(model, table, t, inputs, specs), index):
             x, order = _curve(table, view, panel, model.time_unit)
             prediction = posterior.predict(view.times, inputs=view.inputs, component=index)

@@ -112,12 +112,30 @@ def read_numbers(value: Any, name: str) -> Any:
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         found = {"c": "complex values", "U": "strings", "S": "strings", "T": "strings"}
         raise TypeError(
-            f"{name} must hold real numbers, got {found.get(array.dtype.kind, array.dtype)}. "
+            f"{name} must hold real numbers, got {found.get(array.dtype.kind, array.dtype)}"
+            f"{_first_text(array)}. "
             "Convert them first, for example with pandas.to_numeric or pandas.to_datetime."
         )
     if np.ma.is_masked(value):
         array = np.where(value.mask, np.nan, array)
     return array
+
+
+def is_number(text: object) -> bool:
+    try:
+        float(text)  # pyright: ignore[reportArgumentType]
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _first_text(array: Any) -> str:
+    """Where the first string that is no number stands, for a message."""
+    if array.dtype.kind not in "UST" or not array.size:
+        return ""
+    entries = array.reshape(-1).tolist()
+    row = next((row for row, text in enumerate(entries) if not is_number(text)), 0)
+    return f": row {row} is {entries[row][:40]!r}"
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:

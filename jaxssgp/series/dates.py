@@ -41,7 +41,11 @@ class Calendar(NamedTuple):
 
 def _from_array(array: np.ndarray, zone: Zone = "none") -> Calendar:
     tick, multiple = np.datetime_data(array.dtype)
-    if tick not in _TICKS or multiple != 1:
+    if array.dtype.kind == "m" and tick in ("M", "Y"):
+        # NumPy's year has 365.2425 days, and ours has 365.25.
+        array = array.astype(f"m8[{tick}]").view("m8[s]") * SECONDS[tick]
+        tick = "s"
+    elif tick not in _TICKS or multiple != 1:
         if tick not in _TICKS:
             tick = "ps" if tick in ("fs", "as") else "s"
         array = array.astype(f"{array.dtype.kind}8[{tick}]")

@@ -16,6 +16,7 @@ from .columns import (
     check_indexes,
     check_order,
     first_row,
+    index_of,
     is_missing_marker,
     read_numbers,
     stays_on_device,
@@ -25,6 +26,7 @@ Label = str | int | float
 Labels = tuple[Label, ...]
 # Up to this many labels, one comparison of the column for each beats a look-up for each row.
 _MOST_COMPARED = 32
+_MOST_LISTED = 20
 
 
 class ColumnSpec(NamedTuple):
@@ -72,14 +74,40 @@ class Inputs:
         return usable.all(1) if usable.ndim > 1 else usable
 
 
+def _as_label(item: Any) -> Any:
+    """An interval, as `pandas.cut` gives, goes by its text."""
+    if type(item).__name__ == "Interval":
+        return str(item)
+    return item.item() if isinstance(item, np.generic) else item
+
+
+def labels_on_host(column: Any) -> np.ndarray:
+    """Its entries as written. NumPy would turn them into strings or floats beside a missing one."""
+    array = np.asarray(column, object if isinstance(column, list | tuple) else None)
+    declared = getattr(column, "dtype", getattr(column, "type", ""))
+    if array.dtype.kind == "f" and "int" in str(declared).lower():
+        entries = column.to_pylist() if hasattr(column, "to_pylist") else list(column)
+        return np.array(entries, object)
+    return array
+
+
+def listed(labels: Iterable[object]) -> str:
+    """For a message, which should fit on a screen."""
+    labels = list(labels)
+    rest = f" and {len(labels) - _MOST_LISTED:,} more" if len(labels) > _MOST_LISTED else ""
+    return f"{labels[:_MOST_LISTED]}{rest}"
+
+
 def read_labels(labels: Iterable[object], owner: str) -> Labels:
     """Plain strings and numbers, each once."""
-    plain = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
+    plain = tuple(map(_as_label, labels))
     for label in plain:
         if not isinstance(label, str | numbers.Real) or label != label:
             raise TypeError(f"{owner}'s labels must be strings or integers, got {label!r}.")
     if not plain or len(set(plain)) < len(plain) or len(set(map(str, plain))) < len(plain):
-        raise ValueError(f"{owner} needs at least one label, and each only once; got {plain}.")
+        raise ValueError(
+            f"{owner} needs at least one label, and each only once; got {listed(plain)}."
+        )
     return plain  # pyright: ignore[reportReturnType]
 
 
@@ -127,7 +155,9 @@ def read_inputs(
     vocabularies = vocabularies_of(specs if all_specs is None else all_specs)
     for spec in specs:
         if spec.column not in available:
-            found = "no inputs were given" if inputs is None else f"inputs has only {available}"
+            found = (
+                "no inputs were given" if inputs is None else f"inputs has only {listed(available)}"
+            )
             raise ValueError(
                 f"The model reads the column {spec.column!r}, but {found}. Pass it in inputs=, "
                 "with one entry a row or one value for all."
@@ -159,7 +189,9 @@ def _read_again(inputs: Inputs, specs: Iterable[ColumnSpec], required: np.ndarra
     inputs = jax.tree.map(lambda x: x if stays_on_device(x) else np.asarray(x), inputs)
     for spec in specs:
         if not is_traced(inputs):
-            _check_usable(inputs, spec, ["another"], required)
+            known = dict(inputs.vocabularies).get(spec.column, ())
+            codes = np.asarray(inputs.codes.get(spec.column, -1))
+            _check_usable(inputs, spec, np.array([*known, "another"], object)[codes], required)
     return inputs
 
 
@@ -188,7 +220,7 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
         if array.dtype.kind not in "iub" or any(isinstance(x, str) for x in vocabulary):
             raise TypeError(
                 f"{name} is traced, so it and the model's labels must be integers; got "
-                f"{array.dtype} and {list(vocabulary)}. Number the labels, or close over it."
+                f"{array.dtype} and {listed(vocabulary)}. Number the labels, or close over it."
             )
         matches = array[..., None] == np.array(vocabulary).reshape((1,) * array.ndim + (-1,))
         return jnp.where(matches.any(-1), matches.argmax(-1), -1).astype(jnp.int32)
@@ -196,8 +228,7 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
     if hasattr(categorical, "categories") and hasattr(categorical, "codes"):
         known = _codes(np.asarray(categorical.categories), name, vocabulary)
         return np.append(known, np.int32(-1))[np.asarray(categorical.codes)]
-    # NumPy would turn a list of strings and NaN into all strings.
-    array = np.asarray(value, object if isinstance(value, list | tuple) else None)
+    array = labels_on_host(value)
     places = {label: place for place, label in enumerate(vocabulary)}
     if array.dtype != object and len(vocabulary) <= _MOST_COMPARED:
         codes = np.full(array.shape, -1, np.int32)
@@ -205,8 +236,11 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
             if isinstance(label, str) == (array.dtype.kind in "UT"):
                 codes[array == label] = place
     else:
+        entries = array.reshape(-1).tolist()
+        if entries and type(entries[0]).__name__ == "Interval":
+            entries = map(_as_label, entries)
         try:
-            codes = np.array([places.get(x, -1) for x in array.reshape(-1).tolist()], np.int32)
+            codes = np.array([places.get(x, -1) for x in entries], np.int32)
         except TypeError:
             raise TypeError(f"{name} must hold one label a row, a string or an integer.") from None
     masked = np.ma.getmask(value) if np.ma.is_masked(value) else False
@@ -243,7 +277,7 @@ def _check_usable(inputs: Inputs, spec: ColumnSpec, raw: Any, required: np.ndarr
         label = entries[min(row, len(entries) - 1)]
         found = "has no label" if is_missing_marker(label) or label != label else f"is {label!r}"
         raise ValueError(
-            f"{name} must hold one of the labels {list(spec.labels)}, but row {row} {found}. "
+            f"{name} must hold one of the labels {listed(spec.labels)}, but row {row} {found}. "
             "Mend or drop the row, or add its label to the model."
         )
     expected = (
@@ -264,3 +298,19 @@ def read_periods(periods: Any, time_unit: str) -> tuple[float, ...]:
             f"periods must be positive lengths of time, or () for none; got {periods}."
         )
     return tuple(sorted(set(map(float, lengths))))
+
+
+def in_order_of(labels: Labels, values: Any, name: str) -> Any:
+    """Values with one entry for each label. A pandas index of those labels says which is whose."""
+    index = index_of(values)
+    if index is None or len(index) != len(labels):
+        return values
+    given = list(map(_as_label, index))
+    if set(given) == set(labels):
+        return np.asarray(values)[[given.index(label) for label in labels]]
+    if given != list(range(len(labels))):
+        raise ValueError(
+            f"{name} is indexed by {listed(given)}, but stands for {listed(labels)}. Give it that "
+            "index, or pass .to_numpy() to pair by position."
+        )
+    return values

@@ -13,7 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.trees import at
 from .._xla.batching import if_any
 from ..fields import default_float, is_traced
-from .columns import check_indexes, first_row, read_column, refuse_wide_form, stays_on_device
+from .columns import (
+    check_indexes,
+    check_order,
+    first_row,
+    read_column,
+    refuse_wide_form,
+    stays_on_device,
+)
 from .inputs import ColumnSpec, Inputs, read_inputs
 from .padding import padded
 from .times import Times, read_times, split
@@ -42,12 +49,6 @@ class Table:
     checked: bool = _static(False)
     slots: int = _static(0)
     """The most windows that may be open at once, if the rows are averages."""
-    even: bool = _static(False)
-    """Whether the times are evenly spaced, and that is worth using."""
-    gaps: int = _static(0)
-    """If so, a bound on how many of the grid's times lack a value or have several."""
-    panel: int = _static(0)
-    """How many rows each time has, if they are the same rows and that is worth using."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -62,6 +63,9 @@ class Table:
     def map(self, function: Callable[[Any], Any]) -> "Table":
         """Do the same to every column, which is the one way that rows are ever moved."""
         return jax.tree.map(function, self.replace(places=None))
+
+    def part(self, rows: slice | np.ndarray) -> "Table":
+        return self.map(lambda column: column[rows])
 
     def sorted_by(self, order: Int[Array, " n"]) -> "Table":
         if isinstance(order, np.ndarray):
@@ -80,33 +84,25 @@ class Table:
         merged = dataclasses.replace(self.inputs, numbers={**self.inputs.numbers, **numbers})
         return self.replace(inputs=merged)
 
+    def with_blanks_for(self, like: Inputs) -> "Table":
+        """With all of another table's columns, of which those that it lacks hold no value."""
+
+        def blank(column: Array, value: int) -> np.ndarray:
+            return np.full((len(self), *column.shape[1:]), value, column.dtype)
+
+        numbers = {name: blank(x, 0) for name, x in like.numbers.items()} | self.inputs.numbers
+        codes = {name: blank(x, -1) for name, x in like.codes.items()} | self.inputs.codes
+        return self.replace(inputs=dataclasses.replace(self.inputs, numbers=numbers, codes=codes))
+
     def as_given(self, length: int) -> "Table":
         """The user's rows in the user's order; on the host, if they can be brought there."""
-        whole = self.replace(unpadded=None, ordered=False, even=False, slots=0)
+        whole = self.replace(unpadded=None, ordered=False, slots=0)
         if not any(map(stays_on_device, jax.tree.leaves(whole))):
             whole = jax.tree.map(np.asarray, whole)
         index = slice(length) if whole.places is None else whole.places[:length]
         return whole.map(
             lambda x: x[index] if isinstance(index, np.ndarray | slice) else jnp.asarray(x)[index]
         )
-
-    def followed_by(self, other: "Table") -> "Table | None":
-        """On the host, with blanks for the columns that `other` lacks; None if they do not fit."""
-        count = len(self) + len(other)
-        both = self.padded_to(count).replace(places=None, unpadded=None)
-        times = other.times.widened(len(both.times.parts), both.times.value.dtype)
-        pairs = [*zip(both.times.parts, times.parts, strict=False)]
-        for name in "numbers", "codes":
-            pairs += [
-                (getattr(both.inputs, name)[x], y) for x, y in getattr(other.inputs, name).items()
-            ]
-        if any(part.any() for part in times.parts[len(both.times.parts) :]):
-            return None
-        for whole, part in pairs:
-            if not np.can_cast(part.dtype, whole.dtype) or part.shape[1:] != whole.shape[1:]:
-                return None
-            whole[len(self) :] = part
-        return both
 
     def padded_to(self, size: int) -> "Table":
         """On the host. Sorted and unsorted rows then look alike, and so share their programs."""
@@ -171,6 +167,7 @@ def read_table(
     refuse_wide_form(t, y)
     given = {"t": t, "y": y, "yerr": yerr}
     check_indexes(given)
+    check_order(t, {"y": y, "yerr": yerr})
     times = read_times(t, time_unit)
     values = read_column(y, "y")
     errors = None if yerr is None else read_errors(yerr, len(times))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from .._xla.batching import varying_like
 from ..fields import default_float, is_traced
+from ..warning import warn
 from . import dates
 from .columns import first_row, one_dimensional, read_column, stays_on_device
 
@@ -274,10 +274,9 @@ def warn_of_zones(known: dates.Zone | None, times: Times, source: str) -> None:
     if {known, times.zone} == {"none", "other"}:
         zoned = source if known == "other" else "t"
         naive = "t" if known == "other" else source
-        warnings.warn(
+        warn(
             f"There is a time zone in {zoned}, but none in {naive}, so that is read as UTC. "
-            "If it is local time, give it its zone, for example with tz_localize.",
-            stacklevel=4,
+            "If it is local time, give it its zone, for example with tz_localize."
         )
 
 

@@ -1,7 +1,6 @@
 """The backward pass that gives the gradient of the log likelihood."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from ..statespace import steps
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Innovation, Message, Scalar
 from .filtering import (
-    BackwardPass,
     FilteredRow,
     Step,
     Transition,
@@ -24,15 +22,8 @@ from .filtering import (
     steps_of,
     transitions,
 )
+from .passes import BackwardPass, Gradient
 from .system import Rows, System
-
-
-class Totals(NamedTuple):
-    """The log likelihood, and its gradient in what the rows share."""
-
-    value: Scalar
-    dynamics: Dynamics
-    noise: Scalar
 
 
 def _through_prediction(
@@ -67,7 +58,7 @@ def _seen_by(H: Vector, state: Belief) -> Belief:
 
 
 def adjoint(columns: tuple[str, ...]) -> BackwardPass:
-    """Its totals are `Totals`, and its outputs the gradient in the named columns of the rows."""
+    """Its totals are `Gradient`, and its outputs the gradient in the named columns of the rows."""
     forward = functools.partial(_forward_half, wants_H="H" in columns)
     return BackwardPass(forward, functools.partial(_backward_half, columns=columns))
 
@@ -89,7 +80,7 @@ def _forward_half(
 
 def _backward_half(
     system: System, kept: PyTree, message: Message, rows: Rows, *, columns: tuple[str, ...]
-) -> tuple[Message, Totals, dict[str, PyTree]]:
+) -> tuple[Message, Gradient, dict[str, PyTree]]:
     pair, pull_back, (before, after, innovation) = kept
     wants_H = "H" in columns
     refine = system.refine_messages
@@ -122,5 +113,5 @@ def _backward_half(
     if wants_H:
         each["H"] = dH
     value = log_densities(chunk.observation, innovation.mean, innovation.variance).sum()
-    totals = Totals(value, d_dynamics, each["noise"].sum())
+    totals = Gradient(value, d_dynamics, each["noise"].sum())
     return message, totals, {name: each[name] for name in columns}

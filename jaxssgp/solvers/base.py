@@ -1,23 +1,27 @@
-"""The interface of a solver, and the scans over chunks that every solver is built from."""
+"""What a solver does, and the loops over chunks that the solvers share."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._linalg.trees import at, even_split, folded, unfolded
 from .._xla.batching import masked_scan
 from .._xla.native import native_call
+from ..planning.plan import Plan
+from ..planning.sizes import Sizes
 from ..statespace.steps import Belief, Message, Scalar
-from .filtering import BackwardPass, propagate
+from . import adjoint, filtering, smoothing
+from .blocks import BLOCKS
+from .passes import BackwardPass, ForwardPass, LinearPass, Passes
 from .system import Rows, System
 
-Result = TypeVar("Result")
-ForwardPass = Callable[[System, Belief, Rows], tuple[Belief, PyTree, PyTree]]
-_NUMBERS_KEPT = 2**20
+ROWS = Passes(
+    filtering.advance, filtering.summarise, filtering.score, adjoint.adjoint, smoothing.marginals
+)
 
 
 class Forward(NamedTuple):
@@ -31,6 +35,11 @@ class Checkpoints(NamedTuple):
     starts: Belief
     messages: Message
 
+    def every(self, stride: int) -> "Checkpoints":
+        """Those of segments that are `stride` times as long."""
+        starts = at(self.starts, slice(None, None, stride))
+        return Checkpoints(starts, at(self.messages, slice(stride - 1, None, stride)))
+
 
 class Backward(NamedTuple):
     message: Message
@@ -40,8 +49,27 @@ class Backward(NamedTuple):
     checkpoints: Checkpoints | None = None
 
 
-class Solver(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class Solver(abc.ABC):
     """A way to run a pass over a whole series, of at least one row."""
+
+    plan: Plan
+    sizes: Sizes
+
+    @property
+    def passes(self) -> Passes:
+        return BLOCKS if self.plan.block else ROWS
+
+    @property
+    def devices(self) -> int:
+        """How many devices share the rows."""
+        return 1 if self.plan.mesh is None else self.plan.mesh.size
+
+    def by_rows(self) -> Self:
+        return dataclasses.replace(self, plan=self.plan.by_rows())
+
+    def under_vmap(self, members: int) -> Self:
+        return dataclasses.replace(self, sizes=Sizes(self.sizes.cpu, self.sizes.batch * members))
 
     @abc.abstractmethod
     def forward(self, visit: ForwardPass, system: System, rows: Rows) -> Forward: ...
@@ -62,20 +90,17 @@ class Solver(eqx.Module):
         """
 
     @abc.abstractmethod
-    def resolved(self, call: Callable[..., Result], *operands: PyTree) -> Result:
-        """call(scan, *operands), with the `Scan` that will run. `call` closes over no array."""
-
-    @property
-    def devices(self) -> int:
-        """How many devices share the rows."""
-        return 1
-
-
-class Scan(Solver):
-    """A solver that is settled, and so knows how to spread other work too."""
-
-    def resolved(self, call: Callable[..., Result], *operands: PyTree) -> Result:
-        return call(self, *operands)
+    def linear(
+        self,
+        visit: LinearPass,
+        constants: PyTree,
+        first: PyTree,
+        rows: PyTree,
+        unpadded: Bool[Array, " n"] | None,
+        *,
+        reverse: bool = False,
+    ) -> PyTree:
+        """The outputs of a linear recursion from the states `first`, which are a `Vector`."""
 
     @abc.abstractmethod
     def map(self, function: Callable[..., PyTree], items: PyTree, numbers: int) -> PyTree:
@@ -90,11 +115,7 @@ class Scan(Solver):
         wanted: Bool[Array, " items"],
         numbers: int,
     ) -> PyTree:
-        """function(constants, item), which holds a loop, for at least the wanted items."""
-
-    @abc.abstractmethod
-    def replay_length(self, length: int) -> int:
-        """The longest chunk to use for so many rows inside `map_replays`."""
+        """function(constants, item), which calls `replay`, for at least the wanted items."""
 
     @abc.abstractmethod
     def two_filter_messages(
@@ -110,6 +131,66 @@ class Scan(Solver):
         From the segment `sound` on, the ordinary messages are accurate enough to be converted.
         """
 
+    def replay(
+        self, visit: BackwardPass, system: System, state: Belief, message: Message, rows: Rows
+    ) -> Backward:
+        """A pass over a few rows, between a known state and a known message."""
+        length = self.plan.block or self.sizes.replay_chunk_length(
+            len(rows.dt), parallel=self.plan.parallel, two_filter=visit.keeps_covariances
+        )
+        found = self.scan_backward(
+            visit, system, state, message, in_chunks(rows, length, exactly=True)
+        )
+        return found._replace(outputs=at(found.outputs, slice(len(rows.dt))))
+
+    def scan_backward(
+        self,
+        visit: BackwardPass,
+        system: System,
+        state: Belief,
+        message: Message,
+        chunks: Rows,
+        *,
+        checkpoints: bool = False,
+    ) -> Backward:
+        """Forward over the chunks one after another, and then back.
+
+        Only the state before each chunk is stored, and the chunk is filtered again on the way back.
+        If all that the pass needs is small, it is stored instead, which compiles less.
+        """
+        rows = chunks._replace(unpadded=None)
+        several = len(rows.dt) > 1
+        small = self.plan.block or self.sizes.stores(rows.dt.size * system.dynamics.dim)
+        stores = several and small and not visit.keeps_covariances
+
+        def forward(system: System, state: Belief, rows: Rows, unpadded: Array | None) -> PyTree:
+            def chunk(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
+                if not stores:
+                    return self.passes.advance(system, state, rows), (state, None)
+                after, kept = visit.forward(system, state, rows)
+                return after, (state if checkpoints else None, kept)
+
+            return masked_scan(chunk, state, rows, unpadded)[1]
+
+        def backward(system: System, message: Message, items: PyTree, unpadded: PyTree) -> PyTree:
+            def chunk(later: Message, item: PyTree) -> tuple[Message, PyTree]:
+                start, kept, rows = item
+                kept = kept if stores else visit.forward(system, start, rows)[1]
+                earlier, totals, outputs = visit.backward(system, kept, later, rows)
+                return earlier, (totals, outputs, later if checkpoints else None)
+
+            return masked_scan(chunk, message, items, unpadded, reverse=True)
+
+        if several:
+            starts, kept = native_call(forward, system, state, rows, chunks.unpadded)
+        else:
+            starts, kept = at(state, None), None
+        items = starts, kept, rows
+        message, found = native_call(backward, system, message, items, chunks.unpadded)
+        totals, outputs, messages = found
+        both = Checkpoints(starts, messages) if checkpoints else None
+        return Backward(message, summed(totals), unfolded(outputs), both)
+
 
 def summed(totals: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.sum(0), totals)
@@ -120,69 +201,5 @@ def in_chunks(rows: Rows, longest: int, *, exactly: bool = False) -> Rows:
     length = len(rows.dt)
     count, size = (-(-length // longest), longest) if exactly else even_split(length, longest)
     chunks = folded(rows.padded(count * size), count, size)
-    return chunks._replace(
-        unpadded=None if count == 1 or chunks.unpadded is None else chunks.unpadded[:, 0]
-    )
-
-
-def scan_forward(visit: ForwardPass, system: System, state: Belief, chunks: Rows) -> Forward:
-    def scan(system: System, state: Belief, chunks: Rows) -> PyTree:
-        def chunk(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
-            state, *results = visit(system, state, rows)
-            return state, results
-
-        return masked_scan(chunk, state, chunks._replace(unpadded=None), chunks.unpadded)[1]
-
-    totals, outputs = native_call(scan, system, state, chunks)
-    return Forward(summed(totals), unfolded(outputs))
-
-
-def scan_backward(
-    visit: BackwardPass,
-    system: System,
-    state: Belief,
-    message: Message,
-    chunks: Rows,
-    *,
-    keep: bool = False,
-) -> Backward:
-    """Only the state before each chunk is stored, and the chunk is filtered again on the way back.
-
-    If all that the pass needs is small, it is stored instead, which spares that and compiles less.
-    """
-    rows = chunks._replace(unpadded=None)
-    unpadded = chunks.unpadded
-    size = system.dynamics.dim
-    small = not visit.keeps_covariances and rows.dt.size * size <= _NUMBERS_KEPT
-    stores = small and len(rows.dt) > 1
-
-    def forward(system: System, state: Belief, rows: Rows, unpadded: Array | None) -> PyTree:
-        def chunk(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
-            after, kept = (
-                visit.forward(system, state, rows)
-                if stores
-                else (propagate(system, state, rows), None)
-            )
-            return after, (state, kept)
-
-        return masked_scan(chunk, state, rows, unpadded)[1]
-
-    def backward(system: System, message: Message, items: PyTree, unpadded: Array | None) -> PyTree:
-        def chunk(later: Message, item: PyTree) -> tuple[Message, PyTree]:
-            start, kept, rows = item
-            kept = kept if stores else visit.forward(system, start, rows)[1]
-            earlier, totals, outputs = visit.backward(system, kept, later, rows)
-            return earlier, (totals, outputs, later if keep else None)
-
-        return masked_scan(chunk, message, items, unpadded, reverse=True)
-
-    starts, kept = (
-        native_call(forward, system, state, rows, unpadded)
-        if len(rows.dt) > 1
-        else (at(state, None), None)
-    )
-    message, (totals, outputs, messages) = native_call(
-        backward, system, message, (starts, kept, rows), unpadded
-    )
-    checkpoints = Checkpoints(starts, messages) if keep else None
-    return Backward(message, summed(totals), unfolded(outputs), checkpoints)
+    skips = count > 1 and chunks.unpadded is not None
+    return chunks._replace(unpadded=at(chunks.unpadded, (slice(None), 0)) if skips else None)

@@ -1,14 +1,7 @@
-"""What a user passes as `solver=`, and the solver that each stands for."""
+"""What a user passes as `solver=`."""
 
 import equinox as eqx
-import jax
 from jax.sharding import Mesh
-
-from .automatic import Automatic
-from .base import Solver
-from .parallel import ParallelScan
-from .sequential import SequentialScan
-from .sharding import check_mesh
 
 
 class Sequential(eqx.Module):
@@ -26,28 +19,18 @@ class Parallel(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
-        if self.mesh is not None:
-            check_mesh(self.mesh)
+        if self.mesh is None:
+            return
+        if not isinstance(self.mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh or None, got {self.mesh!r}.")
+        if len(self.mesh.axis_names) != 1:
+            raise ValueError(
+                f"mesh must have one axis, for time; got the axes {self.mesh.axis_names}."
+            )
 
 
 Choice = Sequential | Parallel | None
 
 
-def solver_for(choice: Choice | Solver) -> Solver:
-    if isinstance(choice, Solver):
-        return choice
-    if isinstance(choice, Parallel):
-        return ParallelScan(choice.mesh)
-    return Automatic() if choice is None else SequentialScan()
-
-
-def has_mesh(choice: Choice | Solver) -> bool:
-    return getattr(choice, "mesh", None) is not None
-
-
-def is_sequential(choice: Choice) -> bool:
-    return (
-        jax.default_backend() == "cpu"
-        if choice is None
-        else isinstance(choice, Sequential | SequentialScan)
-    )
+def mesh_of(choice: Choice) -> Mesh | None:
+    return choice.mesh if isinstance(choice, Parallel) else None

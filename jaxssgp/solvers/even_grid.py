@@ -5,7 +5,7 @@ of rank one, WMWᵀ. So the filter needs W and never P (Morf, Sidhu and Kailath,
 a trend adds one to that rank, and `grid_regressors` takes care of its start and of any gaps.
 
 Nothing damps the rounding errors: they act as an error of eps times the prior variance in each
-autocovariance. Where that could matter, the ordinary filter runs instead.
+autocovariance. Where that could matter, the result is NaN and the plan's fallback runs.
 """
 
 import functools
@@ -20,12 +20,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._linalg.block_diagonal import BlockDiagonal
 from .._linalg.tiles import Matrix, Vector, total
 from .._linalg.trees import at, even_split, folded, unfolded
-from .._xla.batching import if_any, masked_scan, varying_like
+from .._xla.batching import masked_scan, varying_like
 from .._xla.hints import computed_once, first_true
 from .._xla.native import native_call
 from ..statespace.steps import Scalar
 from . import grid_regressors, likelihood
-from .base import Solver, summed
+from .base import summed
 from .grid_regressors import Design
 from .system import Rows, System
 
@@ -150,11 +150,9 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
     value, (in_innovations, *in_prior) = jax.value_and_grad(score, (0, 1, 2))(
         innovations, design.variances, design.rest
     )
-    terms = likelihood.paired(
-        (_backward(grid, starts, design, in_innovations), in_prior),
-        (moved, change.columns, change.variances, change.rest),
-    )
-    return value, sum(terms, jnp.zeros_like(value))
+    gradients = _backward(grid, starts, design, in_innovations), in_prior
+    changes = moved, change.columns, change.variances, change.rest
+    return value, likelihood.inner_product(gradients, changes, value)
 
 
 def _start(grid: GridModel, system: System, Q: Matrix, noise: Scalar, dt: Scalar) -> Increment:
@@ -201,7 +199,7 @@ def _is_sound(start: Increment, design: Design) -> Bool[Array, ""]:
     return sound & bounded & grid_regressors.resolves(y, jnp.ones_like(count))
 
 
-def log_likelihood(solver: Solver, system: System, rows: Rows, gaps: int) -> Scalar:
+def log_likelihood(system: System, rows: Rows, gaps: int) -> Scalar:
     """For rows on an even grid that share their H and their noise, and begin at the start.
 
     All but the system's trend is stationary. Up to `gaps` times may lack a value or have several.
@@ -232,13 +230,5 @@ def log_likelihood(solver: Solver, system: System, rows: Rows, gaps: int) -> Sca
 
     start = _start(grid, scaled, Q * unit, noise * unit, dt)
     means = jax.tree.map(lambda part: lax.broadcast(part, design.columns.shape[1:]), start.m)
-    return if_any(
-        ~(serves & (least > 0) & _is_sound(start, design)),
-        lambda system, rows, *_: likelihood.log_likelihood(solver, system, rows),
-        lambda _, __, *given: _log_likelihood(*given),
-        system,
-        rows,
-        grid,
-        start._replace(m=means),
-        design,
-    )
+    value = _log_likelihood(grid, start._replace(m=means), design)
+    return jnp.where(serves & (least > 0) & _is_sound(start, design), value, jnp.nan)

@@ -1,14 +1,5 @@
-"""The Kalman filter over one chunk of rows, and the forward passes that are made of it.
+"""The Kalman filter over one chunk, a row at a time, and the forward passes that are made of it."""
 
-A forward pass maps (system, state, rows) to (state, totals, outputs). The state is the one before
-the chunk. A solver sums the totals over the chunks, and joins the outputs, which have one entry
-for each row. It decides nothing else but how chunks are cut.
-
-Rows have shape (n,), or (n, lanes) for several stretches of the series side by side; the state
-then has a leading axis of lanes.
-"""
-
-import functools
 import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeVar
@@ -20,28 +11,18 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg.block_diagonal import BlockDiagonal
 from .._linalg.tiles import Vector
-from .._linalg.trees import folded, unfolded
+from .._linalg.trees import at
 from .._xla.batching import varying_like, with_shortcut
 from .._xla.native import native_call
 from ..statespace import steps, summaries
 from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Belief, Innovation, Message, Observation, Scalar
+from ..statespace.steps import Belief, Innovation, Observation, Scalar
 from ..statespace.summaries import Summary
 from .system import Rows, System
 
 Carry = TypeVar("Carry")
 Transition = tuple[BlockDiagonal, BlockDiagonal]
 Refine = bool | Literal["if it cancels"]
-
-
-class BackwardPass(NamedTuple):
-    """Work that needs the later rows, in two halves over one chunk."""
-
-    forward: Callable[[System, Belief, Rows], tuple[Belief, PyTree]]
-    """From the state before the chunk, to the state after it and what the other half needs."""
-    backward: Callable[[System, PyTree, Message, Rows], tuple[Message, PyTree, PyTree]]
-    """From that and the later rows' message, to the message before the chunk, totals, outputs."""
-    keeps_covariances: bool = True
 
 
 class Step(NamedTuple):
@@ -51,7 +32,6 @@ class Step(NamedTuple):
     Q: BlockDiagonal
     H: Vector | None
     observation: Observation
-    drift: Vector | None
     moves: Bool[Array, ""] | None
     """Whether time has passed; None where a branch would cost more than the prediction."""
 
@@ -75,8 +55,6 @@ def filter_row(dynamics: Dynamics, state: Belief, step: Step, *, refine: Refine)
         predicted = steps.predict(state, step.A, step.Q)
     else:
         predicted = with_shortcut(step.moves, steps.predict, _first, state, step.A, step.Q)
-    if step.drift is not None:
-        predicted = predicted._replace(mean=predicted.mean + step.drift)
     H = step.observed_by(dynamics)
     noise = step.observation.noise
     after, innovation = steps.update(predicted, H, step.observation, refine=refine is True)
@@ -93,24 +71,16 @@ def _first(first: Carry, *_: PyTree) -> Carry:
     return first
 
 
-def _branches_pay(system: System, dt: Array) -> bool:
-    """For a state held in arrays, one row at a time."""
-    return not system.dynamics.all_scalars and dt.ndim == 1
-
-
-def transitions(dynamics: Dynamics, dt: Float[Array, "n *lanes"], open: Array | None) -> Transition:
+def transitions(dynamics: Dynamics, dt: Float[Array, " n"], open: Array | None) -> Transition:
     """A and Q for a whole chunk at once, where they vectorise."""
-    flat = unfolded((dt, open)) if dt.ndim > 1 else (dt, open)
-    return folded(jax.vmap(dynamics.transition)(*flat), *dt.shape)
+    return jax.vmap(dynamics.transition)(dt, open)
 
 
 def steps_of(system: System, rows: Rows, pair: Transition | None = None) -> Step:
     """Every row's step. Rows with their own H often share a time, and then skip the prediction."""
     A, Q = transitions(system.dynamics, rows.dt, rows.open) if pair is None else pair
-    shares = rows.H is not None and rows.open is None and _branches_pay(system, rows.dt)
-    return Step(
-        A, Q, rows.H, system.observations(rows), rows.drift, rows.dt > 0 if shares else None
-    )
+    may_skip = system.branches and rows.H is not None and rows.open is None
+    return Step(A, Q, rows.H, system.observations(rows), rows.dt > 0 if may_skip else None)
 
 
 def scan_rows(
@@ -122,14 +92,16 @@ def scan_rows(
     reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
     """`lax.scan` of function(*constants, carry, *row), as one native loop where it can be."""
-    lanes = rows[0].observation.y.ndim > 1
+    if len(rows[0].observation.y) == 1:
+        carry, outputs = function(*constants, carry, *at(rows, 0))
+        return carry, at(outputs, None)
 
     def loop(constants: PyTree, carry: Carry, rows: PyTree) -> tuple[Carry, PyTree]:
         def one(carry: Carry, row: PyTree) -> tuple[Carry, PyTree]:
             return function(*constants, carry, *row)
 
         carry = varying_like(carry, (constants, rows))
-        return lax.scan(jax.vmap(one) if lanes else one, carry, rows, reverse=reverse)
+        return lax.scan(one, carry, rows, reverse=reverse)
 
     return native_call(loop, constants, carry, rows)
 
@@ -139,7 +111,7 @@ def run_filter(
 ) -> tuple[Belief, PyTree]:
     """The state after a chunk, and what `keep` picks at each row."""
     refine: Refine = system.refine
-    if refine and _branches_pay(system, chunk.observation.y):
+    if refine and system.branches:
         refine = "if it cancels"
         # Refining also clears the asymmetry that rounding leaves, which nothing else damps.
         state = state._replace(covariance=state.covariance.symmetrised())
@@ -175,35 +147,34 @@ def score(system: System, state: Belief, rows: Rows) -> tuple[Belief, Scalar, No
     return state, log_densities(chunk.observation, *moments).sum(), None
 
 
-def propagate(system: System, state: Belief, rows: Rows) -> Belief:
+def advance(system: System, state: Belief, rows: Rows) -> Belief:
     """Only the state after the chunk."""
     return run_filter(system, state, steps_of(system, rows), lambda _: None)[0]
 
 
-def forecast(system: System, state: Belief, rows: Rows) -> tuple[Belief, None, Array]:
-    """Each row's predicted mean."""
-    chunk = steps_of(system, rows)
-    state, means = run_filter(system, state, chunk, lambda filtered: filtered.innovation.mean)
-    return state, None, means
+def innovations(system: System, state: Belief, rows: Rows) -> tuple[Belief, None, Innovation]:
+    """Each row's innovation."""
+    state, kept = run_filter(system, state, steps_of(system, rows), lambda row: row.innovation)
+    return state, None, kept
 
 
 def record(
-    system: System, state: Belief, rows: Rows, *, states: bool = True
-) -> tuple[Belief, Scalar, tuple[Belief | None, Innovation]]:
+    system: System, state: Belief, rows: Rows
+) -> tuple[Belief, Scalar, tuple[Belief, Innovation]]:
     """The log likelihood, and each row's filtered state and innovation."""
     chunk = steps_of(system, rows)
-    state, kept = run_filter(
-        system.refining(), state, chunk, lambda x: (x.after if states else None, x.innovation)
+    state, (states, innovation) = run_filter(
+        system.refining(), state, chunk, lambda row: (row.after, row.innovation)
     )
-    return state, log_densities(chunk.observation, *kept[1][:2]).sum(), kept
+    value = log_densities(chunk.observation, innovation.mean, innovation.variance).sum()
+    return state, value, (states, innovation)
 
 
 def summarise(system: System, summary: Summary, rows: Rows) -> Summary:
     """Extend a summary by a chunk."""
-    advance = functools.partial(filter_row, refine=system.refine)
 
     def one(dynamics: Dynamics, summary: Summary, step: Step) -> tuple[Summary, None]:
-        filtered = advance(dynamics, summary.end, step)
+        filtered = filter_row(dynamics, summary.end, step, refine=system.refine)
         H = step.observed_by(dynamics)
         y = step.observation.y
         return summaries.extend(summary, filtered.after, step.A, H, y, filtered.innovation), None

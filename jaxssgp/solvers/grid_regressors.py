@@ -13,9 +13,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._linalg.solve import solve_with_log_determinant
 from .._linalg.tiles import matmul
 from ..statespace.steps import Scalar
 from .system import Rows
@@ -117,22 +117,9 @@ def score(errors: Float[Array, "n 1+k"], S: PerRow, design: Design) -> Scalar:
         E = errors[:, 1:]
         products = matmul(E.T, errors / S[:, None])
         B = products[:, 1:] * V[None] + jnp.diag(jnp.where(flat, 0, jnp.ones_like(V)))
-        gamma, pivots = _eliminate(B, products[:, 0])
+        gamma, log_determinant = solve_with_log_determinant(B, products[:, 0])
         # The residuals are formed, since a difference of two sums of squares would cancel.
         residuals -= matmul(E, V * gamma)
-        total += jnp.sum(jnp.where(flat, 0, V * gamma**2) + jnp.log(pivots))
+        total += jnp.sum(jnp.where(flat, 0, V * gamma**2)) + log_determinant
     count = inside.sum(dtype=S.dtype) - flat.sum(dtype=S.dtype)
     return design.rest - (total + jnp.sum(residuals**2 / S) + count * math.log(2 * math.pi)) / 2
-
-
-def _eliminate(B: Float[Array, "k k"], b: Float[Array, " k"]) -> tuple[Array, Array]:
-    """B⁻¹b and the pivots. Each is a ratio of variances, so no rows need be exchanged."""
-    index = jnp.arange(len(b))
-
-    def column(both: Array, j: Array) -> tuple[Array, Scalar]:
-        pivot = both[j, j]
-        row = both[j] / pivot
-        return jnp.where((index == j)[:, None], row[None], both - jnp.outer(both[:, j], row)), pivot
-
-    both, pivots = lax.scan(column, jnp.concatenate([B, b[:, None]], 1), index)
-    return both[:, -1], pivots

@@ -1,67 +1,63 @@
-"""The log marginal likelihood, with its gradient in closed form."""
+"""The log marginal likelihood by the Kalman filter, with its gradient in closed form."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from .._linalg.trees import choose
 from ..statespace.steps import Belief, Message, Scalar
-from . import filtering
-from .adjoint import adjoint
 from .base import Solver
-from .system import Rows, System
+from .system import Rows, System, for_blocks, in_one_tile
+
+
+def log_likelihood(solver: Solver, system: System, rows: Rows) -> Scalar:
+    if solver.plan.block:
+        system, rows = for_blocks(system, rows)
+    elif solver.plan.parallel and not system.is_narrow:
+        system, rows = in_one_tile(system, rows)
+    return _log_likelihood(solver, system, rows)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_likelihood(solver: Solver, system: System, rows: Rows) -> Scalar:
-    return solver.forward(filtering.score, system, rows).totals
+def _log_likelihood(solver: Solver, system: System, rows: Rows) -> Scalar:
+    return solver.forward(solver.passes.score, system, rows).totals
 
 
 def _in_initial(message: Message) -> Belief:
-    """The gradient in the belief at the start: r in its mean, and (rrᵀ − N)/2 in its covariance."""
+    """The gradient in the state at the start: r in its mean, and (rrᵀ − N)/2 in its covariance."""
     r, N = message
     twice = r.outer(r, symmetric=True) - N
     # A tile above the diagonal stands for its mirror image too.
     return Belief(r, twice.build(len(N.rows), lambda i, j: twice[i, j] * (1 - (i == j) / 2), True))
 
 
-def has_tangent(tangent: PyTree) -> bool:
+def _moves(tangent: PyTree) -> bool:
     return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
 
 
-def paired(gradients: PyTree, tangents: PyTree, ignored: Array | bool = False) -> list[Scalar]:
-    """The terms of an inner product. An ignored row's tangent may be NaN, like its value."""
+def inner_product(gradients: PyTree, tangents: PyTree, like: Scalar) -> Scalar:
     pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(tangents), strict=True)
-    return [
-        jnp.sum(gradient * choose(ignored, jnp.zeros((), gradient.dtype), tangent))
-        for gradient, tangent in pairs
-        if has_tangent(tangent)
-    ]
+    terms = (jnp.sum(gradient * tangent) for gradient, tangent in pairs if _moves(tangent))
+    return sum(terms, jnp.zeros_like(like))
 
 
-def _log_likelihood_jvp(
-    solver: Solver, primals: tuple[System, Rows], tangents: tuple[System, Rows]
-) -> tuple[Scalar, Scalar]:
-    """Linear in the tangents, so `grad`, `jvp` and `hessian` all work; `custom_vjp` blocks two."""
+@functools.partial(_log_likelihood.defjvp, symbolic_zeros=True)
+def _(solver: Solver, primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
     system, rows = primals
-    d_system, d_rows = tangents
-    columns = tuple(
-        name for name in ("dt", "y", "noise", "H") if has_tangent(getattr(d_rows, name))
-    )
-    found = solver.backward(adjoint(columns), system, rows)
-    value, in_dynamics, in_noise = found.totals
-    terms = paired(
-        (in_dynamics, in_noise, _in_initial(found.message)),
-        (d_system.dynamics, d_system.noise, d_system.initial),
-    )
-    for name in columns:
-        ignored = name != "dt" and jnp.isnan(rows.y)
-        terms += paired(found.outputs[name], getattr(d_rows, name), ignored)
-    tangent = sum(terms, jnp.zeros_like(value))
-    return value, tangent * jnp.where(jnp.isnan(value), jnp.nan, jnp.ones_like(value))
-
-
-log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)
+    system_change, rows_change = tangents
+    columns = tuple(x for x in ("dt", "y", "noise", "H") if _moves(getattr(rows_change, x)))
+    found = solver.backward(solver.passes.adjoint(columns), system, rows)
+    in_initial = _in_initial(found.message)
+    pairs = [
+        (found.totals.dynamics, system_change.dynamics),
+        (found.totals.noise, system_change.noise),
+        (in_initial, system_change.initial),
+        *((found.outputs[name], getattr(rows_change, name)) for name in columns),
+    ]
+    if system.stationary_covariance is not None:
+        # Each block takes it out of the state and puts it back, which cancels but at the start.
+        pairs.append((-in_initial.covariance.dense(), system_change.stationary_covariance))
+    gradients, changes = zip(*pairs, strict=True)
+    return found.totals.value, inner_product(gradients, changes, found.totals.value)

@@ -1,48 +1,22 @@
-"""Whole paths of the process: random draws, smoothed states, and the covariance between rows."""
+"""Whole paths of the process: smoothed states, and the covariance between rows."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._linalg.solve import semidefinite_root
-from .._linalg.tiles import Vector, matmul
+from .._linalg.tiles import matmul
 from .._xla.associative import associative_scan
 from ..statespace import two_filter
-from ..statespace.steps import Belief, Message
-from . import filtering, smoothing
-from .base import Scan, Solver
+from ..statespace.steps import Message
+from . import smoothing
+from .base import Solver
 from .filtering import FilteredRow, Step
 from .system import Rows, System
 
 
-def prior_sampler(
-    scan: Scan, system: System, rows: Rows
-) -> Callable[[PRNGKeyArray], Float[Array, " n"]]:
-    """A function from a key to one draw of Hx at each row, less its prior mean."""
-    dynamics = system.dynamics
-    _, P0 = system.initial.dense()
-    dt = rows.dt
-    size = dynamics.dim
-    partition = dynamics.partition
-    roots = scan.map(lambda step: dynamics.noise_root(*step), (dt, rows.open), size**2)
-    first_root = semidefinite_root(P0)
-    blank = rows._replace(y=jnp.full_like(dt, jnp.nan))
-
-    def draw(key: PRNGKeyArray) -> Float[Array, " n"]:
-        normal = jax.random.normal(key, (len(dt) + 1, size), dt.dtype)
-        drift = jax.vmap(lambda root, x: root.apply(Vector.split(x, partition)))(roots, normal[1:])
-        start = system.starting(Belief.split(matmul(first_root, normal[0]), P0, partition))
-        return scan.forward(filtering.forecast, start, blank._replace(drift=drift)).outputs
-
-    return draw
-
-
 def read_each_row(solver: Solver, system: System, rows: Rows, read: smoothing.Reader) -> PyTree:
     """By the two-filter form throughout."""
-    system, rows, _ = smoothing.for_solves(system.refining(), rows)
+    system, rows = smoothing.for_solves(system.refining(), rows)
     visit = smoothing.two_filters(read)
     return solver.backward(visit, system, rows, system.reference_scale).outputs
 

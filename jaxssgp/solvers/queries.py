@@ -16,7 +16,7 @@ from .._linalg.tiles import Vector
 from .._linalg.trees import at, choose
 from ..statespace import steps
 from . import smoothing
-from .base import Scan, Solver, in_chunks, scan_backward
+from .base import Solver
 from .process import joined_observations
 from .smoother import Answer, Moments, Smoother, corrected, replay_with_care
 from .smoothing import Estimate, RowStates
@@ -49,67 +49,68 @@ class _Batch(NamedTuple):
     count: Int[Array, ""]
 
 
-def answer(solver: Solver, smoother: Smoother, queries: Queries, *, careful: bool) -> Answer:
-    """Hx at each query. The cost grows with the number of segments that hold a query."""
-    return solver.resolved(functools.partial(_answer, careful=careful), smoother, queries)
+def answer(
+    solver: Solver, smoother: Smoother, queries: Queries, *, careful: bool, whole: bool
+) -> Answer:
+    """Hx at each query. The cost grows with the number of segments that hold a query.
 
-
-def _answer(scan: Scan, smoother: Smoother, queries: Queries, *, careful: bool) -> Answer:
+    `whole` says whether these are all the queries, so that their number tells how dense they are.
+    """
     count, length = smoother.segments.dt.shape
     total = len(queries.index)
-    room = min(math.ceil(_ROOM * total / count / 8) * 8, 2 * length)
+    room = length
+    if whole and not solver.plan.block:
+        room = min(math.ceil(_ROOM * total / count / 8) * 8, 2 * length)
     unpadded = smoother.segments.unpadded
     last = count - 1 if unpadded is None else jnp.sum(unpadded[:, 0], dtype=jnp.int32) - 1
     segment = jnp.minimum(queries.index // length, last)
-    batches, batch, rank = _batches(
-        segment, queries.wanted, room, min(total, count + total // room)
-    )
+    most_batches = min(total, count + total // room)
+    batches, batch, rank = _batches(segment, queries.wanted, room, most_batches)
     roomy = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[-1:], room, 0)]), queries)
 
     def merged(rows: Rows, constants: tuple[System, Queries], batch: _Batch) -> Rows:
-        return _merged(constants[0], rows, *_taken(constants[1], batch, length, room))
+        system, queries = constants
+        return _merged(system, rows, *_queries_of(queries, batch, length, room))
 
-    def quickly(constants: tuple[Smoother, Queries], batch: _Batch) -> Estimate:
-        (system, segments, checkpoints, *_), queries = constants
-        own, slots = _taken(queries, batch, length, room)
-        rows = _merged(system, at(segments._replace(unpadded=None), batch.segment), own, slots)
-        chunks = in_chunks(rows, scan.replay_length(length + room), exactly=True)
-        found = scan_backward(smoothing.marginals, system, *at(checkpoints, batch.segment), chunks)
-        mean, variance, _, shift, reduction = found.outputs
-        estimate = Estimate(mean + shift, jnp.maximum(variance - reduction, 0), variance)
-        return at(estimate, slots)
+    def replay(constants: tuple[Smoother, Queries], batch: _Batch) -> Estimate:
+        smoother, queries = constants
+        system = smoother.system
+        own, slots = _queries_of(queries, batch, length, room)
+        data = at(smoother.segments._replace(unpadded=None), batch.segment)
+        start, message = at(smoother.checkpoints, batch.segment)
+        rows = _merged(system, data, own, slots)
+        found = solver.replay(solver.passes.marginals, system, start, message, rows).outputs
+        return at(found, slots).at_missing_rows()
 
-    system = smoother.system
-    sides = smoother.sides
-    if sides is None:
-        numbers = 4 * (length + room) * system.dynamics.dim
-        found = scan.map_replays(quickly, (smoother, roomy), batches, batches.count > 0, numbers)
-        estimate = at(found, (batch, rank))
-    else:
-        between = functools.partial(_between, system, sides)
-        estimate = scan.map(between, queries, 4 * system.dynamics.dim**2)
-    doubtful = smoother.doubts(estimate, smoother.vagueness[segment]) & queries.wanted
-
-    def again() -> Moments:
-        wanted = jnp.zeros(len(batches.count), bool).at[batch].max(doubtful)
-        constants = (system, roomy)
-        items = (batches.segment, batches)
+    def again(smoother: Smoother, queries: Queries) -> Moments:
+        wanted = jnp.zeros(most_batches, bool).at[batch].max(doubtful)
+        constants = smoother.system, queries
+        items = batches.segment, batches
         read = smoothing.read_smoothed
-        found = replay_with_care(scan, smoother, constants, merged, items, wanted, read)
-        slot = jnp.clip(queries.index - segment * length, 0, length) + rank
+        found = replay_with_care(solver, smoother, constants, merged, items, wanted, read)
         return at(found, (batch, slot))
 
-    first = Answer(estimate.mean, estimate.variance, doubtful)
-    return corrected(first, again) if careful else first
+    size = smoother.system.dynamics.dim
+    if smoother.row_states is None:
+        numbers = 4 * (length + room) * size
+        found = solver.map_replays(replay, (smoother, roomy), batches, batches.count > 0, numbers)
+        estimate = at(found, (batch, rank))
+    else:
+        between = functools.partial(_between, smoother.system, smoother.row_states)
+        estimate = solver.map(between, queries, 4 * size**2)
+    doubtful = smoother.doubts(estimate, smoother.vagueness[segment]) & queries.wanted
+    slot = jnp.clip(queries.index - segment * length, 0, length) + rank
+    quick = Answer(estimate.mean, estimate.variance, doubtful)
+    return corrected(quick, again, smoother, roomy) if careful else quick
 
 
-def _between(system: System, sides: RowStates, query: Queries) -> Estimate:
+def _between(system: System, states: RowStates, query: Queries) -> Estimate:
     """Bring the belief forward from the row before, and the message back from the row after."""
     dynamics = system.dynamics
     index = query.index
-    rows = len(jax.tree.leaves(sides)[0])
-    state = choose(index > 0, at(sides.after, jnp.maximum(index - 1, 0)), system.initial)
-    message = at(sides.before, jnp.minimum(index, rows - 1))
+    rows = len(jax.tree.leaves(states)[0])
+    state = choose(index > 0, at(states.after, jnp.maximum(index - 1, 0)), system.initial)
+    message = at(states.before, jnp.minimum(index, rows - 1))
     message = choose(index < rows, message, jax.tree.map(jnp.zeros_like, message))
     m, P = dynamics.predict(state, query.since)
     (r, N), _ = steps.predict_backward(message, dynamics.transition(query.until, None)[0])
@@ -133,7 +134,7 @@ def _batches(
     return _Batch(segment[jnp.minimum(first, len(segment) - 1)], first, counts), batch, rank
 
 
-def _taken(
+def _queries_of(
     queries: Queries, batch: _Batch, length: int, room: int
 ) -> tuple[Queries, Int[Array, " room"]]:
     """A batch's queries, and their places among its rows. Spare room goes at the end."""

@@ -1,44 +1,41 @@
-"""One row after another."""
+"""One chunk of rows after another."""
 
 from collections.abc import Callable
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._linalg.trees import at, map_in_batches
+from .._linalg.trees import at, folded, map_in_batches, unfolded, zero_padded
 from .._xla.batching import masked_scan
 from .._xla.native import native_call
 from ..statespace import two_filter
 from ..statespace.steps import Belief, Message, Scalar
-from .base import (
-    Backward,
-    BackwardPass,
-    Checkpoints,
-    Forward,
-    ForwardPass,
-    Scan,
-    in_chunks,
-    scan_backward,
-    scan_forward,
-)
+from .base import Backward, Checkpoints, Forward, Solver, in_chunks, summed
+from .passes import BackwardPass, ForwardPass, LinearPass
 from .smoothing import two_filters
 from .system import Rows, System
 
-_NUMBERS_IN_CACHE = 2**16
-_NUMBERS_IN_ONE_CHUNK = 2**22
 
-
-class SequentialScan(Scan):
-    """A `lax.scan` over chunks that fit the cache."""
-
-    batched: bool = eqx.field(static=True, default=False)
-    """Whether many series run together under `vmap`, so that their chunks must be short."""
+class SequentialSolver(Solver):
+    def _chunks(self, system: System, rows: Rows, segment: int | None = None) -> Rows:
+        if length := self.plan.block or segment:
+            return in_chunks(rows, length, exactly=True)
+        padded = rows.unpadded is not None
+        longest = self.sizes.chunk_length(system.dynamics.dim, len(rows.dt), padded=padded)
+        return in_chunks(rows, longest)
 
     def forward(self, visit: ForwardPass, system: System, rows: Rows) -> Forward:
-        chunks = in_chunks(rows, self._chunk_length(system, rows))
-        totals, outputs = scan_forward(visit, system, system.initial, chunks)
-        return Forward(totals, at(outputs, slice(len(rows.dt))))
+        def loop(system: System, chunks: Rows) -> PyTree:
+            def chunk(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
+                state, totals, outputs = visit(system, state, rows)
+                return state, (totals, outputs)
+
+            rows = chunks._replace(unpadded=None)
+            return masked_scan(chunk, system.initial, rows, chunks.unpadded)[1]
+
+        totals, outputs = native_call(loop, system, self._chunks(system, rows))
+        return Forward(summed(totals), unfolded(outputs, len(rows.dt)))
 
     def backward(
         self,
@@ -50,13 +47,41 @@ class SequentialScan(Scan):
         segment: int | None = None,
     ) -> Backward:
         state = system.initial
-        keep = segment is not None
-        chunks = in_chunks(rows, segment or self._chunk_length(system, rows), exactly=keep)
-        found = scan_backward(visit, system, state, Message.empty(state), chunks, keep=keep)
-        return found._replace(outputs=at(found.outputs, slice(len(rows.dt))))
+        chunks = self._chunks(system, rows, segment)
+        message, totals, outputs, checkpoints = self.scan_backward(
+            visit, system, state, Message.empty(state), chunks, checkpoints=segment is not None
+        )
+        if checkpoints and segment:
+            checkpoints = checkpoints.every(segment // chunks.dt.shape[1])
+        return Backward(message, totals, at(outputs, slice(len(rows.dt))), checkpoints)
+
+    def linear(
+        self,
+        visit: LinearPass,
+        constants: PyTree,
+        first: PyTree,
+        rows: PyTree,
+        unpadded: Bool[Array, " n"] | None,
+        *,
+        reverse: bool = False,
+    ) -> PyTree:
+        def loop(constants: PyTree, first: PyTree, chunks: PyTree, mask: Array | None) -> PyTree:
+            def chunk(states: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+                return visit(constants, states, rows, True)
+
+            return masked_scan(chunk, first, chunks, mask, reverse=reverse)[1]
+
+        length = len(jax.tree.leaves(rows)[0])
+        size = self.sizes.column_chunk_length(length, first.parts[0].shape[-1])
+        count = -(-length // size)
+        chunks, unpadded = folded(zero_padded((rows, unpadded), count * size), count, size)
+        mask = None if unpadded is None else unpadded[:, 0]
+        return unfolded(native_call(loop, constants, first, chunks, mask), length)
 
     def map(self, function: Callable[..., PyTree], items: PyTree, numbers: int) -> PyTree:
-        return map_in_batches(function, items, min(max(_NUMBERS_IN_CACHE // numbers, 1), 2048))
+        count = len(jax.tree.leaves(items)[0])
+        largest = self.sizes.items_at_once(count, numbers, parallel=False)
+        return map_in_batches(function, items, largest)
 
     def map_replays(
         self,
@@ -71,9 +96,6 @@ class SequentialScan(Scan):
 
         return native_call(loop, constants, items, wanted)
 
-    def replay_length(self, length: int) -> int:
-        return length
-
     def two_filter_messages(
         self,
         system: System,
@@ -83,25 +105,13 @@ class SequentialScan(Scan):
         sound: Int[Array, ""],
     ) -> Message:
         index = jnp.arange(len(segments.dt))
-        visit = two_filters(None)
         end = at(known.starts, jnp.minimum(sound + 1, len(index) - 1))
         last = two_filter.refer(at(known.messages, sound), end, end.scaled(system.reference_scale))
 
-        def backward(later: Message, pair: tuple[Belief, Rows]) -> tuple[Message, Message]:
-            return scan_backward(visit, system, pair[0], later, in_chunks(pair[1], 64))[0], later
+        def one_segment(later: Message, item: tuple[Belief, Rows]) -> tuple[Message, Message]:
+            start, rows = item
+            return self.replay(two_filters(None), system, start, later, rows).message, later
 
         wanted = (first <= index) & (index <= sound) & (first < sound)
-        pairs = known.starts, segments._replace(unpadded=None)
-        return masked_scan(backward, last, pairs, wanted, reverse=True)[1]
-
-    def _chunk_length(self, system: System, rows: Rows) -> int:
-        numbers = system.dynamics.dim**2
-        if self.batched:
-            # A wide state takes longer chunks, since one is stored before each.
-            return 8 if numbers <= 64 else 24
-        # A short series does better as one chunk, which spares a pass and its compilation.
-        if rows.unpadded is None and len(rows.dt) <= min(_NUMBERS_IN_ONE_CHUNK // numbers, 4000):
-            return len(rows.dt)
-        # Padding is skipped a chunk at a time, and a wide state's rows cost more than a chunk does.
-        longest = 480 if len(rows.dt) > 4096 else 120 if numbers <= 16 else 30
-        return min(max(_NUMBERS_IN_CACHE // numbers, 32), longest)
+        items = known.starts, segments._replace(unpadded=None)
+        return masked_scan(one_segment, last, items, wanted, reverse=True)[1]

@@ -12,13 +12,6 @@ from jaxtyping import PyTree
 from .system import Rows
 
 
-def check_mesh(mesh: object) -> None:
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}.")
-    if len(mesh.axis_names) != 1:
-        raise ValueError(f"mesh must have one axis, for time; got the axes {mesh.axis_names}.")
-
-
 def automatic(mesh: Mesh) -> Mesh:
     """The same devices, with the layout of intermediate arrays left to the compiler."""
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))

@@ -6,17 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._linalg.solve import LARGEST_UNROLLED_SOLVE
-from .._linalg.tiles import repartition
-from .._linalg.trees import folded, unfolded
 from .._xla.batching import with_shortcut
 from ..statespace import steps, two_filter
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Innovation, Message, Observation, Scalar
 from .filtering import (
-    BackwardPass,
     FilteredRow,
     Step,
     log_densities,
@@ -24,9 +21,18 @@ from .filtering import (
     scan_rows,
     steps_of,
 )
-from .system import Rows, System
+from .passes import BackwardPass
+from .system import Rows, System, in_one_tile
 
 PerRow = Float[Array, " n"]
+
+
+def largest_cancellation(dtype: np.dtype) -> float:
+    """How much larger than a variance the terms that it is a difference of may be.
+
+    Its relative error is then 2e-9 at most, or 1e-4 in float32.
+    """
+    return 1e7 if dtype == np.float64 else 1e3
 
 
 class Estimate(NamedTuple):
@@ -39,13 +45,15 @@ class Estimate(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """For each row, the prediction of Hx from the earlier rows, and the word of the later ones."""
+    """For each row, the prediction of Hx from the earlier rows, and what the later ones add."""
 
     mean: PerRow
     variance: PerRow
     precision: PerRow
+    """As in `Innovation`."""
     shift: PerRow
     reduction: PerRow
+    """As in `SmoothingTerms`."""
 
     def weights(self, observation: Observation) -> PerRow:
         """K⁻¹y."""
@@ -58,6 +66,11 @@ class Marginals(NamedTuple):
         filtered = self.variance * kept
         variance = jnp.maximum(filtered - self.reduction * kept * kept, 0)
         return Estimate(self.mean + learnt + kept * self.shift, variance, filtered)
+
+    def at_missing_rows(self) -> Estimate:
+        """The same, where no row was observed."""
+        variance = jnp.maximum(self.variance - self.reduction, 0)
+        return Estimate(self.mean + self.shift, variance, self.variance)
 
     def left_out(self, observation: Observation) -> Estimate:
         """Given all the other rows."""
@@ -84,14 +97,14 @@ class RowStates(NamedTuple):
 
 
 def _innovations(
-    system: System, state: Belief, rows: Rows, *, sides: bool = False
+    system: System, state: Belief, rows: Rows, *, states: bool = False
 ) -> tuple[Belief, PyTree]:
     chunk = steps_of(system, rows)
     state, kept = run_filter(
         system,
         state,
         chunk,
-        lambda filtered: (filtered.innovation, filtered.after if sides else None),
+        lambda filtered: (filtered.innovation, filtered.after if states else None),
     )
     return state, (chunk.A, *kept)
 
@@ -127,8 +140,8 @@ def _marginals(
 marginals = BackwardPass(_innovations, _marginals, keeps_covariances=False)
 """The log likelihood and the `Marginals`, for O(d²) a row and with no solve."""
 
-marginals_and_sides = BackwardPass(
-    functools.partial(_innovations, sides=True), _marginals, keeps_covariances=True
+marginals_and_states = BackwardPass(
+    functools.partial(_innovations, states=True), _marginals, keeps_covariances=True
 )
 """The same, and the `RowStates`, which hold O(d²) numbers a row."""
 
@@ -172,21 +185,12 @@ def _two_filters(
     message, messages = scan_rows(backward, constants, message, each, reverse=True)
     if read is None:
         return message, None, None
-    each = chunk, filtered, messages
-    found = jax.vmap(read, (None, 0, 0, 0))(system, *(unfolded(each) if rows.dt.ndim > 1 else each))
-    return message, None, folded(found, *rows.dt.shape)
+    return message, None, jax.vmap(read, (None, 0, 0, 0))(system, chunk, filtered, messages)
 
 
-def for_solves(system: System, rows: Rows, *beliefs: PyTree) -> tuple[System, Rows, PyTree]:
-    """In one tile unless tiny: with a dense solve in each step, blocks only slow the compiler."""
-    if system.dynamics.dim <= LARGEST_UNROLLED_SOLVE:
-        return system, rows, beliefs
-    zeros = system.dynamics.zeros()
-    system = system.in_one_tile()
-    convert = jax.vmap(lambda tree: repartition(tree, system.dynamics.partition))
-    if rows.H is not None:
-        rows = rows._replace(H=convert(jax.vmap(lambda H: H.filled(zeros))(rows.H)))
-    return system, rows, beliefs and convert(beliefs)
+def for_solves(system: System, rows: Rows) -> tuple[System, Rows]:
+    """In one tile unless narrow: with a dense solve in each step, tiles only slow the compiler."""
+    return (system, rows) if system.is_narrow else in_one_tile(system, rows)
 
 
 def read_smoothed(

@@ -10,6 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.tiles import Vector, repartition, total
+from .._linalg.trees import zero_padded
+from ..planning.plan import WIDEST_IN_SCALARS
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Observation, Scalar
 
@@ -29,23 +31,20 @@ class Rows(NamedTuple):
     """For rows with their own H, what takes the place of the system's `resolution`."""
     open: Float[Array, "n slots"] | None = None
     """Which slots integrate during the step."""
-    drift: Vector | None = None
-    """An input to add to the state, for drawing paths."""
     unpadded: Bool[Array, " n"] | None = None
     """False for the padding at the end. A solver may skip it, and give zeros for it."""
 
     def padded(self, length: int) -> "Rows":
         """With missing rows at the last time added, which change nothing."""
         extra = length - len(self.dt)
-
-        def pad(leaf: Array, value: float = 0) -> Array:
-            widths = [(0, extra, 0)] + [(0, 0, 0)] * (leaf.ndim - 1)
-            return lax.pad(leaf, leaf.dtype.type(value), widths)
-
         if not extra:
             return self
-        open = None if self.open is None else pad(self.open, 1)
-        return jax.tree.map(pad, self)._replace(y=pad(self.y, math.nan), open=open)
+        y = jnp.pad(self.y, (0, extra), constant_values=math.nan)
+        # A slot that closed would lose its integral.
+        open = jax.tree.map(
+            lambda x: jnp.pad(x, [(0, extra), (0, 0)], constant_values=1), self.open
+        )
+        return zero_padded(self, length)._replace(y=y, open=open)
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +60,7 @@ class System:
     resolution: Scalar
     """An exact observation with a predictive variance below this is known already."""
     steps_add_variance: Bool[Array, ""]
-    """Whether any positive step makes the next observation news, however small its variance.
+    """Whether any positive step makes the next observation informative, however small its variance.
 
     A model with a start can be so much vaguer than its steps that `resolution` would hide them.
     """
@@ -73,6 +72,12 @@ class System:
     model has a start or vague coefficients, or is in float32."""
     refine_messages: bool = dataclasses.field(metadata={"static": True})
     """The same going back, for the gradient in the prior of a vague coefficient."""
+    may_be_vague: bool = dataclasses.field(metadata={"static": True})
+    """Whether the model has a start or coefficients."""
+    branches: bool = dataclasses.field(metadata={"static": True})
+    """Whether a row's step may skip work by a branch. That pays for a state held in arrays."""
+    stationary_covariance: Float[Array, "d d"] | None = None
+    """What the block filter takes out of the state's covariance; see `block_prior`."""
 
     @staticmethod
     def of(
@@ -121,6 +126,8 @@ class System:
             reference_scale=jnp.where(nearly_exact, eps ** (1 / 3), 0).astype(noise.dtype),
             refine=not steady or coefficients or eps > 1e-10,
             refine_messages=coefficients,
+            may_be_vague=not steady or coefficients,
+            branches=not dynamics.all_scalars,
         )
         return system, rows
 
@@ -130,10 +137,22 @@ class System:
     def refining(self) -> "System":
         return dataclasses.replace(self, refine=True)
 
-    def in_one_tile(self) -> "System":
-        dynamics = self.dynamics.in_one_tile()
-        initial, typical = repartition((self.initial, self.typical), dynamics.partition)
-        return dataclasses.replace(self, dynamics=dynamics, initial=initial, typical=typical)
+    def in_lanes(self) -> "System":
+        return dataclasses.replace(self, branches=False)
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.dynamics.dim <= WIDEST_IN_SCALARS
+
+    @property
+    def pivot_tolerance(self) -> Scalar:
+        """With exact observations, a solve meets directions that are known twice over.
+
+        Their pivots are rounding error, magnified by 1/γ.
+        """
+        eps = float(jnp.finfo(self.noise.dtype).eps)
+        exact = self.reference_scale > 0
+        return jnp.where(exact, 8 * eps / jnp.where(exact, self.reference_scale, 1), 0)
 
     def exact_threshold(self, rows: Rows) -> Float[Array, " n"]:
         """The predictive variance below which a row with no noise is known already."""
@@ -151,6 +170,27 @@ class System:
         return Observation(
             jnp.where(missing, 0, rows.y), noise, jnp.where(missing, jnp.inf, threshold)
         )
+
+
+def in_one_tile(system: System, rows: Rows) -> tuple[System, Rows]:
+    """With the state as one dense array: O(d³) a row, but a far shorter program."""
+    dynamics = system.dynamics.in_one_tile()
+    initial, typical = repartition((system.initial, system.typical), dynamics.partition)
+    dense = dataclasses.replace(system, dynamics=dynamics, initial=initial, typical=typical)
+    return dense, rows._replace(H=observations_in_one_tile(system.dynamics, rows.H))
+
+
+def observations_in_one_tile(dynamics: Dynamics, H: Vector | None) -> Vector | None:
+    if H is None:
+        return None
+    return jax.vmap(lambda row: Vector((row.filled(dynamics.zeros()).dense(),)))(H)
+
+
+def for_blocks(system: System, rows: Rows) -> tuple[System, Rows]:
+    dynamics = system.dynamics
+    system, rows = in_one_tile(system, rows)
+    stationary = dynamics.initial().covariance.dense() if dynamics.stationary else None
+    return dataclasses.replace(system, stationary_covariance=stationary), rows
 
 
 def usual_step(dt: Float[Array, "*n"]) -> Scalar:

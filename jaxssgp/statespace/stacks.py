@@ -34,16 +34,16 @@ class Stack(eqx.Module):
     def __len__(self) -> int:
         return len(self.places)
 
-    def map(self, function: Callable[[Subsystem], PyTree], out_axes: int = 0) -> PyTree:
-        """A function of one subsystem for them all. What they share is computed once."""
+    def map(self, function: Callable[..., PyTree], *each: PyTree, out_axes: PyTree = 0) -> PyTree:
+        """function(subsystem, *its own of `each`) for them all. What they share is done once."""
         leaves, structure = jax.tree.flatten(self.subsystems)
         axes = [0 if len(leaf) > 1 else None for leaf in leaves]
-        return jax.vmap(
-            lambda *leaves: function(structure.unflatten(leaves)),
-            axes,
-            out_axes,
-            axis_size=len(self),
-        )(*(leaf if len(leaf) > 1 else leaf[0] for leaf in leaves))
+        leaves = [leaf if len(leaf) > 1 else leaf[0] for leaf in leaves]
+
+        def for_one(leaves: list[Array], each: PyTree) -> PyTree:
+            return function(structure.unflatten(leaves), *each)
+
+        return jax.vmap(for_one, (axes, 0), out_axes, axis_size=len(self))(leaves, each)
 
     def shifted(self, offset: int) -> "Stack":
         return Stack.at(self.subsystems, np.array(self.places) + offset)

@@ -42,7 +42,7 @@ def extend(
     return Summary(summary.start, end, carried - innovation.gain.outer(seen), message)
 
 
-def join(first: Summary, second: Summary, tolerance: Scalar) -> Summary:
+def join(first: Summary, second: Summary, tolerance: Scalar | None) -> Summary:
     """The summary of one run followed by another."""
     shift = first.end.mean - second.start.mean
     spread = first.end.covariance - second.start.covariance

@@ -19,7 +19,7 @@ from .steps import Belief, Message, Observation, Scalar
 
 
 def refer(
-    message: Message, old: Belief, new: Belief, tolerance: Float[Array, ""] | float = 0.0
+    message: Message, old: Belief, new: Belief, tolerance: Float[Array, ""] | float | None = 0.0
 ) -> Message:
     """The same message from another reference, which differs by δ in mean and Δ in covariance.
 

@@ -1,7 +1,6 @@
 """Values rebuilt from their descriptions, through the constructors and so through their checks."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +8,6 @@ import jax
 import numpy as np
 
 from .. import fields, online, solvers
-from ..kernels.base import terms_of
 from ..models.posterior import Posterior
 from ..online.base import Online, parts_of, with_parts
 from ..online.clock import Clock
@@ -21,6 +19,7 @@ from ..series import Times
 from ..series.times import check_precision, in_current_precision
 from ..statespace.steps import Belief
 from ..statics import dotted, hide_static, reveal_static
+from ..warning import silenced
 from .archive import damaged
 from .encoding import CLASSES, class_name, whole_model
 from .settings import with_settings
@@ -38,7 +37,7 @@ class Decoder:
     def decode_root(self, path: Any, description: Any, like: Any) -> Any:
         check_precision(any(x.dtype.itemsize == 8 for x in self.arrays), str(path))
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with silenced():
                 return self._root(description, like)
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}") from None
@@ -109,7 +108,13 @@ class Decoder:
                 f"{class_name(like)} with {expected} there. Give `like` the saved structure."
             )
         value = structure.unflatten([saved[path] for path in expected])
-        return reveal_static(with_settings(value, description["settings"]))
+        settings = description["settings"]
+        try:
+            return reveal_static(with_settings(value, settings))
+        except LookupError as error:
+            raise _Refusal(
+                f"holds a {name} with {error}. Give `like` the saved structure."
+            ) from None
 
     def _posterior(self, description: Any, like: Any) -> Posterior:
         model = self.decode(description["model"], like)
@@ -161,7 +166,7 @@ def _added_in_version_2(progress: dict[str, Any], model: Any) -> dict[str, jax.A
     """A forecaster of version 1 has one season, of twice as many points as it has components."""
     pace = np.asarray(progress["pace"])
     seen = not np.isnan(progress["previous"])
-    rate = pace * 2 * len(terms_of(model.kernel)[0].period)  # pyright: ignore
+    rate = pace * 2 * len(model.kernel._terms()[0].period)  # pyright: ignore
     counts = dict.fromkeys(("repeats", "calm", "calm_total", "suspect"), 0)
     added = counts | {"rows": np.asarray(progress["increments"]) + seen, "rate": rate}
     return {name: jax.device_put(np.array(x, pace.dtype)) for name, x in added.items()}

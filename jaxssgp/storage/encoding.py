@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -25,13 +24,14 @@ from ..rowvalues import ByGroup, ByRow, Column
 from ..series import Times
 from ..statespace.steps import Belief
 from ..statics import dotted, hide_static, reveal_static
+from ..warning import silenced
 from .settings import settings_of
 
 CLASSES: dict[str, Any] = {
     f"{module.__name__.rpartition('.')[2]}.{name}": getattr(module, name)
     for module in (kernels, likelihoods, approximations, solvers, means)
     for name in module.__all__
-    if name not in ("Kernel", "SDE", "Derived")
+    if name not in ("Kernel", "SDE", "Derived", "Likelihood")
 } | {
     "kernels.Sum": Sum,
     "kernels.Product": Product,
@@ -55,11 +55,10 @@ def class_name(value: Any) -> str:
 
 def whole_model(posterior: Posterior) -> Model:
     """The posterior's model, with the likelihood's constants for each row put back."""
-    data = data_of(posterior)
-    model = data.model
+    model, table, _ = data_of(posterior)
     if not isinstance(model, LatentGaussianProcess):
         return model
-    likelihood = rowwise.joined(model.likelihood, data.table.inputs.numbers)
+    likelihood = rowwise.joined(model.likelihood, table.inputs.numbers)
     return fields.altered(model, likelihood=likelihood)
 
 
@@ -74,6 +73,12 @@ def _arguments(value: Any) -> dict[str, Any]:
         return {"column": value.column, "values": tuple(value.values.items())}
     names = (field.name for field in dataclasses.fields(value))
     return {name: getattr(value, name) for name in names if not name.startswith("_")}
+
+
+def _as_jax_holds(leaf: Any) -> Any:
+    """With float64 off, a NumPy float64 is only ever used as a float32."""
+    on_host = isinstance(leaf, np.ndarray | np.generic)
+    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if on_host else leaf
 
 
 def _dense(belief: Belief) -> dict[str, Any]:
@@ -119,14 +124,13 @@ class Encoder:
         return self.encode(value)
 
     def _posterior(self, posterior: Posterior) -> Any:
-        data = data_of(posterior)
-        table = data.table
+        _, table, zone = data_of(posterior)
         model = whole_model(posterior)
         inputs = table.inputs
         labels = {name: (known, inputs.codes[name]) for name, known in inputs.vocabularies}
         parts = self.each({"model": model, "t": table.times, "y": table.y, "yerr": table.yerr})
         columns = {"numbers": self.each(inputs.numbers), "labels": self.each(labels)}
-        return {"type": "Posterior", **parts, **columns, "zone": data.zone}
+        return {"type": "Posterior", **parts, **columns, "zone": zone}
 
     def each(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: self.encode(value) for name, value in values.items()}
@@ -151,12 +155,12 @@ class Encoder:
             return {
                 "type": "own",
                 "name": class_name(value),
-                "leaves": [self.array(leaf) for _, leaf in pairs],
+                "leaves": [self.array(_as_jax_holds(leaf)) for _, leaf in pairs],
                 "paths": [dotted(path) for path, _ in pairs],
                 "settings": settings_of(value),
             }
         # What its constructor would refuse, such as a batch from vmap, could not be loaded.
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             fields.recheck(value)
         return {
             "type": _NAMES[type(value)],

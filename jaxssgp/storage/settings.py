@@ -1,6 +1,7 @@
 """The plain values inside a user's own module, such as a size or a name, which are not leaves."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -35,5 +36,22 @@ def settings_of(module: Any) -> dict[str, Any]:
 
 
 def with_settings(module: Any, settings: dict[str, Any]) -> Any:
-    """A value that `settings` lacks stays, so a class can gain a field and still load."""
+    """A value that `settings` lacks stays, so a class can gain a field and still load.
+
+    Raises:
+        LookupError: with the path of a sequence whose length is not the saved one.
+    """
+    saved, own = map(_sequence_lengths, (settings, settings_of(module)))
+    for path in saved.keys() & own.keys():
+        if saved[path] != own[path]:
+            raise LookupError(f"{saved[path]} entries in {path[1:]}, but `like` has {own[path]}")
     return _mapped(module, settings.get)
+
+
+def _sequence_lengths(settings: dict[str, Any]) -> dict[str, int]:
+    lengths: dict[str, int] = {}
+    for path in settings:
+        for index in re.finditer(r"\.(\d+)(?=\.|$)", path):
+            sequence = path[: index.start()]
+            lengths[sequence] = max(lengths.get(sequence, 0), int(index[1]) + 1)
+    return lengths

@@ -1,8 +1,8 @@
 """What a concrete fit warns of, and what it tells the user to try."""
 
 import functools
-import warnings
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import jax
@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool
 
 from .. import fields
 from ..approximations import Laplace
-from ..kernels import Groups, Kernel, Weighted
-from ..kernels.base import named_subkernels
+from ..kernels import Groups, Weighted
+from ..kernels.hooks import named_subkernels
 from ..kernels.naming import names_of
 from ..likelihoods import Bernoulli
 from ..models.base import Model
 from ..rowvalues import ByRow, Column
 from ..statics import dotted, reveal_static
+from ..warning import warn
 
 SEPARATING_VARIANCE = 30.0
 """With a process this large, a Bernoulli posterior is too skewed for the Laplace approximation."""
@@ -31,30 +32,36 @@ class Symptoms(NamedTuple):
     """Whether the process's variance is over `SEPARATING_VARIANCE`."""
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+def reason_for(converged: bool, out_of_steps: bool, log_likelihood: float) -> str:
+    if converged:
+        return "converged"
+    if math.isnan(log_likelihood):
+        return "the objective is not finite at the start"
+    if out_of_steps:
+        return "max_steps was reached"
+    return "no step gains, but this is no optimum: the objective may have no maximum, or a kink"
 
 
 def warn_of_result(model: Model, converged: bool, symptoms: Symptoms, max_steps: int) -> None:
     if np.asarray(symptoms.unbounded):
-        _warn(
+        warn(
             "The likelihood has no maximum: it grows without end as the variances shrink, as it "
             "does for constant, noiseless or too few data. The fit has not converged, and stopped "
             "at a model that is still usable. Give yerr, fix the noise, or add bounds or priors."
         )
     elif not converged and np.asarray(symptoms.out_of_steps):
-        _warn(
+        warn(
             f"The fit has not converged in max_steps={max_steps}. Raise max_steps, go on from "
             "result.model, or start nearer to the data's scale."
         )
     elif not converged:
-        _warn(
+        warn(
             "The fit has not converged: no step gains anything, though a slope is left. Use "
             "float64, give bounds in place of a prior with an edge, or start from other values."
         )
     bernoulli = isinstance(getattr(model, "likelihood", None), Bernoulli)
     if bernoulli and isinstance(model.method, Laplace) and np.asarray(symptoms.large):  # pyright: ignore
-        _warn(
+        warn(
             "The 0s and 1s are almost separable, and there the Laplace approximation gives "
             "probabilities far too near to 1/2. Use method=approximations.Variational()."
         )
@@ -73,28 +80,38 @@ def warn_of_constants(model: Model) -> None:
             bound = jax.tree.leaves((leaf.args, leaf.keywords))
             numbers += [str(x) for x in bound if type(x) is float or fields.is_float_array(x)]
     if numbers:
-        _warn(
+        warn(
             f"The mean holds numbers that stay constant and are not fitted: {', '.join(numbers)}. "
             "To fit them, make them arrays in an equinox.Module, or use jax.tree_util.Partial "
             "with arrays. To keep them constant without this warning, close over them in a lambda."
         )
 
 
-def warn_of_saddles(start: Model, fitted: Model, free: Collection[str]) -> None:
+def warn_of_saddles(
+    start: Model, fitted: Model, free: Collection[str], curves_down: Callable[[], bool]
+) -> None:
     """Weights enter as their square, so nothing moves them from 0, or parts two equal columns."""
     before, after = (list(named_subkernels(model.kernel)) for model in (start, fitted))
     if not any(isinstance(kernel, Groups | Weighted) for kernel in before):
         return
     for name, *both in zip(names_of(before), before, after, strict=True):
         moves = any(x.startswith((f"{name}.weight", f"{name}.slope")) for x in free)
-        if moves and all(map(_lacks_rank, both)):
-            _warn(
+        if moves and (all(map(_lacks_rank, both)) or (_has_ties(both[0]) and curves_down())):
+            warn(
                 f"The weights of {name} started at 0, or with columns that are alike, and the fit "
                 "found no slope away from there. Start them at different values that are not 0."
             )
 
 
-def _lacks_rank(kernel: Kernel) -> bool:
+def _has_ties(kernel: object) -> bool:
+    """Whether some of its weights are 0 or equal."""
+    values = (kernel.weight, kernel.slope) if isinstance(kernel, Weighted) else ()
+    leaves = jax.tree.leaves(kernel.weights if isinstance(kernel, Groups) else values)
+    weights = np.concatenate([[0], *map(np.ravel, leaves)])
+    return len(np.unique(weights)) < len(weights)
+
+
+def _lacks_rank(kernel: object) -> bool:
     if isinstance(kernel, Groups) and kernel.weights is not None:
         weights = np.asarray(kernel.weights)
         return bool(np.linalg.matrix_rank(weights, rtol=1e-5) < min(weights.shape))

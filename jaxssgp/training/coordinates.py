@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .scales import Extent, levels_of, period_units, scales_of
+from ..kernels.scales import Extent
+from .scales import levels_of, period_units, scales_of
 from .transforms import Free, Space
 
 Position = Float[Array, " p"]
@@ -130,7 +131,7 @@ def _reach(extent: Extent, bounded: np.ndarray, lengths: np.ndarray) -> np.ndarr
 def scale_ranges_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -> ScaleRanges:
     """The ranges that suit the data. `units` are those of the parameters that are not positive."""
     transforms = space.transforms
-    scales = scales_of(xp, space.model, extent, {n for n, x in transforms.items() if x.positive})
+    scales = scales_of(space.model, extent, {n for n, x in transforms.items() if x.positive})
     entries = _Entries(xp, space)
 
     def of_scale(field: str, default: float) -> Position:
@@ -145,7 +146,7 @@ def scale_ranges_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -
 
     origin = space.flat(space.free(units, xp), xp)
     real_unit = entries.numbers(units.get)
-    log_unit = entries.numbers(period_units(xp, space.model.kernel, extent).get, 1)
+    log_unit = entries.numbers(period_units(space.model, extent).get, 1)
     unit = xp.where(bounded, log_unit, real_unit)
 
     low = entries.numbers(lambda name: transforms[name].low, -math.inf)

@@ -1,6 +1,5 @@
 """Maximum likelihood and maximum a posteriori fits."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,18 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import fields
+from .. import fields, limits
+from .._xla.refusal import refusing_gradients
 from .._xla.tracing import is_tracing
-from ..models import evidence, parameters
+from ..models import parameters
 from ..models.base import Model, shown
+from ..models.likelihood import log_likelihood_of
 from ..models.reading import read_data
+from ..printing import as_html, as_table
 from ..progress import shows_bar
 from ..series import padding
+from ..solvers.dispatch import is_on_cpu
 from ..statics import hide_static
+from ..warning import warn
 from . import advice, running, uncertainty
 from .coordinates import Coordinates, Position
 from .objective import Task
 from .transforms import by_name, check_model, space_of
+
+_NO_GRADIENT = (
+    "fit has no gradient, since it runs until it converges. Wrap its arguments in "
+    "jax.lax.stop_gradient, and differentiate the fitted model's log_likelihood."
+)
 
 
 class FitResult(fields.Module):
@@ -35,6 +44,7 @@ class FitResult(fields.Module):
         steps: how many steps were taken. The first only evaluates the start.
         history: the objective, −(log likelihood + log priors), at each step; shape
             (max_steps,), padded with NaN.
+        reason: why the fit ended, in words.
     """
 
     model: Any
@@ -45,8 +55,17 @@ class FitResult(fields.Module):
     _task: Task
     _optimum: tuple[Coordinates, Position] | None
 
+    @property
+    def reason(self) -> str:
+        """Why the fit ended, in words. For a batch, each member's reason is on its own line."""
+        if fields.is_traced(self.converged):
+            return "not known under jit or vmap"
+        flags = self.converged, self.steps >= self.history.shape[-1], self.log_likelihood
+        members = zip(*(np.ravel(x) for x in flags), strict=True)
+        return "\n".join(advice.reason_for(*member) for member in members)
+
     def standard_errors(self) -> dict[str, Float[Array, "..."]]:
-        """By name and on the natural scale, from the exact Hessian, in each parameter's shape.
+        """By name and on the natural scale, from the Hessian, in each parameter's shape.
 
         A parameter that the data do not identify gets infinity, and a warning.
         """
@@ -54,28 +73,35 @@ class FitResult(fields.Module):
             return {}
         if self.log_likelihood.ndim:
             return jax.vmap(FitResult.standard_errors)(self)
-        errors = uncertainty.standard_errors(self._task, *self._optimum)
+        errors = uncertainty.standard_errors(self._task, *self._optimum, len(self.history))
         free = self._task.space.without_zeros().transforms
         errors = {name: errors[name] for name in self.model.parameters() if name in free}
         if not fields.is_traced(errors):
             open_ended = [name for name, error in errors.items() if not np.isfinite(error).all()]
             if open_ended:
-                warnings.warn(
+                warn(
                     f"These parameters are not identified, so their standard errors are infinite: "
                     f"{open_ended}. The objective is flat in them, or they are at a bound, or the "
-                    "fit has not converged. Fix one of them, or give it a prior.",
-                    stacklevel=2,
+                    "fit has not converged. Fix one of them, or give it a prior."
                 )
         return errors
 
     def __repr__(self) -> str:
-        summary = {"log likelihood": self.log_likelihood, "steps": self.steps}
-        solution = ""
+        title, values = self._summary()
+        return f"{title}\n{as_table(values)}"
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        title = "FitResult"
         if eqx.is_array(self.converged) and not fields.is_traced(self.converged):
             flags = np.asarray(self.converged)
-            solution = ": converged" if flags.all() else ": NOT converged"
-            solution += f" ({flags.sum()} of {flags.size} did)" if flags.ndim else ""
-        return f"FitResult{solution}\n{parameters.as_table(summary | shown(self.model))}"
+            title += ": converged" if flags.all() else ": NOT converged"
+            title += f" ({flags.sum()} of {flags.size} did)" if flags.ndim else ""
+        return title, {"log likelihood": self.log_likelihood, "steps": self.steps} | shown(
+            self.model
+        )
 
 
 def fit(
@@ -107,32 +133,46 @@ def fit(
             `log_prob`. No Jacobian is added.
         bounds: by name, (low, high), with None for an open end.
         progress: whether to show a bar; by default, in a terminal or a notebook.
+
+    Returns:
+        The fitted model, with its log likelihood and whether it converged.
+
+    Example:
+        >>> t = np.linspace(0, 20, 200)
+        >>> y = np.sin(t) + 0.1 * np.random.default_rng(0).normal(size=200)
+        >>> result = ssgp.fit(ssgp.GaussianProcess(kernels.Matern32(), 1.0), t, y)
+        >>> result.reason
+        'converged'
     """
     check_model(model)
     fields.check_count("max_steps", max_steps, 0)
+    limits.check_at_most("max_steps", max_steps, limits.MOST_STEPS, "A few hundred usually do.")
     _check_optimizer(optimizer)
-    model, exact = fields.with_arrays(model), not hasattr(model, "likelihood")
-    data = read_data(model, t, y, yerr, inputs, sizes=padding.SKIPPED if exact else padding.WORKED)
+    model = fields.with_arrays(model)
+    data = read_data(model, t, y, yerr, inputs, "likelihood")
     space = space_of(data.model, fixed, bounds)
-    table = evidence.for_likelihood(data)
-    task = Task(space, _read_priors(priors, model), table)
+    task = Task(space, _read_priors(priors, model), data.table.replace(places=None), data.plans)
     advice.warn_of_constants(model)
     if not space.transforms:
-        value = evidence.log_likelihood(data.model, task.table)
+        value = log_likelihood_of(data)
         history = padding.to_device(np.full(max_steps, np.nan, value.dtype))
         return FitResult(
             model, value, jnp.isfinite(value), jnp.zeros((), jnp.int32), history, task, None
         )
     optimizer = hide_static(optimizer)
     if task.table.on_host and not fields.is_traced(task) and not is_tracing():
-        solution = running.on_host(task, optimizer, max_steps, shows_bar(progress))
+        task, solution = _solve_on_host(
+            task, optimizer, max_steps, shows_bar(progress), data.device
+        )
     else:
         solution = running.in_one_program(task, optimizer, max_steps=max_steps)
+        solution = refusing_gradients(solution, _NO_GRADIENT)
     # The user's own model may hold constants for each row, which the task's has given up.
     places = space.transforms if data.model is model else parameters.table_of(model)
     fitted = parameters.replaced(model, {places[n].position: x for n, x in solution.values.items()})
     if not fields.is_traced(solution.log_likelihood):
         if np.isnan(np.asarray(solution.log_likelihood)):
+            data.model._observation_model().explain_failure(data.table)
             raise ValueError(
                 "The objective or its gradient is not finite at the starting values, so there is "
                 "no way downhill. Start nearer to the scale of the data, inside the support of "
@@ -141,8 +181,26 @@ def fit(
         advice.warn_of_result(
             model, bool(np.asarray(solution.converged)), solution.symptoms, max_steps
         )
-        advice.warn_of_saddles(model, fitted, space.transforms)
+        optimum = task, solution.coordinates, solution.position, max_steps
+        advice.warn_of_saddles(
+            model, fitted, space.transforms, lambda: uncertainty.curves_down(*optimum)
+        )
     return FitResult(fitted, *solution[1:5], task, (solution.coordinates, solution.position))
+
+
+def _solve_on_host(
+    task: Task, optimizer: Any, max_steps: int, progress: bool, device: Any
+) -> tuple[Task, running.Solution]:
+    """The solution, and the task with the plans that found it."""
+    while True:
+        solution = running.on_host(task, optimizer, max_steps, progress, device)
+        fallback = task.plans.fallback(cpu=is_on_cpu(solution.log_likelihood))
+        # A fast method's NaN stops a descent short of an optimum that the fallback can reach.
+        started = not np.isnan(np.asarray(solution.log_likelihood))
+        ended_well = np.asarray(solution.converged) or solution.symptoms.out_of_steps
+        if fallback is None or (started and ended_well):
+            return task, solution
+        task = task._replace(plans=fallback)
 
 
 def _check_optimizer(optimizer: object) -> None:

@@ -9,20 +9,16 @@ from jaxtyping import Array, Bool
 
 from .. import fields
 from ..compiling import Use, compiled
-from ..models import reading
 from ..models.base import Model
 from ..models.evaluation import OrderedTable, order_table
-from ..models.evidence import evidence
+from ..models.likelihood import log_likelihood
+from ..models.structure import uses_of
+from ..planning.plan import Plans
 from ..series import Table
-from ..solvers.choices import has_mesh
 from ..statespace.steps import Scalar
 from ..statics import reveal_static
 from .coordinates import Coordinates, Position
 from .transforms import Free, Space
-
-
-class FixedPrior(fields.Module):
-    """A prior of the library's own. It captures nothing, so no call need trace it to find out."""
 
 
 class Task(NamedTuple):
@@ -31,12 +27,12 @@ class Task(NamedTuple):
     space: Space
     priors: dict[str, Any]
     table: Table
+    plans: Plans
 
     def uses(self) -> Iterator[Use]:
-        yield from reading.uses_of(self.space.model, self.table)
-        priors = {name: x for name, x in self.priors.items() if not isinstance(x, FixedPrior)}
-        values = self.space.model.parameters() if priors else {}
-        for name, prior in priors.items():
+        yield from uses_of(self.space.model, self.table)
+        values = self.space.model.parameters() if self.priors else {}
+        for name, prior in self.priors.items():
             yield Use(prior, (jax.ShapeDtypeStruct(values[name].shape, values[name].dtype),))
 
 
@@ -55,7 +51,7 @@ class Objective(NamedTuple):
     def of(task: Task, coordinates: Coordinates) -> "Objective":
         """The rows are put in order once, unless a lag can change it."""
         model = task.space.model
-        table, valid = task.table.arranged(may_sort=not has_mesh(model.solver))
+        table, valid = task.table.arranged(may_sort=task.plans.cpu.mesh is None)
         table = table.replace(places=None)
         return Objective(
             task, coordinates, table if model.lag is not None else order_table(model, table), valid
@@ -84,8 +80,10 @@ class Objective(NamedTuple):
         return total
 
     def with_likelihood(self, position: Position) -> tuple[Scalar, Scalar]:
+        """The objective, and the log likelihood in it."""
         model = self.task.space.model_at(self.free(position))
-        value = fields.nan_unless(evidence(model, self.data), self.valid).astype(position.dtype)
+        value = log_likelihood(model, self.data, self.task.plans)
+        value = fields.nan_unless(value, self.valid).astype(position.dtype)
         return -(value + self.log_prior(model)), value
 
     def __call__(self, position: Position) -> Scalar:

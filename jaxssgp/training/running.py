@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .. import fields
-from .._xla.platform import by_platform
+from .._xla.platform import Target, by_platform
+from ..models.structure import structure_of
 from ..progress import Bar
-from ..solvers.choices import has_mesh, is_sequential
+from ..series import padding
 from ..statespace.steps import Scalar
 from ..statics import reveal_static
 from . import advice, descent, scales
@@ -22,6 +22,9 @@ from .descent import Descent, Record
 from .objective import Objective, Task, given_task
 from .restarts import explore
 from .transforms import Free
+
+# Rows × states² × steps that take well under a second.
+_WORK_OF_A_FIRST_RUN = 2**22
 
 
 class Solution(NamedTuple):
@@ -38,12 +41,12 @@ class Solution(NamedTuple):
 def _run(
     xp: ModuleType, task: Task, slopes: Free, descend: PyTree, own: bool, max_steps: int
 ) -> Solution:
-    """descend(axes, count, record, position, bar) is one descent."""
+    """The best point of all descents. descend(coordinates, count, record, *start) makes one."""
     space, table = (
         lax.stop_gradient((task.space, task.table)) if xp is jnp else (task.space, task.table)
     )
     extent = scales.extent_of(xp, space.model, table)
-    ranges = scale_ranges_of(xp, space, extent, scales.real_units(xp, space.model, extent, slopes))
+    ranges = scale_ranges_of(xp, space, extent, scales.real_units(space.model, extent, slopes))
     count = xp.maximum(xp.sum(~xp.isnan(table.y)), 1).astype(table.y.dtype)
     coordinates = ranges.coordinates
     blank = Record.blank(xp, coordinates.origin, max_steps)
@@ -58,7 +61,7 @@ def _run(
     )
     values = {name: value for name, (value, _) in natural.items()}
     vanished = (ranges.variances & (best.position < (ranges.low + coordinates.floor) / 2)).any()
-    size = scales.size_of(xp, task.space.model_with(values).kernel, extent)
+    size = task.space.model_with(values).kernel._typical_variance(extent)
     symptoms = advice.Symptoms(
         unbounded=(best.pressure > 0.05) | (vanished & ~converged & (record.steps < max_steps)),
         out_of_steps=record.steps >= max_steps,
@@ -112,34 +115,47 @@ def _descend(
 
 _compiled_begin = given_task(_begin)
 _compiled_advance = given_task(_advance)
-_compiled_descend = given_task(_descend)
 _slopes = given_task(lambda task: scales.slopes_of_mean(task.space.model, task.table))
 
 
-def on_host(task: Task, optimizer: PyTree, max_steps: int, progress: bool) -> Solution:
-    """Only the descent is compiled, which is most of the run and half of the program."""
-
-    def descend(coordinates: Coordinates, count: Scalar, record: Record, *start: Array) -> Record:
-        if not progress:
-            return _to_host(_compiled_descend(task, optimizer, coordinates, count, record, *start))
-
-        def status(now: Descent) -> tuple[int, bool, str]:
-            record, ended = _to_host((now.record, now.ended))
-            return int(record.steps), bool(ended), f"objective {record.best.value:.6g}"
-
-        def advance(state: Descent, until: int) -> Descent:
-            return _compiled_advance(task, optimizer, coordinates, count, state, np.int32(until))
-
-        return _to_host(
-            bar.run(advance, _compiled_begin(task, optimizer, record, *start), status).record
-        )
-
-    task = _to_host(task)
-    slopes = _to_host(_slopes(task)) if scales.scaled_mean(task.space.model) else {}
+def on_host(
+    task: Task, optimizer: PyTree, max_steps: int, progress: bool, device: PyTree
+) -> Solution:
+    """The solution for concrete data. Only the descent is compiled; NumPy does the rest."""
+    host_task = _to_host(task)
     with Bar(max(max_steps, 1), "fit", shown=progress) as bar, np.errstate(all="ignore"):
-        solution = _run(np, task, slopes, descend, optimizer is not None, max_steps)
-    with fields.quiet_about_nans():
-        return Solution._make((*jax.device_put(solution[:5]), *solution[5:]))
+        slopes = _to_host(_slopes(host_task)) if scales.scaled_mean(task.space.model) else {}
+        placed = padding.to_device(task, device)
+        descend = functools.partial(_descend_from_host, bar, placed, optimizer)
+        solution = _run(np, host_task, slopes, descend, optimizer is not None, max_steps)
+    return Solution._make((*padding.to_device(solution[:5], device), *solution[5:]))
+
+
+def _descend_from_host(
+    bar: Bar, task: Task, optimizer: PyTree, coordinates: Coordinates, count: Scalar, *start: PyTree
+) -> Record:
+    def advance(state: Descent, until: int) -> Descent:
+        return _compiled_advance(task, optimizer, coordinates, count, state, np.int32(until))
+
+    def status(state: Descent) -> tuple[int, bool, str]:
+        steps, ended, best = _to_host((state.record.steps, state.ended, state.record.best.value))
+        return int(steps), bool(ended), f"objective {best:.6g}"
+
+    work = len(task.table) * structure_of(task.space.model).state_dim ** 2
+    state = _compiled_begin(task, optimizer, *start)
+    return _to_host(bar.run(advance, state, status, max(_WORK_OF_A_FIRST_RUN // work, 1)).record)
+
+
+def gradient_on_host(
+    task: Task, coordinates: Coordinates, max_steps: int, position: Position
+) -> np.ndarray:
+    """The objective's gradient, from the first step of a descent, which a fit has compiled."""
+    far = np.full_like(position, np.inf)
+    unbounded = coordinates._replace(floor=-far, ceiling=far)
+    one, no_bar = np.array([1, np.inf], position.dtype)
+    state = _compiled_begin(task, None, Record.blank(np, position, max_steps), position, no_bar)
+    record = _compiled_advance(task, None, unbounded, one, state, np.int32(1)).record
+    return np.asarray(record.here.gradient)
 
 
 def _to_host(tree: PyTree) -> PyTree:
@@ -152,16 +168,16 @@ def _to_host(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def _whole(task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
+def _whole(target: Target, task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
     model = task.space.model
-    table, valid = task.table.arranged(may_sort=not has_mesh(model.solver))
+    table, valid = task.table.arranged(may_sort=task.plans.cpu.mesh is None)
     # Data that are not valid make the objective infinite, so that there is no descent.
     table = table.replace(y=jnp.where(valid, table.y, jnp.inf), places=None)
-    if table.unpadded is None and is_sequential(model.solver) and len(table) > 256:
+    if table.unpadded is None and not task.plans.on(cpu=target.cpu).parallel and len(table) > 256:
         # Series that were padded for `vmap` then cost only their own length.
         rows = jnp.arange(len(table))
         table = table.replace(unpadded=rows <= jnp.where(jnp.isnan(table.y), 0, rows).max())
-    task = task._replace(table=table)
+    task = task._replace(table=table, plans=task.plans.under_tracing())
     slopes = (
         lax.stop_gradient(scales.slopes_of_mean(model, table)) if scales.scaled_mean(model) else {}
     )
@@ -173,4 +189,4 @@ def _whole(task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
 def in_one_program(task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
     """Under `vmap`, a CPU fits the members in turn, so that none waits for the slowest."""
     run = functools.partial(_whole, max_steps=max_steps)
-    return by_platform(run, None, run, task, optimizer)
+    return by_platform(run, task, optimizer, in_turn_on_cpu=True)

@@ -183,7 +183,8 @@ def by_name(mapping: Any, names: Iterable[str], argument: str) -> dict[str, Any]
     if mapping is not None and not isinstance(mapping, Mapping):
         raise TypeError(f"{argument} must be a dict by parameter name, got {mapping!r}.")
     mapping = mapping or {}
-    patterns = sorted(mapping, key=lambda pattern: "*" not in str(pattern))
+    names = list(names)
+    patterns = sorted(mapping, key=lambda pattern: pattern in names)
     return {
         name: mapping[pattern]
         for pattern in patterns
@@ -203,6 +204,11 @@ def _read_bounds(name: str, parameter: parameters.Parameter, bounds: Any) -> tup
         low = np.asarray(low, value.dtype)
         high = np.asarray(high, value.dtype)
         low = np.maximum(low, 0) if positive else low
+        if any(np.isinf(x).any() and not np.isinf(x).all() for x in (low, high)):
+            raise ValueError(
+                f"The bounds of {name} must be open for all its entries or for none, got {bounds}. "
+                "Give the open entries a far bound."
+            )
         if not np.all(low < high):
             raise ValueError(f"The bounds of {name} must have low < high, got {bounds}.")
         if (

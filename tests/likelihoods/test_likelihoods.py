@@ -42,7 +42,7 @@ def test_against_scipy(likelihood, given, y):
         jnp.exp(jax.jit(likelihood.log_prob)(y, y * 0 + 0.5)), density(given(0.5), y), 1e-12
     )
     prediction = observe(
-        Rowwise.of(likelihood, {}), ssgp.Prediction(jnp.asarray(MEAN), jnp.asarray(STD**2))
+        Rowwise(likelihood, {}), ssgp.Prediction(jnp.asarray(MEAN), jnp.asarray(STD**2))
     )
     mean = average(given(f).mean())
     np.testing.assert_allclose(prediction.mean, mean, rtol=1e-6)

@@ -7,8 +7,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxssgp as ssgp
 from jaxssgp import kernels as k
-from jaxssgp.models import evidence, reading
-from jaxssgp.models.evaluation import OrderedTable
+from jaxssgp.planning import plan
 
 from ..dense import assert_close
 from ..dense_rows import DenseRows
@@ -30,25 +29,11 @@ T, Y, YERR, X = panel(10)
 
 @pytest.fixture
 def however_small(monkeypatch):
-    monkeypatch.setattr(evidence, "_LEAST_WORK_FOR_PANELS", 1)
+    monkeypatch.setattr(plan, "_LEAST_WORK_FOR_PANELS", 1)
 
 
-@pytest.fixture
-def no_way_back(monkeypatch, however_small):
-    """The whole table gives NaN row by row, so a right answer is the rotation's."""
-    ordinary = evidence._row_by_row
-
-    def only_for_parts(model, data):
-        return data.table.y[0] * np.nan if isinstance(data, OrderedTable) else ordinary(model, data)
-
-    monkeypatch.setattr(evidence, "_row_by_row", only_for_parts)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
-def width(gp, t=T, y=Y, yerr=None, inputs=X):
-    return evidence.for_likelihood(reading.read_data(gp, t, y, yerr, inputs)).panel
+def takes_it(gp, t=T, y=Y, yerr=None, inputs=X):
+    return gp.explain(t, y, yerr, inputs=inputs).method == "panel"
 
 
 def spatial(lengthscale=1.2):
@@ -66,14 +51,16 @@ def scores(gp, y=Y, yerr=YERR):
     )
 
 
-def test_value_and_gradient(no_way_back):
+def test_value_and_gradient(however_small, no_way_back):
     groups = k.Groups("band", "abc", [0.3, 0.2, 0.4], [[1.0], [-0.5], [0.7]])
     kernel = 2.0 * ((k.Wiener(0.3, 0.5) + k.Matern32(1.0)) * groups) * spatial([1.2, 0.8])
     noise = ssgp.ByGroup("band", {"a": 0.1, "b": 0.02, "c": 0.5})
-    assert_close(*scores(ssgp.GaussianProcess(kernel, noise, "x")))
+    gp = ssgp.GaussianProcess(kernel, noise, "x")
+    assert takes_it(gp, yerr=YERR)
+    assert_close(*scores(gp))
 
 
-def test_hessian_and_vmap_in_both_precisions(no_way_back):
+def test_hessian_and_vmap_in_both_precisions(however_small, no_way_back):
     def model(x):
         return ssgp.GaussianProcess(spatial(x) * k.Matern12(2.0), 0.1)
 
@@ -111,12 +98,12 @@ def test_equal_eigenvalues_no_noise_and_hidden_gaps_go_row_by_row(however_small)
 def test_where_it_applies(however_small):
     kernel = spatial() * k.Matern32(1.0)
     gp = ssgp.GaussianProcess(kernel, 0.1)
-    assert width(gp) == width(gp, yerr=YERR) == 3
-    assert not width(gp, yerr=T)
-    assert not width(gp, y=np.where(np.arange(30) == 17, np.nan, Y))
-    assert not width(gp, t=T + 1e-9 * (np.arange(30) == 17))
+    assert takes_it(gp) and takes_it(gp, yerr=YERR)
+    assert not takes_it(gp, yerr=T)
+    assert not takes_it(gp, y=np.where(np.arange(30) == 17, np.nan, Y))
+    assert not takes_it(gp, t=T + 1e-9 * (np.arange(30) == 17))
     swapped = np.r_[:5, 15, 6:15, 5, 16:30]
-    assert not width(gp, inputs={name: column[swapped] for name, column in X.items()})
+    assert not takes_it(gp, inputs={name: column[swapped] for name, column in X.items()})
     for other in (
         ssgp.GaussianProcess(kernel + k.Matern12(1.0), 0.1),
         ssgp.GaussianProcess(k.Regression(["x", "east"]) * k.Matern32(1.0), 0.1),
@@ -126,9 +113,9 @@ def test_where_it_applies(however_small):
         ssgp.GaussianProcess(kernel, 0.1, duration=0.05),
         ssgp.LatentGaussianProcess(kernel, ssgp.likelihoods.StudentT(4.0, 1.0)),
     ):
-        assert not width(other)
+        assert not takes_it(other)
 
 
 def test_only_a_long_panel_repays_it():
     gp = ssgp.GaussianProcess(spatial() * k.Matern32(1.0), 0.1)
-    assert [width(gp, *panel(count)) for count in (87_381, 87_382)] == [0, 3]
+    assert [takes_it(gp, *panel(count)) for count in (87_381, 87_382)] == [False, True]

@@ -1,7 +1,5 @@
 """Chandrasekhar's recursion gives the ordinary filter's answers, and stands aside where it must."""
 
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,8 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxssgp as ssgp
 from jaxssgp import kernels as k
-from jaxssgp.models import evidence, reading
-from jaxssgp.solvers import even_grid, likelihood
+from jaxssgp.planning import plan
 
 from ..cases import KERNELS, optimised
 from ..dense import Dense, assert_close
@@ -23,26 +20,14 @@ WIDE = k.Matern32(2.0) + k.Periodic(1.3, 1.5, harmonics=3) * k.Matern12(9.0)
 
 @pytest.fixture(autouse=True)
 def however_small(monkeypatch):
-    monkeypatch.setattr(evidence, "_NARROWEST", 1)
-    monkeypatch.setattr(evidence, "_LEAST_WORK", 1)
-    monkeypatch.setattr(evidence, "_LEAST_WORK_WITH_COLUMNS", 1)
-    monkeypatch.setattr(evidence, "_COLUMNS_PER_STATE", 4)
-
-
-@pytest.fixture
-def no_way_back(monkeypatch):
-    """The ordinary filter gives NaN in the even grid's place, so a right answer is not its own."""
-    stand_in = SimpleNamespace(
-        paired=likelihood.paired, log_likelihood=lambda _, system, rows: system.noise * np.nan
-    )
-    monkeypatch.setattr(even_grid, "likelihood", stand_in)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+    monkeypatch.setattr(plan, "_NARROWEST_EVEN_GRID", 1)
+    monkeypatch.setattr(plan, "_LEAST_WORK_FOR_EVEN_GRID", 1)
+    monkeypatch.setattr(plan, "_LEAST_WORK_FOR_GRID_REGRESSORS", 1)
+    monkeypatch.setattr(plan, "_REGRESSORS_PER_STATE", 4)
 
 
 def takes_it(gp, t, y=Y, yerr=None):
-    return evidence.for_likelihood(reading.read_data(gp, t, y, yerr, None)).even
+    return gp.explain(t, y, yerr).method == "even grid"
 
 
 @pytest.mark.parametrize("kernel", [WIDE, KERNELS["carma"]], ids=["wide", "carma"])
@@ -83,6 +68,7 @@ def test_gaps_repeats_and_trends(trend, no_way_back):
     t, y = 2.0 + T[rows], Y[rows] + 0.1 * np.cos(np.arange(len(rows)))
     y[[0, 60, -1]] = np.nan
     gp = ssgp.GaussianProcess(k.Matern32(2.0) + trend, 0.1, 0.3)
+    assert takes_it(gp, t, y)
     dense = Dense(gp, t, y)
     value, gradient = jax.jit(jax.value_and_grad(lambda gp: gp.log_likelihood(t, y)))(gp)
     assert_close(value, dense.log_likelihood)
@@ -150,7 +136,7 @@ def test_it_is_right_however_small_the_noise(dtype, tolerance):
 
 
 def test_only_long_and_wide_work_repays_it(monkeypatch):
-    """At the limits that docs/precision.md states."""
+    """At the limits that docs/plans.md states."""
     monkeypatch.undo()
 
     def takes(harmonics, length, gaps=0):

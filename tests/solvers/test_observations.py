@@ -7,20 +7,24 @@ import pytest
 
 from jaxssgp import kernels
 from jaxssgp.kernels.reading import dynamics_of
+from jaxssgp.planning.plan import Plan
+from jaxssgp.planning.sizes import Sizes
 from jaxssgp.solvers import likelihood
-from jaxssgp.solvers.choices import solver_for
+from jaxssgp.solvers.parallel import ParallelSolver
 from jaxssgp.solvers.process import Process
+from jaxssgp.solvers.sequential import SequentialSolver
 from jaxssgp.solvers.smoother import Smoother
 
-from ..cases import SOLVERS, benchmark_series, optimised
+from ..cases import benchmark_series, optimised
 from ..dense import assert_close, discretise, on_host
 
 KERNEL = kernels.Matern32(1.0) + kernels.Matern12(2.0)
 
 
-@pytest.mark.parametrize("choice", SOLVERS.values(), ids=SOLVERS)
-def test_a_random_observation_for_each_row(choice):
-    (t, y), solver = benchmark_series(300), solver_for(choice)
+@pytest.mark.parametrize("kind", [SequentialSolver, ParallelSolver])
+def test_a_random_observation_for_each_row(kind):
+    t, y = benchmark_series(300)
+    solver = kind(Plan("rows", kind is ParallelSolver, None), Sizes(cpu=True, batch=1))
     H, sde = np.random.default_rng(0).standard_normal((300, 3)), on_host(KERNEL.sde())
 
     def problem(H):
@@ -31,7 +35,7 @@ def test_a_random_observation_for_each_row(choice):
     @optimised
     def answers(H):
         score = jax.value_and_grad(lambda H: likelihood.log_likelihood(solver, *problem(H)))(H)
-        return *score, Smoother.run(solver, *problem(H))[0].at_rows(solver, careful=False)
+        return *score, Smoother.run(solver, *problem(H))[0].at_rows(solver)
 
     value, gradient, (mean, variance, _) = answers(H)
     # The covariance of the states at two times is Φ(t)·Φ(s)⁻¹·P₀, built here step by step.

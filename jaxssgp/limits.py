@@ -1,0 +1,14 @@
+"""The largest jobs that are taken. Each is refused at once, before any memory is set aside."""
+
+LARGEST_COVARIANCE = 20_000
+HIGHEST_DERIVATIVE = 12
+MOST_STEPS = 10**7
+"""Of a fit, whose history has an entry for each."""
+MOST_HARMONICS = 10**4
+MOST_NUMBERS_DRAWN = 2**31
+"""Draws times rows: 17 GB in float64."""
+
+
+def check_at_most(name: str, value: int, limit: int, fix: str) -> None:
+    if value > limit:
+        raise ValueError(f"{name} is {value:,}, and the limit is {limit:,}. {fix}")

@@ -1,0 +1,134 @@
+"""The Cholesky factor of a model's covariance at some rows, for products and solves in O(n)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .. import fields
+from ..compiling import compiled
+from ..planning.plan import Plans
+from ..series import Table, padding
+from ..solvers import columns
+from ..solvers.base import Solver
+from ..solvers.columns import Columns, Gains
+from ..solvers.dispatch import dispatch
+from ..solvers.system import Rows, System
+from .base import Model
+from .evaluation import evaluate_model
+from .gaussian_noise import observed
+from .reading import Data
+from .structure import uses_of
+
+Operand = Float[ArrayLike, "n *k"]
+
+
+class _Factored(NamedTuple):
+    """In the order that the filter meets the rows."""
+
+    system: System
+    rows: Rows
+    gains: Gains
+    places: Int[Array, " n"] | None
+    """Where each of the user's rows stands."""
+    valid: Bool[Array, ""]
+    plans: Plans
+
+
+class Factor(fields.Module):
+    """Σ = K + noise = LLᵀ at n rows, where L is the Cholesky factor in order of time.
+
+    Each method takes an array of shape (n,) or (n, k), in the user's order of rows, and returns
+    one of the same shape. A row whose time is NaN is padding, and gives 0.
+
+    Attributes:
+        log_det: log|Σ|, a scalar; −∞ if Σ is singular.
+        mean: the model's mean at the rows, of shape (n,).
+    """
+
+    log_det: Float[Array, ""]
+    mean: Float[Array, " n"]
+    _factored: _Factored = eqx.field(repr=False)
+
+    def solve(self, b: Operand) -> Float[Array, "n *k"]:
+        """Σ⁻¹b."""
+        return self._apply("solve", b)
+
+    def matmul(self, b: Operand) -> Float[Array, "n *k"]:
+        """Σb."""
+        return self._apply("matmul", b)
+
+    def whiten(self, b: Operand) -> Float[Array, "n *k"]:
+        """L⁻¹b, which is white noise if b has the covariance Σ."""
+        return self._apply("whiten", b)
+
+    def unwhiten(self, z: Operand) -> Float[Array, "n *k"]:
+        """Lz, which has the covariance Σ if z is white. A row that the past fixes ignores its z."""
+        return self._apply("unwhiten", z)
+
+    def __repr__(self) -> str:
+        return f"Factor of {np.shape(self.mean)[-1]} rows, with log_det {self.log_det}"
+
+    def _apply(self, operation: str, b: Any) -> Array:
+        if self.mean.ndim > 1:
+            raise ValueError("This is a batch of factors; call its methods inside jax.vmap.")
+        b = jnp.asarray(b) if fields.is_traced(b) or isinstance(b, jax.Array) else np.asarray(b)
+        if b.dtype.kind not in "fiub":
+            raise TypeError(f"{operation} takes real numbers, got the type {b.dtype}.")
+        length = len(self.mean)
+        if b.ndim not in (1, 2) or len(b) != length:
+            raise ValueError(
+                f"{operation} takes shape ({length},) or ({length}, k), with one row for each "
+                f"time; got {b.shape}."
+            )
+        if not b.size:
+            return jnp.zeros(b.shape, self.mean.dtype)
+        return _applied(self._factored, b, operation=operation)
+
+
+def factor_of(data: Data) -> Factor:
+    log_det, mean, factored = _factor(data.model, data.table, data.plans)
+    return Factor(log_det, padding.trimmed(mean, data.length), factored)
+
+
+@compiled(uses_of)
+def _factor(model: Model, table: Table, plans: Plans) -> tuple[Array, Array, _Factored]:
+    evaluated = evaluate_model(model, table, observed_only=True)
+    system, rows, valid = observed(model, evaluated)
+    valid &= evaluated.valid
+    gains = dispatch(plans, columns.gains_of, system, rows)
+    seen = ~jnp.isnan(rows.y)
+    log_det = -jnp.log(jnp.where(seen, gains.precision, 1)).sum()
+    mean = evaluated.mean
+    if model._observation_model().has_own_start:
+        mean += dispatch(plans, columns.prior_mean, gains, system.initial.mean)
+    mean = evaluated.table.restore(jnp.where(seen, mean, 0))
+    factored = _Factored(system, rows, gains, evaluated.table.places, valid, plans)
+    return fields.nan_unless(log_det, valid), fields.nan_unless(mean, valid), factored
+
+
+def _in_time_order(
+    solver: Solver, system: System, rows: Rows, gains: Gains, b: Columns, *, operation: str
+) -> Columns:
+    if operation == "matmul":
+        prior = columns.gains_of(solver, system, rows._replace(y=jnp.full_like(rows.y, jnp.nan)))
+        return columns.multiply(solver, prior, gains.noise, b)
+    operations = {"solve": columns.solve, "whiten": columns.whiten, "unwhiten": columns.unwhiten}
+    return operations[operation](solver, gains, b)
+
+
+@compiled(lambda *_: ())
+def _applied(factored: _Factored, b: Array, *, operation: str) -> Array:
+    system, rows, gains, places, valid, plans = factored
+    every = jnp.arange(len(rows.y))
+    places = (every if places is None else places)[: len(b)]
+    sources = jnp.zeros_like(every).at[places].set(every[: len(b)], unique_indices=True)
+    seen = ~jnp.isnan(rows.y)[:, None]
+    ordered = jnp.where(seen, b.reshape(len(b), -1).astype(rows.y.dtype)[sources], 0)
+    run = functools.partial(_in_time_order, operation=operation)
+    found = jnp.where(seen, dispatch(plans, run, system, rows, gains, ordered), 0)
+    return fields.nan_unless(found[places].reshape(b.shape), valid)

@@ -1,0 +1,102 @@
+"""What a model's form says, whatever its values; and the user's code in it."""
+
+import functools
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .. import fields, means, rowvalues
+from ..compiling import Use, version_of
+from ..kernels import reading as kernels
+from ..kernels.hooks import column_specs_of, held_kernels
+from ..planning.plan import Structure
+from ..rowvalues import ByRow
+from ..series import ColumnSpec, Table
+from ..solvers.choices import Parallel, mesh_of
+from .base import Model
+
+
+def structure_of(model: Model) -> Structure:
+    """Remembered, since a user's kernel can take longer to describe itself than to run."""
+    leaves, tree = jax.tree.flatten(model)
+    kinds = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+    if not any(fields.is_users(type(part)) for part in held_kernels(model.kernel)):
+        return _remembered(tree, kinds, fields.default_float(), ())
+    versions = tuple(map(version_of, kernels.uses_of(model.kernel, [])))
+    describe = _remembered.__wrapped__ if None in versions else _remembered
+    return describe(tree, kinds, fields.default_float(), versions)
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered(
+    tree: PyTree, kinds: tuple[tuple[Any, Any], ...], dtype: np.dtype, versions: Hashable
+) -> Structure:
+    """The last two arguments only key the cache."""
+    found: list[Structure] = []
+    leaves = (x() if isinstance(x, type) else jax.ShapeDtypeStruct(shape, x) for shape, x in kinds)
+    jax.eval_shape(lambda model: found.append(_describe(model)), tree.unflatten(leaves))
+    return found[0]
+
+
+def _describe(model: Model) -> Structure:
+    kernel = model.kernel
+    observation_model = model._observation_model()
+    own_start = observation_model.has_own_start
+    noise = observation_model.noise_variances().get("noise_variance")
+    kernel_columns = column_specs_of(kernel)
+    same_H = not kernel_columns and not any(kernels.functions_of(kernel))
+    trend_dim = kernel._trend_dim()
+    starts_elsewhere = own_start or (bool(trend_dim) and model.start is not None)
+    separable = not own_start and not isinstance(noise, ByRow) and kernels.separated(kernel)
+    return Structure(
+        specs=(*process_column_specs(model), *observation_model.column_specs()),
+        state_dim=kernel.state_dim,
+        largest_subsystem=kernel._largest_subsystem(),
+        terms=len(kernel._terms()),
+        gaussian=observation_model.is_gaussian,
+        parallel=None if model.solver is None else isinstance(model.solver, Parallel),
+        mesh=mesh_of(model.solver),
+        has_start=own_start or not kernel.stationary,
+        has_sites=kernels.has_sites(kernel),
+        has_lag=model.lag is not None,
+        has_duration=model.duration is not None,
+        rows_alike=same_H and not isinstance(noise, rowvalues.RowValue),
+        trend_dim=None if starts_elsewhere else trend_dim,
+        panel_columns=(*kernel_columns, *observation_model.column_specs()) if separable else None,
+    )
+
+
+def process_column_specs(model: Model, term: int | None = None) -> list[ColumnSpec]:
+    """The columns that the process reads, or one term of it, which leaves out the mean."""
+    kernel = model.kernel if term is None else model.kernel._terms()[term]
+    return [
+        *column_specs_of(kernel),
+        *(rowvalues.column_specs_of(model.mean) if term is None else []),
+        *rowvalues.column_specs_of(model.lag, time=True),
+        *rowvalues.column_specs_of(model.duration, time=True, role="a duration"),
+    ]
+
+
+def holds_users_code(model: Model) -> bool:
+    """Whether `uses_of` can find anything in an exact model, whatever its rows."""
+    parts = held_kernels(model.kernel)
+    in_kernel = any(fields.is_users(type(x)) for x in parts) or any(
+        kernels.functions_of(model.kernel)
+    )
+    in_rows = any(
+        isinstance(x, ByRow)
+        for x in (model.mean, *model._observation_model().noise_variances().values())
+    )
+    return in_kernel or in_rows or callable(model.mean)
+
+
+def uses_of(model: Model, table: Table | None = None, *_: object) -> Iterator[Use]:
+    """The user's code in a model that is given these rows, for `compiled`."""
+    inputs = [] if table is None else [table.inputs]
+    yield from means.uses_of(model.mean)
+    yield from rowvalues.uses_of((model.mean, model.lag), inputs)
+    yield from kernels.uses_of(model.kernel, inputs)
+    yield from model._observation_model().uses(inputs)

@@ -1,0 +1,99 @@
+"""How a solver cuts up its work, once the platform and any batch under `vmap` are known."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from .._linalg.trees import even_split
+from .._xla.hints import cache_friendly
+from .plan import WIDEST_IN_SCALARS
+
+_NUMBERS_IN_CACHE = 2**16
+_NUMBERS_AT_ONCE = 2**22
+# From this many series under `vmap`, short chunks keep their transitions in the cache.
+_LARGE_BATCH = 8
+_SHORTEST_SEGMENT = 24
+# A lane's step is about three launches, and a round of joins about five, at 4 µs each.
+_SHORTEST_LANE, _LONGEST_LANE = 8, 256
+# How many lanes fill the device. Joining them costs log₂ of this many joins for each.
+_LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR, _LANES_OF_BLOCKS = 2**9, 2**17, 2**11
+# Beyond this many numbers, the lanes' stored states take turns, in a few groups.
+_NUMBERS_IN_LANES, _MOST_GROUPS = 2**25, 16
+
+
+class Lanes(NamedTuple):
+    length: int
+    count: int
+    groups: int
+
+
+def segment_length(state_dim: int, block: int) -> int:
+    """The rows between a posterior's checkpoints, which then hold about 2d numbers a row."""
+    if block:
+        return block * math.ceil(state_dim / block)
+    return cache_friendly(max(state_dim, _SHORTEST_SEGMENT))
+
+
+def keeps_every_state(state_dim: int) -> bool:
+    """Whether a posterior keeps the state at every row, which spares a query its replay."""
+    return state_dim <= WIDEST_IN_SCALARS
+
+
+def draws_at_once(rows: int, state_dim: int) -> int:
+    """Enough to spread the cost of the transitions, and few enough that one draw is still quick."""
+    numbers = rows * (state_dim + 1)
+    least = 8 if 8 * numbers <= _NUMBERS_AT_ONCE else 1
+    return max(2 * _NUMBERS_IN_CACHE // numbers // 8 * 8, least)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    cpu: bool
+    batch: int
+
+    def chunk_length(self, state_dim: int, rows: int, *, padded: bool) -> int:
+        """The rows whose transitions the sequential solver builds at once."""
+        numbers = state_dim**2
+        if self.batch >= _LARGE_BATCH:
+            # A wide state takes longer chunks, since one is stored before each.
+            return 8 if numbers <= 64 else 24
+        # A short series does better as one chunk, which spares a pass and its compilation.
+        if not padded and rows <= min(_NUMBERS_AT_ONCE // numbers, 4000):
+            return rows
+        # Padding is skipped a chunk at a time, and a wide state's rows cost more than a chunk does.
+        longest = 480 if rows > 4096 else 120 if numbers <= 16 else 30
+        return min(max(_NUMBERS_IN_CACHE // numbers, 32), longest)
+
+    def column_chunk_length(self, rows: int, columns: int) -> int:
+        """The same for a recursion over many columns."""
+        return even_split(rows, min(max(2048 // (columns * self.batch), 8), 480))[1]
+
+    def lane_chunk_length(self, *, scalars: bool) -> int:
+        """A state held in scalars takes a whole step, transitions included, in one launch."""
+        return 1 if scalars else 8
+
+    def replay_chunk_length(self, rows: int, *, parallel: bool, two_filter: bool) -> int:
+        """The two-filter form holds O(d²) numbers for each row of a chunk, and so may lanes."""
+        return 8 if parallel else even_split(rows, 64)[1] if two_filter else rows
+
+    def stores(self, numbers: int) -> bool:
+        """Whether a backward pass keeps so many numbers, and does not filter a second time."""
+        return numbers <= _NUMBERS_AT_ONCE // 4
+
+    def lanes(self, state_dim: int, rows: int, multiple: int, chunk: int, block: int) -> Lanes:
+        """Their length is a `multiple` of some rows, and a state is stored before each `chunk`."""
+        target = _LANES_ON_A_CPU if self.cpu else _LANES_ON_AN_ACCELERATOR
+        if block or state_dim > WIDEST_IN_SCALARS:
+            target = min(target, _LANES_OF_BLOCKS)
+        longest = _LONGEST_LANE * max(block, 1)
+        length = min(max(rows * self.batch / target, _SHORTEST_LANE), longest, rows)
+        length = multiple * math.ceil(length / multiple)
+        stored = rows * self.batch * state_dim * (state_dim + 3) // (2 * chunk)
+        groups = min(math.ceil(stored / _NUMBERS_IN_LANES), _MOST_GROUPS, math.ceil(rows / length))
+        return Lanes(length, groups * math.ceil(rows / length / groups), groups)
+
+    def items_at_once(self, items: int, numbers: int, *, parallel: bool) -> int:
+        """For a `vmap` in bounded memory, over items that each take about so many numbers."""
+        if parallel:
+            return max(_NUMBERS_AT_ONCE // numbers, math.ceil(items / _MOST_GROUPS))
+        return min(max(_NUMBERS_IN_CACHE // numbers, 1), 2048)
