@@ -92,12 +92,8 @@ def averages() -> None:
     )
 
 
-def space_time(sites: np.ndarray, values: np.ndarray, *, panel: bool = True) -> Any:
-    """The log likelihood of values of shape (days, sites), as a function of the logs.
-
-    Traced times are never taken for a panel, so they show the cost with values missing here and
-    there, on the same data.
-    """
+def space_time(sites: np.ndarray, values: np.ndarray) -> Any:
+    """The log likelihood of values of shape (days, sites), as a function of the logs."""
     days, count = values.shape
     t, inputs = (
         np.arange(float(days)).repeat(count),
@@ -109,14 +105,13 @@ def space_time(sites: np.ndarray, values: np.ndarray, *, panel: bool = True) -> 
         kernel = kernels.Spatial(["x", "y"], sites, jnp.stack(reach), nu=0.5) * kernels.Matern32(
             scale, variance
         )
-        gp, times = ssgp.GaussianProcess(kernel, noise), t if panel else lax.optimization_barrier(t)
-        return gp.log_likelihood(times, values.ravel(), inputs=inputs)
+        return ssgp.GaussianProcess(kernel, noise).log_likelihood(t, values.ravel(), inputs=inputs)
 
     return score
 
 
 def dense_filter(sites: np.ndarray, values: np.ndarray, logs: Array) -> Array:
-    """A Kalman filter that takes each day's values at once."""
+    """A Kalman filter that takes each day's values at once, with any missing ones masked."""
     p, count = jnp.exp(logs), len(sites)
     square = (((sites[:, None] - sites[None]) / p[3:]) ** 2).sum(-1) + jnp.eye(count)
     K, rate = p[1] * jnp.exp(-jnp.sqrt(square) * (1 - jnp.eye(count))), 3**0.5 / p[0]
@@ -128,18 +123,24 @@ def dense_filter(sites: np.ndarray, values: np.ndarray, logs: Array) -> Array:
 
     def day(state: tuple[Array, Array], y: Array) -> tuple[tuple[Array, Array], Array]:
         m, P = state
-        L = jnp.linalg.cholesky(P[:count, :count] + p[2] * jnp.eye(count))
-        solved = jax.scipy.linalg.solve_triangular(
-            L, jnp.column_stack([y - m[:count], P[:count]]), lower=True
-        )
+        seen = ~jnp.isnan(y)
+        rows = jnp.where(seen[:, None], P[:count], 0)
+        S = jnp.where(seen[None], rows[:, :count], 0) + jnp.diag(jnp.where(seen, p[2], 1))
+        L = jnp.linalg.cholesky(S)
+        errors = jnp.where(seen, y - m[:count], 0)
+        solved = jax.scipy.linalg.solve_triangular(L, jnp.column_stack([errors, rows]), lower=True)
         v, W = solved[:, 0], solved[:, 1:]
-        density = -0.5 * (v @ v + count * np.log(2 * np.pi)) - jnp.log(jnp.diag(L)).sum()
+        density = -0.5 * (v @ v + seen.sum() * np.log(2 * np.pi)) - jnp.log(jnp.diag(L)).sum()
         return (A @ (m + W.T @ v), A @ (P - W.T @ W) @ A.T + Q), density
 
     return lax.scan(day, (jnp.zeros(2 * count), stationary), values)[1].sum()
 
 
 LOGS = np.log([1.5, 0.6, 0.05, 4.0, 7.0])
+
+
+def thinned(values: np.ndarray) -> np.ndarray:
+    return np.where(np.random.default_rng(0).random(values.shape) < 0.1, np.nan, values)
 
 
 def wind() -> None:
@@ -149,21 +150,24 @@ def wind() -> None:
             stations[["latitude", "longitude"]].to_numpy(),
             np.sqrt(speeds[stations.code].to_numpy()) - 3.1,
         )
-        theirs = functools.partial(dense_filter, sites, values)
-        for work, panel in ("the Irish wind, 12 sites", True), ("the same, row by row", False):
-            ours = space_time(sites, values, panel=panel)
+        for work, given in (
+            ("the Irish wind, 12 sites", values),
+            ("a tenth missing", thinned(values)),
+        ):
+            ours = space_time(sites, given)
+            theirs = functools.partial(dense_filter, sites, given)
             compare(work, values.size, "a dense filter", ours, theirs, jnp.asarray(LOGS))
 
 
 def many_sites() -> None:
-    columns = "sites", "states", "days", "µs a row", "temporary MB", "row by row, µs", "MB"
+    columns = "sites", "states", "days", "µs a row", "temporary MB", "a tenth missing, µs", "MB"
     heading("Value and gradient of Spatial * Matern32", *columns)
     rng = np.random.default_rng(0)
     for count, days in (12, 2500), (50, 200), (200, 50):
         sites, values = 10 * rng.random((count, 2)), rng.standard_normal((days, count))
         figures = []
-        for panel in True, False:
-            score = jax.jit(jax.value_and_grad(space_time(sites, values, panel=panel)))
+        for given in values, thinned(values):
+            score = jax.jit(jax.value_and_grad(space_time(sites, given)))
             compiled = score.lower(LOGS).compile()
             seconds = best_of(functools.partial(compiled, LOGS), 1)
             memory = compiled.memory_analysis().temp_size_in_bytes

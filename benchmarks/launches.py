@@ -1,6 +1,8 @@
 """What the default path asks of an A100 in one call, by the compiler's own count."""
 
 import functools
+import json
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -75,3 +77,8 @@ def main() -> None:
     heading("Compiled for an A100, and not run", "work", *columns, "seconds to compile")
     for name in JOBS:
         report(name)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(gpu.why_unavailable() or {x: JOBS[x].cost()._asdict() for x in sys.argv[1:]}))

@@ -1,5 +1,6 @@
 """This code beside the last release, which it takes from the repository's history."""
 
+import contextlib
 import functools
 import json
 import shutil
@@ -7,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -114,12 +115,19 @@ def compare(folders: tuple[str, str]) -> None:
     report("processor seconds, that whole notebook", [totals])
 
 
-def main() -> None:
-    heading(f"Beside {RELEASE}", "work", "now", "then", "speed-up")
+@contextlib.contextmanager
+def released_code() -> Iterator[str]:
+    """A folder with the release's package, and these benchmarks."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxssgp"])
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         shutil.copytree(Path(__file__).parent, Path(old) / "benchmarks")
+        yield old
+
+
+def main() -> None:
+    heading(f"Beside {RELEASE}", "work", "now", "then", "speed-up")
+    with released_code() as old:
         compare((".", old))
 
 

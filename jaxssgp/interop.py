@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import fields
+from .automatic.adapter import StatsForecastModel
 from .models.exact import GaussianProcess, prior_moments
 from .models.structure import structure_of
 from .series import Inputs, Times, read_inputs, read_times
 from .series.table import check_errors, read_errors
 
-__all__ = ["numpyro_distribution", "numpyro_latent"]
+__all__ = ["StatsForecastModel", "numpyro_distribution", "numpyro_latent"]
 
 
 @functools.cache

@@ -15,6 +15,13 @@ _MOST_ENTRIES_SHOWN = 12
 _MOST_ROWS_SHOWN = 40
 
 
+class Text(str):
+    """Words in a table of values, which are shown without quotation marks."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def formatted(value: Any) -> str:
     if isinstance(value, tuple) and len(value) > _MOST_ENTRIES_SHOWN:
         return f"{repr(value[:_MOST_ENTRIES_SHOWN])[:-1]}, … {len(value):,} in all)"

@@ -272,8 +272,8 @@ def time_derivative(function: Callable[[Row], Array], row: Row) -> Array:
 
 
 def on_host(value: Any, inputs: Inputs, length: int) -> np.ndarray | None:
-    """A row value at every row, in float64; None if it is traced or needs a user's function."""
-    if isinstance(value, ByRow):
+    """A row value at every row, in float64; None if it is traced or needs a function's call."""
+    if isinstance(value, RowValue) and not isinstance(value, ByGroup | Column):
         return None
     if isinstance(value, ByGroup):
         place = inputs.place(value.column, tuple(value.values))

@@ -14,6 +14,7 @@ from jax import lax
 from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from .batching import has_varying, one_at_a_time
@@ -38,12 +39,18 @@ ACCELERATOR = Target(cpu=False)
 
 
 def by_platform(
-    function: Callable[..., Result], *operands: PyTree, in_turn_on_cpu: bool = False
+    function: Callable[..., Result],
+    *operands: PyTree,
+    mesh: Mesh | None,
+    in_turn_on_cpu: bool = False,
 ) -> Result:
     """function(target, *operands), which closes over no array and has like results everywhere.
 
     With `in_turn_on_cpu`, a CPU runs the members of a batch one after another.
     """
+    if mesh is not None:
+        # Its devices say which platform it is, and `jit` would not find them inside a primitive.
+        return function(Target(cpu=mesh.devices.flat[0].platform == "cpu"), *operands)
     if not is_on("late_platform_choice") or has_varying(operands):
         return _both_traced(function, *operands)
     leaves, structure = jax.tree.flatten(operands)

@@ -9,15 +9,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..series import dates, read_times
+from ..series import dates, first_row, read_times
+from .stamps import (
+    DAY,
+    HOUR,
+    calendar_keys,
+    is_pandas,
+    pandas,
+    stamps_of,
+    to_wall_clock,
+    zone_of,
+    zone_with,
+    zoned,
+)
 
 Integers = np.ndarray
 After = Callable[[int], Any]
 _LEAST_OCCUPIED = 0.2
+_LEAST_FILLED = 0.85
 _JITTER = 0.06
 _MOST_STRAYS = 0.1
-_DAY = 86_400 * 10**6
-"""In microseconds, which all stamps here count in."""
 
 
 class Grid(NamedTuple):
@@ -28,6 +39,8 @@ class Grid(NamedTuple):
     unit: str = "D"
     """The `time_unit` that suits it."""
     by_wall_clock: bool = False
+    clock: Any = None
+    """The zone of that clock, if the times came in UTC."""
 
 
 def _lattice(values: np.ndarray, jitter: float) -> tuple[Integers, float] | None:
@@ -100,13 +113,13 @@ def _days_of(months: np.ndarray, day: np.timedelta64, roll: Any) -> np.ndarray:
 
 def _months_after(last: Any, step: int, rule: tuple[Any, Any], clock: int, count: int) -> Integers:
     months = _steps_after(last, np.timedelta64(step, "M"), count)
-    return _days_of(months, *rule).astype(np.int64) * _DAY + clock
+    return _days_of(months, *rule).astype(np.int64) * DAY + clock
 
 
 def _of_months(stamps: Integers) -> Grid | None:
     """The same day of each month, or its last, or its first or last working day."""
-    days = (stamps // _DAY).astype("M8[D]")
-    clock = stamps % _DAY
+    days = (stamps // DAY).astype("M8[D]")
+    clock = stamps % DAY
     months = days.astype("M8[M]")
     found = _lattice(months.astype(np.int64), 0)
     if found is None or np.ptp(clock):
@@ -124,28 +137,28 @@ def _of_months(stamps: Integers) -> Grid | None:
 
 def _weekdays(stamps: Integers) -> Integers:
     """Monday is 0. The epoch was a Thursday."""
-    return (stamps // _DAY + 3) % 7
+    return (stamps // DAY + 3) % 7
 
 
 def _opening_hours(stamps: Integers, step: int) -> tuple[Integers, Integers] | None:
     """The days of the week and the times of day that have rows, if others plainly have none."""
-    if _DAY % step:
+    if DAY % step:
         return None
     days = np.unique(_weekdays(stamps))
-    span = np.ptp(stamps) / _DAY
+    span = np.ptp(stamps) / DAY
     working = days.tolist() == [0, 1, 2, 3, 4] and span >= 7
     if not (working or span >= (11 if len(days) >= 5 else 21)):
         days = np.arange(7)
-    clocks, counts = np.unique(stamps % _DAY, return_counts=True)
+    clocks, counts = np.unique(stamps % DAY, return_counts=True)
     if np.median(counts) < 4:
-        clocks = np.arange(stamps[0] % step, _DAY, step) if len(days) < 7 else None
-    if clocks is None or len(days) * len(clocks) == 7 * _DAY // step:
+        clocks = np.arange(stamps[0] % step, DAY, step) if len(days) < 7 else None
+    if clocks is None or len(days) * len(clocks) == 7 * DAY // step:
         return None
     return days, clocks
 
 
 def _open_after(last: int, days: Integers, clocks: Integers, count: int) -> Integers:
-    midnights = (last // _DAY + np.arange(7 * (count // (len(days) * len(clocks)) + 2))) * _DAY
+    midnights = (last // DAY + np.arange(7 * (count // (len(days) * len(clocks)) + 2))) * DAY
     later = np.add.outer(midnights[np.isin(_weekdays(midnights), days)], clocks).reshape(-1)
     return later[later > last][:count]
 
@@ -167,27 +180,69 @@ def _of_stamps(stamps: Integers, *, dated: bool = True) -> Grid | None:
         after = partial(_open_after, stamps.max(), days, clocks)
         return Grid(index, after, unit, by_wall_clock=True)
     after = partial(_steps_after, stamps.max(), step)
-    return Grid(index, after, unit, by_wall_clock=not step % _DAY)
+    return Grid(index, after, unit, by_wall_clock=not step % DAY)
+
+
+def _of_opening_days(stamps: Integers) -> Grid | None:
+    """Some days of each week, where no two need be adjacent."""
+    hours = _opening_hours(stamps, DAY)
+    if hours is None or np.ptp(stamps % DAY):
+        return None
+    index = (stamps - stamps.min()) // DAY
+    if len(np.unique(index)) < _LEAST_FILLED * index.max() * len(hours[0]) / 7:
+        return None
+    return Grid(index, partial(_open_after, stamps.max(), *hours), "D", by_wall_clock=True)
+
+
+def _days_named(name: str, keys: Integers, first: int, last: int) -> Integers:
+    days = np.arange(first, last + 1)
+    return days[np.isin(calendar_keys(days)[name], keys)]
+
+
+def _named_after(name: str, keys: Integers, last: int, step: float, count: int) -> Integers:
+    day = last // DAY
+    days = _days_named(name, keys, day + 1, day + int(2 * count * step) + 1500)
+    return days[:count] * DAY + last % DAY
+
+
+def _of_named_days(stamps: Integers) -> Grid | None:
+    """Certain days of each month or year, such as third Fridays, or each 16th from 1 January."""
+    days = np.unique(stamps // DAY)
+    if np.ptp(stamps % DAY) or len(days) < 6:
+        return None
+    for name, each in calendar_keys(days).items():
+        keys = np.unique(each)
+        named = _days_named(name, keys, days[0], days[-1])
+        if len(days) >= max(1.9 * len(keys), _LEAST_FILLED * len(named)):
+            after = partial(_named_after, name, keys, stamps.max(), np.ptp(days) / (len(named) - 1))
+            return Grid(np.searchsorted(named, stamps // DAY), after, "D", by_wall_clock=True)
+    return None
 
 
 def _of_dates(stamps: Integers) -> Grid | None:
-    return _of_months(stamps) or _of_stamps(stamps)
+    even = _of_months(stamps) or _of_stamps(stamps)
+    # Third Fridays also lie on a lattice of weeks, of which they fill little.
+    if even and len(np.unique(even.index)) > 0.6 * even.index.max():
+        return even
+    return _of_named_days(stamps) or even or _of_opening_days(stamps)
 
 
-def _zone_of(t: Any) -> Any:
-    dtype = getattr(t, "dtype", None)
-    first = t[0] if isinstance(t, list | tuple) else None
-    return (
-        getattr(dtype, "tz", None)
-        or getattr(dtype, "time_zone", None)
-        or getattr(first, "tzinfo", None)
-    )
+def _zone_of_midnights(stamps: Integers) -> Any:
+    """The zone whose midnights these are, if they were turned into UTC across a clock change."""
+    offsets = (DAY // 2 - stamps) % DAY - DAY // 2
+    if len(np.unique(offsets)) != 2 or np.ptp(offsets) not in (HOUR, 23 * HOUR):
+        return None
+    if np.diff(np.unique(stamps)).min() < 23 * HOUR:
+        return None
+    return zone_with(stamps, offsets) or zone_with(stamps, offsets % DAY)
 
 
 def _of_calendar(t: Any, stamps: Integers, dated: bool) -> Grid | None:
     """Days, months and opening hours go by the wall clock, and other steps by the time passed."""
-    zone = clock = _zone_of(t)
-    local = stamps if zone is None else _zoned(stamps, "UTC", zone).tz_localize(None).asi8
+    zone = zone_of(t)
+    hidden = _zone_of_midnights(stamps) if dated and str(zone) == "UTC" else None
+    clock = hidden or zone
+    local = to_wall_clock(stamps, clock)
     grid = _despite_strays(_of_dates, local) if dated else None
     if grid is None or (zone is not None and not grid.by_wall_clock):
         plain = partial(_of_stamps, dated=False)
@@ -196,14 +251,18 @@ def _of_calendar(t: Any, stamps: Integers, dated: bool) -> Grid | None:
             grid = elapsed
             clock = "UTC"
     kind = "M8[us]" if dated else "m8[us]"
-    return grid and grid._replace(after=partial(_as_given, t[:0], kind, clock, zone, grid.after))
+    if grid is None:
+        return None
+    return grid._replace(
+        after=partial(_as_given, t[:0], kind, clock, zone, grid.after), clock=hidden
+    )
 
 
 def _as_given(like: Any, kind: str, clock: Any, zone: Any, after: After, count: int) -> Any:
-    if zone is None and type(like).__module__.split(".")[0] != "pandas":
+    if zone is None and not is_pandas(like):
         return after(count).astype(kind)
-    pd = _pandas()
-    times = _zoned(after(count), clock, zone) if zone else pd.Index(after(count).astype(kind))
+    pd = pandas()
+    times = zoned(after(count), clock, zone) if zone else pd.Index(after(count).astype(kind))
     times = times.rename(getattr(like, "name", None))
     dtype = getattr(like, "dtype", None)
     if isinstance(dtype, pd.PeriodDtype):
@@ -215,20 +274,22 @@ def _as_given(like: Any, kind: str, clock: Any, zone: Any, after: After, count: 
 def _by_frequency(last: Any, count: int) -> Any:
     """The `count` times after `last`, a DatetimeIndex of one entry, at its own frequency."""
     options = {"freq": last.freq, "name": last.name, "unit": last.unit}
-    return _pandas().date_range(last[0], periods=count + 1, **options)[1:]
+    return pandas().date_range(last[0], periods=count + 1, **options)[1:]
 
 
-def grid_of(t: Any, timed: np.ndarray) -> Grid | None:
-    """The grid of the rows that are `timed`; None if they are uneven."""
+def grid_of(t: Any) -> Grid | None:
+    """The grid of the rows that have a time; None if they are uneven."""
+    timed = np.isfinite(read_times(t, "D").value)
+    if timed.sum() < 2:
+        return None
     calendar = dates.read_calendar(t, "t")
     if calendar is None:
         values = np.asarray(t).reshape(-1)
         whole = values.dtype.kind in "iu"
         values = values.astype(np.int64) if whole else read_times(t, "D").to_numpy()
         return _despite_strays(_of_numbers, values[timed])
-    seconds, fraction = (np.reshape(x, -1)[timed] for x in calendar[:2])
-    nanoseconds = np.round(fraction * 1e9).astype(np.int64)
-    stamps = seconds * 10**6 + nanoseconds // 1000
+    nanoseconds = np.round(np.ravel(calendar.fraction)[timed] * 1e9).astype(np.int64)
+    stamps = stamps_of(calendar)[timed]
     fine = np.ptp(nanoseconds % 1000) > 0
     step = np.ptp(stamps) / len(stamps)
     grid = None if fine and step < 1e3 else _of_calendar(t, stamps, calendar.dated)
@@ -241,16 +302,15 @@ def grid_of(t: Any, timed: np.ndarray) -> Grid | None:
     return grid
 
 
-def _pandas() -> Any:
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise ImportError("autofit needs pandas for time zones: pip install pandas") from error
-    return pd
-
-
-def _zoned(stamps: Integers, clock: Any, zone: Any) -> Any:
-    """The stamps, read as local times in the zone `clock`, converted to `zone`."""
-    naive = _pandas().DatetimeIndex(stamps.astype("M8[us]"))
-    is_dst = np.zeros(len(stamps), bool)
-    return naive.tz_localize(clock, ambiguous=is_dst, nonexistent="shift_forward").tz_convert(zone)
+def why_uneven(t: Any, unit: str) -> str:
+    """For a message: the first step that is unlike most."""
+    times = read_times(t, unit)
+    values, rows = np.unique(times.to_numpy(), return_index=True)
+    steps = np.diff(values[np.isfinite(values)])
+    usual = np.median(steps)
+    place = first_row(abs(steps / usual - np.maximum(np.round(steps / usual), 1)) > _JITTER)
+    row = rows[place + 1]
+    return (
+        f": row {row}, at {times[row].shown(times.dated, unit)}, comes {steps[place]:.4g} after "
+        f"the time before it, where the median step is {usual:.4g}"
+    )

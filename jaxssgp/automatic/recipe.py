@@ -53,6 +53,15 @@ def priors(seasons: int) -> np.ndarray:
     return np.array([*TREND.values(), *[*SEASON.values()] * seasons]).T
 
 
+def rescaled(shape: Shape, factor: float) -> Shape:
+    """With every variance's prior multiplied by `factor`."""
+    names = [*TREND, *[*SEASON] * len(shape.periods)]
+    moves = np.outer([np.log(factor), 0], [name.endswith("variance") for name in names])
+    return shape._replace(
+        priors=shape.priors + moves, regressors=shape.regressors * [[1], [factor]]
+    )
+
+
 class Recipe(kernels.Derived):
     """The kernel, with each log parameter as its prior's mean plus `deviations` of its width."""
 

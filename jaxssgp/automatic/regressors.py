@@ -6,11 +6,15 @@ import numpy as np
 
 from .. import fields
 from ..models.base import Model
-from ..models.reading import structure_of
+from ..models.structure import structure_of
 from ..series import ColumnSpec, dates
-from ..series.columns import first_row, index_of, is_missing_marker
-from ..series.inputs import column_names, read_labels
+from ..series.columns import first_row, index_of, is_missing_marker, is_number
+from ..series.inputs import column_names, labels_on_host, read_labels
 from ..warning import warn
+from .history import History
+
+_FAR = 10.0
+"""How many times its past range a column must stray before a forecast warns of it."""
 
 
 def column_specs_of(inputs: Any) -> list[ColumnSpec]:
@@ -18,17 +22,73 @@ def column_specs_of(inputs: Any) -> list[ColumnSpec]:
     for name in column_names(inputs):
         if not isinstance(name, str):
             raise TypeError(f"The columns of inputs must be named by strings, got {name!r}.")
-        values = np.asarray(inputs[name]).reshape(-1)
+        values = labels_on_host(inputs[name]).reshape(-1)
         categorical = str(getattr(inputs[name], "dtype", "")) == "category"
         labelled = values.dtype.kind in "OUT" or categorical
         entries = values.tolist() if labelled else []
         present = [x for x in entries if not is_missing_marker(x) and x == x]
-        labelled = labelled and (values.dtype != object or any(isinstance(x, str) for x in present))
+        worded = any(isinstance(x, str) or type(x).__name__ == "Interval" for x in present)
+        labelled = labelled and (values.dtype != object or worded)
+        if labelled and not categorical:
+            _warn_of_stray_text(name, entries)
         if not labelled and values.dtype.kind in "fiu" and values.dtype.itemsize == 8:
             _warn_of_rounding(name, values[np.isfinite(values)].astype(float))
         labels = read_labels(dict.fromkeys(present), name) if labelled else None
         specs.append(ColumnSpec(name, labels))
     return specs
+
+
+def _warn_of_stray_text(name: str, entries: list[Any]) -> None:
+    """Each spelling becomes a label of its own, which is seldom meant of numbers or of variants."""
+    rows = {text: row for row, text in reversed(list(enumerate(entries))) if isinstance(text, str)}
+    words = sorted((text for text in rows if not is_number(text)), key=rows.__getitem__)
+    numeric = np.mean([is_number(x) for x in entries]) > 0.8 and len(words) < len(rows)
+    if numeric and (words or any("." in text for text in rows)):
+        cell = words[0] if words else min(rows, key=rows.__getitem__)
+        warn(
+            f"The column {name!r} holds numbers as text, so each counts as a label; row "
+            f'{rows[cell]} is {cell!r}. Convert it with pandas.to_numeric(errors="coerce"), or '
+            "make it a category if labels are meant."
+        )
+        return
+    spellings: dict[str, str] = {}
+    for text in words:
+        if (other := spellings.setdefault(text.strip().casefold(), text)) != text:
+            warn(
+                f"The column {name!r} has {text!r} in row {rows[text]} and {other!r} in row "
+                f"{rows[other]}, which count as two labels. Tidy it with .str.strip().str.lower(), "
+                "or make it a category if both are meant."
+            )
+            return
+
+
+def with_new_labels(specs: list[ColumnSpec], inputs: Any) -> list[ColumnSpec]:
+    labelled = [x.column for x in specs if x.labels and x.column in column_names(inputs)]
+    new = {x.column: x.labels for x in column_specs_of({name: inputs[name] for name in labelled})}
+    return [
+        spec._replace(labels=tuple(dict.fromkeys((*spec.labels, *(new.get(spec.column) or ())))))
+        if spec.labels
+        else spec
+        for spec in specs
+    ]
+
+
+def warn_of_extrapolation(history: History, inputs: Any) -> None:
+    if inputs is None or fields.is_traced(inputs):
+        return
+    for name, column in history.columns.items():
+        if column.dtype == object:
+            continue
+        past = column[~np.isnan(history.y)].astype(float)
+        values = np.asarray(inputs[name], float).reshape(-1)
+        beyond = np.maximum(past.min() - values, values - past.max())
+        far = beyond > _FAR * np.ptp(past) + 1e-6 * np.abs(past).max()
+        if far.any():
+            warn(
+                f"The column {name!r} is {values[first_row(far)]:.6g} in row {first_row(far)}, but "
+                f"it ran only from {past.min():.6g} to {past.max():.6g} in the data, which say "
+                "little of its effect so far out."
+            )
 
 
 def _warn_of_rounding(name: str, values: np.ndarray) -> None:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -45,12 +46,16 @@ class Sample(NamedTuple):
                 columns += [self.labels[name][self.seen] == label for label in known[1:]]
         return np.array(columns, float).reshape(-1, self.seen.sum()).T
 
+    def in_order(self, order: np.ndarray) -> "Sample":
+        columns = self.t, self.y, self.yerr, self.numbers, self.labels
+        t, y, yerr, numbers, labels = jax.tree.map(lambda column: column[order], columns)
+        numbers = {name: numbers[name] for name in self.numbers}
+        return Sample(t, y, yerr, numbers, labels, self.vocabularies, self.times[order], *self[-2:])
 
-def sample_of(
-    table: Table, grid: Grid | None, timed: np.ndarray, unit: str
-) -> tuple[Sample, np.ndarray]:
+
+def sample_of(table: Table, grid: Grid | None, unit: str) -> tuple[Sample, np.ndarray]:
     """The sample, and for each of its rows the index of that row in the table."""
-    rows = np.flatnonzero(timed)
+    rows = np.flatnonzero(np.isfinite(table.times.value))
     order = np.asarray(table.times[rows].ordering())
     rows = rows[order]
     elapsed = table.times[rows].to_numpy() - table.times[rows[0]].to_numpy()
@@ -73,11 +78,13 @@ def sample_of(
     return Sample(t, y, errors, numbers, labels, known, own.times, float(step), unit), rows
 
 
-def errors_of(sample: Sample, transform: PowerTransform) -> np.ndarray | None:
+def errors_of(
+    y: np.ndarray, yerr: np.ndarray | None, transform: PowerTransform
+) -> np.ndarray | None:
     """`yerr` on the transform's scale."""
-    if sample.yerr is None:
+    if yerr is None:
         return None
-    return sample.yerr * np.exp(log_slope(transform, np.where(sample.seen, sample.y, 1)))
+    return yerr * np.exp(log_slope(transform, np.where(np.isnan(y), 1, y)))
 
 
 def centre_and_spread(sample: Sample, z: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -130,16 +137,17 @@ def is_imprecise(sample: Sample) -> np.ndarray:
     flags = np.zeros(len(sample.y), bool)
     if sample.yerr is None or len(np.unique(sample.t[sample.seen])) < 12:
         return flags
-
-    def running_median(x: np.ndarray) -> np.ndarray:
-        windows = sliding_window_view(np.pad(x, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
-        return np.median(windows, axis=1)
-
     y = sample.y[sample.seen]
     errors = sample.yerr[sample.seen]
-    least = np.maximum(5 * running_median(errors), np.abs(y - running_median(y)) / 4)
+    off = np.abs(y - running_median(y, _NEIGHBOURS))
+    least = np.maximum(5 * running_median(errors, _NEIGHBOURS), off / 4)
     flags[sample.seen] = errors > np.maximum(least, robust_std(np.diff(y)))
     return flags
+
+
+def running_median(values: np.ndarray, reach: int) -> np.ndarray:
+    windows = sliding_window_view(np.pad(values, reach, "reflect"), 2 * reach + 1)
+    return np.median(windows, axis=1)
 
 
 def robust_std(values: np.ndarray) -> float:

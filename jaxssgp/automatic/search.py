@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import fields
 from ..models.exact import GaussianProcess
+from ..models.posterior import Posterior
 from ..training.fitting import fit
 from ..warning import silenced
 from . import recipe
@@ -25,6 +26,11 @@ _ANOMALY = 8.0
 MOST_SHIFTS = 2
 _MOST_ROUNDS = 6
 _MOST_ROUNDS_IF_LONG = 3
+_WIDENING = 22.0
+"""With n values, each variance is multiplied by 1 + this/n, for what the fit leaves unknown."""
+_ERRATIC = 0.5
+"""Above this noise variance, a logarithm's upper tail sets the mean, so it must prove itself."""
+_ERRATIC_GAIN = 5.0
 _SEASON_GAIN = 2.0
 _TRANSFORM_GAIN = 1.5
 """How far a doubtful season, or another transform, must raise the score to be chosen."""
@@ -63,15 +69,6 @@ class Weights(NamedTuple):
         return self.alpha / np.sqrt(self.precision)
 
 
-def model_of(sample: Sample, trial: Trial, scale: float, mean: Any) -> GaussianProcess:
-    """The trial's model in the user's time, with each variance multiplied by `scale`."""
-    columns = tuple(sample.numbers)
-    kernel = recipe.kernel_of(
-        trial.deviations, trial.shape, columns, sample.vocabularies, sample.step, scale
-    )
-    return GaussianProcess(kernel, trial.noise * scale, mean, time_unit=sample.unit)
-
-
 class Search:
     def __init__(self, sample: Sample, shows_bar: Callable[[bool], bool]) -> None:
         self.sample = sample
@@ -93,8 +90,11 @@ class Search:
         repeats = season.trials > 1 and len(self.sample.y) <= _SHORT_SERIES
         return np.resize(np.array(season.harmonics, float), max(len(season.harmonics), 6 * repeats))
 
-    def _start(self, trial: Trial, least_noise: float) -> GaussianProcess:
-        """The model that a trial's fit starts from."""
+    def fitted_rows(self) -> slice:
+        return slice(np.flatnonzero(self.sample.seen)[-_MOST_FITTED_ROWS:][0], None)
+
+    def recipe_of(self, trial: Trial) -> recipe.Recipe:
+        """The kernel that a trial's fit starts from."""
         parts = {
             "deviations": trial.deviations,
             "shape": trial.shape._replace(harmonics=tuple(map(self._harmonics, trial.seasons))),
@@ -106,13 +106,12 @@ class Search:
         kernel = object.__new__(recipe.Recipe)
         for name, part in parts.items():
             object.__setattr__(kernel, name, part)
-        kernel = jax.tree.map(lambda x: np.asarray(x, fields.default_float()), kernel)
-        return GaussianProcess(kernel, max(trial.noise, least_noise))
+        return jax.tree.map(lambda x: np.asarray(x, fields.default_float()), kernel)
 
     def _data(self, trial: Trial, rows: slice = slice(None)) -> tuple[Any, ...]:
         """The times, the standardised values and errors, and the inputs."""
         sample = self.sample
-        errors = errors_of(self.sample, trial.transform)
+        errors = errors_of(sample.y, sample.yerr, trial.transform)
         z = (self.values(trial.transform, trial.sizes) - trial.centre) / trial.spread
         inputs = {name: x[rows] for name, x in (sample.numbers | sample.labels).items()}
         errors = None if errors is None else errors[rows] / trial.spread
@@ -127,7 +126,7 @@ class Search:
     ) -> Trial:
         """One fit, started from the parameters of `near` if it has as many."""
         sample = self.sample
-        rows = slice(np.flatnonzero(sample.seen)[-_MOST_FITTED_ROWS:][0], None)
+        rows = self.fitted_rows()
         centre, spread, regressors = centre_and_spread(
             sample, self.values(transform, sizes)[sample.seen]
         )
@@ -156,7 +155,7 @@ class Search:
         least_noise = 100 * float(np.finfo(fields.default_float()).eps) ** 0.75
         with silenced():
             result = fit(
-                self._start(start, 2 * least_noise),
+                GaussianProcess(self.recipe_of(start), max(start.noise, 2 * least_noise)),
                 t,
                 z,
                 errors,
@@ -185,13 +184,50 @@ class Search:
                     best = simpler
         return best
 
+    def _posterior(self, trial: Trial, z: np.ndarray) -> Posterior:
+        """With the structure of the final model, so that one compiled program serves both."""
+        sample = self.sample
+        _, _, errors, inputs = self._data(trial)
+        kernel = recipe.kernel_of(
+            trial.deviations,
+            trial.shape,
+            tuple(sample.numbers),
+            sample.vocabularies,
+            sample.step,
+            1.0,
+        )
+        model = GaussianProcess(kernel, trial.noise, 0.0, time_unit=sample.unit)
+        return model.condition(sample.times, z, errors, inputs=inputs)
+
+    def calibrated_scale(self, trial: Trial) -> float:
+        """What turns the trial's variances into the final model's."""
+        return trial.spread**2 * (1 + _WIDENING / self.sample.seen.sum())
+
+    def with_modest_coefficients(self, trial: Trial) -> Trial:
+        """The trial, with a narrow prior for each column that hardly varied and showed no effect.
+
+        Its prior is otherwise in units of that little variation, which a later change would dwarf.
+        """
+        sample = self.sample
+        regressors = trial.shape.regressors.copy()
+        coefficients = None
+        for place, (name, column) in enumerate(sample.numbers.items()):
+            values = column[sample.seen]
+            variation = values.std() / max(abs(values.mean()), 1e-300)
+            rare = np.mean(values != np.median(values)) < 0.1 and not np.isin(values, (0, 1)).all()
+            if values.std() and (rare or variation < 0.05):
+                coefficients = (
+                    coefficients or self._posterior(trial, self._data(trial)[1]).coefficients()
+                )
+                if abs(float(coefficients[name].mean)) < 3 * float(coefficients[name].std):
+                    regressors[1, place] *= min(variation**2, 1e-6)
+        return trial._replace(shape=trial.shape._replace(regressors=regressors))
+
     def weights(self, trial: Trial, z: np.ndarray | None = None) -> Weights:
         """K⁻¹z and the diagonal of K⁻¹; by default z is the trial's standardised values."""
-        _, own, errors, inputs = self._data(trial)
+        own = self._data(trial)[1]
         values = own if z is None else np.where(self.sample.seen, z, np.nan)
-        # With the structure of the final model, so that one compiled program serves both.
-        model = model_of(self.sample, trial, 1.0, 0.0)
-        others = model.condition(self.sample.times, values, errors, inputs=inputs).leave_one_out()
+        others = self._posterior(trial, values).leave_one_out()
         mean, variance = (np.asarray(x, np.float64) for x in (others.mean, others.variance))
         return Weights(np.nan_to_num((values - mean) / variance), 1 / variance)
 
@@ -207,6 +243,9 @@ class Search:
             return -0.5 * len(y) * math.log(squares + 1e-300)
 
         rival = max(others, key=promise, default=first.transform)
+        if others and not first.transform.power and first.noise * first.spread**2 > _ERRATIC:
+            trial = self.trial(rival, first.sizes, first.seasons, first)
+            return first if first.score > trial.score + _ERRATIC_GAIN else trial
         if promise(rival) < promise(first.transform) + _TRANSFORM_GAIN:
             return first
         trial = self.trial(rival, first.sizes, first.seasons, first)

@@ -16,6 +16,8 @@ _HARMONICS = (1, 2, 3, 6, 12, 18)
 """Counts are rounded to these, so that a few compiled programs serve all series."""
 _MOST_SEASONS = 3
 _MOST_ROWS = 30_000
+_FEWEST_STEPS = 3.5
+"""A cycle of fewer steps is most often a rebound after a jump, or the gaps' own rhythm."""
 _SURE = 14.0
 _WORTH_A_FIT = 1.5
 
@@ -187,6 +189,8 @@ def _from_periodogram(
         if alone < math.log(trials) + 2 or _is_echo(peak, explained, span):
             continue
         period = _fundamental(fit, _refined(fit, peak, on_grid), on_grid)
+        if on_grid and period < _FEWEST_STEPS and period % 1 and alone < len(fit.t) / 5:
+            continue
         season = season_of(period, chosen, on_grid=on_grid)
         evidence = max(fit.best_evidence(season), alone) if season.harmonics else 0
         yield season._replace(evidence=evidence - math.log(trials) - 3, trials=trials)
@@ -242,12 +246,16 @@ def find_seasons(
         best = next((x for x in within if abs(best.period / x.period - 7) < 1e-6), best)
         fit = fit.adding(_waves(fit.t, best.period, best.harmonics))
         known.pop(best.period, None)
+        if on_grid and not calendar and best.period > 7 and 7 * best.period <= span / 1.9:
+            known[7 * best.period] = 1.0  # If it is a day, this is the week.
         chosen.append(best)
     return [season._replace(whitened=on_grid) for season in _without_parts(chosen, on_grid)]
 
 
 def _is_part(part: Season, whole: Season) -> bool:
-    return any(abs(whole.period / part.period - m) < 1e-3 for m in (2, 3, 4, 6))
+    ratio = whole.period / part.period
+    divides = round(ratio) > 1 and abs(ratio - round(ratio)) < 1e-3
+    return divides and (round(ratio) in (2, 3, 4, 6) or part.period < _FEWEST_STEPS)
 
 
 def _without_parts(chosen: list[Season], on_grid: bool) -> list[Season]:

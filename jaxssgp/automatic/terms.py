@@ -1,6 +1,6 @@
-"""The two pieces of `autofit`'s model that users do not build themselves."""
+"""The pieces of `autofit`'s model that users do not build themselves."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import fields
 from ..kernels import Regression
+from ..kernels.regression import Timeless
+from ..kernels.scales import Extent
 from ..rowvalues import Row, RowValue
 from ..series import ColumnSpec, Inputs, Times
 
@@ -54,3 +56,46 @@ class CentredRegression(Regression):
     def _observation(self, row: Row) -> Float[Array, " d"]:
         entries = jnp.stack([row.inputs.numbers[column] for column in self.columns])
         return (entries - self.centres).astype(self.variance.dtype)
+
+
+class WallClock(RowValue):
+    """The lag by which a row sees the process at its local time: `lags[i]` after i `times`."""
+
+    times: Times = fields.field("constant", converter=_on_device)
+    lags: Float[Array | np.ndarray, " k+1"] = fields.vector("constant")
+
+    def _column_specs(self) -> list[ColumnSpec]:
+        return []
+
+    def _at(self, row: Row) -> Array:
+        return _after(self.times, self.lags, row)
+
+
+class Events(Timeless):
+    """An effect for each event, which a row sees while the event holds.
+
+    Row i of `holding` says which of them hold after i of the ordered `times`.
+    """
+
+    times: Times = fields.field("constant", converter=_on_device)
+    holding: Float[Array | np.ndarray, "k+1 events"] = fields.field("constant")
+    variance: Float[Array | np.ndarray, " events"] = fields.vector("positive")
+    _is_timeless: ClassVar[bool] = False
+
+    @property
+    def state_dim(self) -> int:
+        return self.holding.shape[-1]
+
+    def _variances(self) -> Float[Array, " d"]:
+        return jnp.asarray(self.variance)
+
+    def _observation(self, row: Row) -> Float[Array, " d"]:
+        return _after(self.times, self.holding, row).astype(self.variance.dtype)
+
+    def _variance_per_unit(self, extent: Extent) -> dict[str, Array | float]:
+        return {"variance": 1.0}
+
+
+def _after(times: Times, values: Any, row: Row) -> Array:
+    """The entry of `values` that holds at the row's time."""
+    return jnp.asarray(values)[times.map(jnp.asarray).count_up_to(row.time)]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields
 from ..printing import as_call, as_table
@@ -114,6 +114,11 @@ class Prediction(fields.Module):
     def median(self) -> Float[Array, "*n"]:
         """Shape (n,)."""
         return self.mean
+
+    @property
+    def outlier(self) -> Bool[Array, "*n"]:
+        """Whether a stream's `gate` set each y aside, shape (n,). With no gate, none is."""
+        return elementwise(lambda xp, mean: xp.zeros(mean.shape, bool), self.mean)
 
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
         """The values with the mass `q` below them: shape (n,), or (k, n) for `q` of shape (k,)."""

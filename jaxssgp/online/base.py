@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .. import fields
@@ -29,11 +30,13 @@ from ..series import Table, padding, read_table
 from ..series.times import check_precision
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
+from ..warning import warn
 from .adaptive_filter import AdaptiveFilter
 from .clock import UNKNOWN_KIND, UTC_KIND, Clock, kind_of
 from .step import StreamRow
 
 _QUERIES_AT_ONCE = 1024
+_VALUES_TO_JUDGE_BY = 64
 
 
 class Online(fields.Module):
@@ -86,7 +89,7 @@ class Online(fields.Module):
         if adaptive_filter.info.has_users_code:
             stream = jax.tree.structure(self).unflatten(stream)
         if table.checked and not fields.is_traced(prediction.mean):
-            _check_result(self._clock, stream._clock)
+            _check_result(self._clock, stream._clock, len(table))
         return stream, prediction if scalar else padding.trimmed(prediction, len(table))
 
     def predict(self, t: Any, *, inputs: Any = None, noise: bool = False) -> Prediction:
@@ -141,11 +144,20 @@ def with_parts(stream: Any, clock: Clock, adaptive_filter: AdaptiveFilter) -> An
     return fields.altered(stream, _clock=clock, _filter=adaptive_filter)
 
 
-def _check_result(before: Clock, after: Clock) -> None:
-    if math.isnan(np.asarray(after.score)[0]) and not np.isnan(before.score).any():
+def _check_result(before: Clock, after: Clock, count: int) -> None:
+    score, _, values, outside = np.asarray(after.score).tolist()
+    if math.isnan(score) and not np.isnan(before.score).any():
         raise ValueError(
             "The model cannot take this point: either it has no noise and a different value "
             "was already known at this time, or its mean or a parameter is not finite."
+        )
+    # It is said again only when the number of values has doubled.
+    doubled = int(values).bit_length() > int(max(values - count, 0)).bit_length()
+    if values >= _VALUES_TO_JUDGE_BY and doubled and outside > values / 2:
+        warn(
+            f"This stream's 95% intervals have held only {1 - outside / values:.0%} of its "
+            f"{values:.0f} values, so do not rely on them. Fit the model to the data first, or use "
+            "the learner RecursiveMLE(), which also learns how large its errors are."
         )
 
 
@@ -172,9 +184,14 @@ def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[On
     new, prediction, density = stream._step(dynamics or adaptive_filter.dynamics(), point)
     moved = clock._replace(first=clock.first.where(~point.first, point.time), last=point.time)
     new, clock = choose(valid, (new, moved), (stream, clock))
-    clock = clock.scored(fields.nan_unless(jnp.where(blank, 0, density), valid | blank))
+    squared_error = (y - prediction.mean) ** 2 / prediction.variance
+    density = fields.nan_unless(jnp.where(blank, 0, density), valid | blank)
+    clock = clock.scored(density, lax.stop_gradient(squared_error))
     prediction = fields.nan_unless(prediction, valid | blank)
-    prediction = jax.tree.map(lambda x: jnp.where(blank, jnp.nan, x), prediction)
+    moments = {
+        name: jnp.where(blank, jnp.nan, getattr(prediction, name)) for name in ("mean", "variance")
+    }
+    prediction = fields.altered(prediction, **moments)
     return with_parts(new, clock, new._filter), prediction
 
 

@@ -33,15 +33,16 @@ class Clock(NamedTuple):
     """The time of the state; NaN until a row comes, unless the model has a start."""
     kind: Int[Array, ""] | Any
     """An index into `KINDS`."""
-    score: Float[Array, " 2"] | Any
-    """The log likelihood, and the rounding error of its compensated sum."""
+    score: Float[Array, " 4"] | Any
+    """The log likelihood and the rounding error of its compensated sum; then how many values
+    there have been, and how many of them lay outside their 95% intervals."""
 
     @staticmethod
     def opened(start: Times | None, dtype: np.dtype) -> "Clock":
         never = Times((np.array(np.nan),))
         kind = UNKNOWN_KIND if start is None or not start.dated else kind_of(start)
         last = _stored(never if start is None else start)
-        clock = Clock(_stored(never), last, np.array(kind, np.int32), np.zeros(2, dtype))
+        clock = Clock(_stored(never), last, np.array(kind, np.int32), np.zeros(4, dtype))
         with fields.quiet_about_nans():
             return jax.tree.map(lambda leaf: jnp.array(leaf, copy=True), clock)
 
@@ -56,12 +57,15 @@ class Clock(NamedTuple):
         first = jnp.isnan(self.first.value)
         return StreamRow(time, jnp.where(moves, dt, 0), y, extra_noise, inputs, first), allowed
 
-    def scored(self, density: Scalar) -> "Clock":
+    def scored(self, density: Scalar, squared_error: Scalar) -> "Clock":
+        """`squared_error` is in units of the predicted variance, and NaN for a missing value."""
         total = self.score[0]
         rest = self.score[1] + density
         new = total + rest
         rounding = jnp.where(jnp.isfinite(new), (total - new) + rest, 0)
-        return self._replace(score=jnp.stack([new, rounding]))
+        values = self.score[2] + (squared_error >= 0)
+        outside = self.score[3] + (squared_error > 1.96**2)
+        return self._replace(score=jnp.stack([new, rounding, values, outside]))
 
     def check(self, times: Times, time_unit: str, *, in_order: bool) -> None:
         """Refuse concrete times that the stream has passed."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..automatic.fitting import AutoFit, history_of
+from ..automatic.result import AutoFit, given_to
 from ..series import read_times
 from .axes import along, expect, legend_above, panels
 
@@ -27,7 +27,7 @@ def forecast(
     expect(result, AutoFit, "the result of autofit")
     ax, (axes,) = panels(ax)
     prediction: Any = result.forecast(steps, inputs=inputs)
-    t, y, _ = history_of(result)
+    t, y, *_ = given_to(result)[0]
     unit = result.model.time_unit
     past = read_times(t, unit)
     timed = np.asarray(past.ordering())[: np.isfinite(past.value).sum()]

@@ -31,7 +31,7 @@ def dispatch(plans: Plans, function: Callable[..., Result], *operands: PyTree) -
         kind = ParallelSolver if plan.parallel else SequentialSolver
         return function(kind(plan, Sizes(target.cpu, target.batch)), *operands)
 
-    return by_platform(on_target, *operands)
+    return by_platform(on_target, *operands, mesh=plans.cpu.mesh)
 
 
 def run_on_host(

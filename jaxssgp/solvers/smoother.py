@@ -76,8 +76,10 @@ class Smoother(NamedTuple):
         H = repeated(plain.observation().filled(plain.zeros()), count) if H is None else H
         if own.one_tile:
             return observations_in_one_tile(plain, H)
+        if not own.slots:
+            return H
         weights = jnp.eye(own.slots + 1, dtype=own.dtype)[0]
-        return jax.vmap(lambda row: over_slots(own, row, weights))(H) if own.slots else H
+        return jax.vmap(lambda row: over_slots(own, row.filled(plain.zeros()), weights))(H)
 
     def doubts(self, estimate: Estimate, vagueness: Float[Array, "..."]) -> Bool[Array, "..."]:
         """The error of the quick pass is about eps·vagueness times the unsmoothed variance."""

@@ -11,7 +11,7 @@ __all__ = ["load", "save"]
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
-    """Write a kernel, model, posterior, stream or forecaster to one file.
+    """Write a kernel, model, posterior, stream, forecaster or result of `autofit` to one file.
 
     The file is replaced in one step, so a failure leaves any old one whole.
 
@@ -40,7 +40,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             your own. Its code is used with the file's numbers.
 
     Returns:
-        The kernel, model, posterior, stream or forecaster. `save` has an example.
+        What was saved. `save` has an example.
     """
     description, arrays, version = read_archive(path)
     return Decoder(arrays, version).decode_root(path, description, like)

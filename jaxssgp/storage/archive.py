@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "jaxssgp"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest.json"
 # `save` does not compress, but a file may have been zipped again since.
 _MOST_INFLATION = 20

@@ -8,10 +8,16 @@ import jax
 import numpy as np
 
 from .. import fields, online, solvers
+from ..automatic import stamps
+from ..automatic.grids import grid_of
+from ..automatic.history import History, Options
+from ..automatic.result import AutoFit, assembled
+from ..automatic.transforms import PowerTransform
 from ..models.posterior import Posterior
 from ..online.base import Online, parts_of, with_parts
 from ..online.clock import Clock
 from ..online.forecaster import Pace, resumed
+from ..online.gate import Gate
 from ..online.recursive_mle import Memory
 from ..online.scaling import Scaling
 from ..rowvalues import ByGroup, ByRow
@@ -53,6 +59,8 @@ class Decoder:
             like = whole_model(like)
         if kind == "Posterior":
             return self._posterior(description, like)
+        if kind == "AutoFit":
+            return self._autofit(description)
         if kind in ("Stream", "Forecaster"):
             return self._stream(description, like)
         return self.decode(description, like)
@@ -128,6 +136,24 @@ class Decoder:
             return model.condition(t, y, inputs=inputs)
         return model.condition(t, y, yerr, inputs=inputs)
 
+    def _autofit(self, description: Any) -> AutoFit:
+        rows = {name: self._on_host(x) for name, x in description["rows"].items()}
+        rows["t"] = stamps.restored(rows["t"], description["form"])
+        columns = {name: self._on_host(x) for name, x in description["columns"].items()}
+        history = History(**rows, columns=columns)
+        options = Options(**description["options"])
+        options = options._replace(periods=self.decode(options.periods))
+        periods = tuple(description["periods"])
+        transform = PowerTransform(*description["transform"])
+        model = self.decode(description["model"])
+        converged = description["converged"]
+        return assembled(periods, transform, model, converged, history, grid_of(history.t), options)
+
+    def _on_host(self, description: Any) -> Any:
+        if not isinstance(description, dict):
+            return None if description is None else np.array(description, object)
+        return np.frombuffer(self.arrays[description["index"]].tobytes(), description["dtype"])
+
     def _stream(self, description: Any, like: Any) -> Online:
         model = self.decode(description["model"], like)
         learner = self.decode(description["learner"])
@@ -135,6 +161,9 @@ class Decoder:
             progress = {name: self.decode(x) for name, x in description["progress"].items()}
             for name in ("first", "last"):
                 progress[name] = progress[name].map(jax.device_put)
+        if self.version < 3:
+            # The score has since gained two counts, of the rows and of those outside the interval.
+            progress["score"] = jax.device_put(np.pad(progress["score"], (0, 2)))
         stream = online.Stream(model, learner)
         template = parts_of(stream)
         _, fresh = template
@@ -156,6 +185,7 @@ class Decoder:
         if not eqx.tree_equal(types, jax.tree.map(jax.typeof, template)):
             raise ValueError("its state does not fit its model")
         if description["type"] == "Stream":
+            stream = fields.altered(stream, _gate=record(Gate) if "limit" in progress else None)
             return with_parts(stream, clock, adaptive_filter)
         if self.version == 1:
             progress |= _added_in_version_2(progress, model)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import approximations, fields, kernels, likelihoods, means, online, solvers
-from ..automatic.terms import CentredRegression, Shifts
+from ..automatic import stamps
+from ..automatic.result import AutoFit, given_to
+from ..automatic.terms import CentredRegression, Events, Shifts, WallClock
 from ..kernels.base import Product, Scaled, Sum
 from ..likelihoods import rowwise
 from ..models.base import Model
@@ -20,6 +22,7 @@ from ..models.posterior import Posterior, data_of
 from ..models.results import State
 from ..online.base import Online, parts_of
 from ..online.forecaster import units_of
+from ..online.stream import gate_of
 from ..rowvalues import ByGroup, ByRow, Column
 from ..series import Times
 from ..statespace.steps import Belief
@@ -44,6 +47,8 @@ CLASSES: dict[str, Any] = {
     "ByGroup": ByGroup,
     "ByRow": ByRow,
     "Shifts": Shifts,
+    "Events": Events,
+    "WallClock": WallClock,
     "CentredRegression": CentredRegression,
 }
 _NAMES = {cls: name for name, cls in CLASSES.items()}
@@ -94,6 +99,8 @@ def _progress(stream: Online) -> dict[str, Any]:
         sensitivities = jax.vmap(_dense)(memory.sensitivity)
         progress |= {f"{name}_sensitivity": x for name, x in sensitivities.items()}
         progress |= {"information": memory.information, "units": memory.units}
+    if isinstance(stream, online.Stream) and (gate := gate_of(stream)) is not None:
+        progress |= gate._asdict()
     if isinstance(stream, online.Forecaster):
         for units in units_of(stream):
             progress |= units._asdict()
@@ -107,15 +114,17 @@ class Encoder:
         self.arrays: list[np.ndarray] = []
 
     def encode_root(self, value: Any) -> Any:
-        if not isinstance(value, kernels.Kernel | Model | Posterior | Online):
+        if not isinstance(value, kernels.Kernel | Model | Posterior | Online | AutoFit):
             raise TypeError(
-                "save takes a kernel, a model, a posterior, a stream or a forecaster, got "
-                f"{type(value).__name__}. From a fit, save result.model, or autofit's .posterior."
+                "save takes a kernel, a model, a posterior, a stream, a forecaster or autofit's "
+                f"result, got {type(value).__name__}. From a fit, save result.model."
             )
         if fields.is_traced(value):
             raise TypeError("save needs concrete values; call it outside jit, vmap and grad.")
         if isinstance(value, Posterior):
             return self._posterior(value)
+        if isinstance(value, AutoFit):
+            return self._autofit(value)
         if isinstance(value, Online):
             _, adaptive_filter = parts_of(value)
             parts = self.each({"model": adaptive_filter.model, "learner": adaptive_filter.learner})
@@ -131,6 +140,30 @@ class Encoder:
         parts = self.each({"model": model, "t": table.times, "y": table.y, "yerr": table.yerr})
         columns = {"numbers": self.each(inputs.numbers), "labels": self.each(labels)}
         return {"type": "Posterior", **parts, **columns, "zone": zone}
+
+    def _autofit(self, result: AutoFit) -> Any:
+        history, _, options = given_to(result)
+        times, form = stamps.described(history.t)
+        rows = history._asdict() | {"t": times}
+        columns = rows.pop("columns")
+        return {
+            "type": "AutoFit",
+            "model": self.encode(result.model),
+            "periods": result.periods,
+            "transform": dataclasses.astuple(result.transform),
+            "converged": result.converged,
+            "options": options._asdict(),
+            "form": form,
+            "rows": {name: self._on_host(x) for name, x in rows.items()},
+            "columns": {name: self._on_host(x) for name, x in columns.items()},
+        }
+
+    def _on_host(self, column: np.ndarray | None) -> Any:
+        """As bytes, since it never meets JAX and so keeps its type whether or not float64 is on."""
+        if column is None or column.dtype == object:
+            return None if column is None else column.tolist()
+        data = self.array(np.frombuffer(column.tobytes(), np.uint8))
+        return data | {"type": "bytes", "dtype": column.dtype.str}
 
     def each(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: self.encode(value) for name, value in values.items()}

@@ -137,10 +137,10 @@ def fit(
     Returns:
         The fitted model, with its log likelihood and whether it converged.
 
-    Example:
+    Examples:
         >>> t = np.linspace(0, 20, 200)
         >>> y = np.sin(t) + 0.1 * np.random.default_rng(0).normal(size=200)
-        >>> result = ssgp.fit(ssgp.GaussianProcess(kernels.Matern32(), 1.0), t, y)
+        >>> result = ssgp.fit(ssgp.GaussianProcess(kernels.Matern32(1.0), 1.0), t, y)
         >>> result.reason
         'converged'
     """

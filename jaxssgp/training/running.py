@@ -189,4 +189,4 @@ def _whole(target: Target, task: Task, optimizer: PyTree, *, max_steps: int) -> 
 def in_one_program(task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
     """Under `vmap`, a CPU fits the members in turn, so that none waits for the slowest."""
     run = functools.partial(_whole, max_steps=max_steps)
-    return by_platform(run, task, optimizer, in_turn_on_cpu=True)
+    return by_platform(run, task, optimizer, mesh=task.plans.cpu.mesh, in_turn_on_cpu=True)

@@ -23,21 +23,21 @@ def test_the_calendars_grids_with_rows_absent(frequency, zone):
     )
     past = whole[:-20][np.arange(len(whole) - 20) % 9 != 3]
     cut = pd.date_range(end="2021-03-27 23:00", periods=60, freq=frequency, tz=zone)
-    assert (grid_of(past[::-1], np.ones(len(past), bool)).after(20) == whole[-20:]).all()
+    assert (grid_of(past[::-1]).after(20) == whole[-20:]).all()
     onward = pd.date_range(cut[-1], periods=6, freq=frequency)[1:]
-    assert (grid_of(cut, np.ones(60, bool)).after(5) == onward).all()
+    assert (grid_of(cut).after(5) == onward).all()
 
 
 def test_other_grids():
-    every, periods = np.ones(12, bool), pd.period_range("2020Q1", periods=15, freq="Q")
-    assert grid_of(periods[:12], every).after(3).equals(periods[12:])
-    assert grid_of(np.arange(0, 24, 2), every).after(2).tolist() == [24, 26]
+    periods = pd.period_range("2020Q1", periods=15, freq="Q")
+    assert grid_of(periods[:12]).after(3).equals(periods[12:])
+    assert grid_of(np.arange(0, 24, 2)).after(2).tolist() == [24, 26]
     np.testing.assert_allclose(
-        grid_of(np.round(1990 + np.arange(12) / 12, 3), every).after(1), 1991, atol=1e-3
+        grid_of(np.round(1990 + np.arange(12) / 12, 3)).after(1), 1991, atol=1e-3
     )
-    rounded = grid_of(np.round(1949 + np.arange(144) / 12, 2), np.ones(144, bool))
+    rounded = grid_of(np.round(1949 + np.arange(144) / 12, 2))
     np.testing.assert_allclose(rounded.after(1), 1961, atol=0.01)
-    assert grid_of(np.sort(RNG.random(12)), every) is None
+    assert grid_of(np.sort(RNG.random(12))) is None
 
 
 @pytest.mark.parametrize("zone", [None, "America/New_York"])
@@ -45,21 +45,21 @@ def test_opening_hours_and_strays(zone):
     for frequency, count in ("bh", 400), ("B", 8), (pd.offsets.CDay(weekmask="Sat Sun"), 60):
         whole = pd.date_range("2021-01-06 09:00", periods=count + 20, freq=frequency, tz=zone)
         plain = pd.DatetimeIndex(list(whole[:count]))
-        assert grid_of(plain, np.ones(count, bool)).after(20).equals(whole[count:])
+        assert grid_of(plain).after(20).equals(whole[count:])
     for frequency in "D", "MS":
         whole = pd.date_range("2021-02-01", periods=65, freq=frequency, tz=zone)
         strays = whole[[11, 59]] + pd.to_timedelta(["12h", "1min"])
-        assert grid_of(whole[:60].append(strays), np.ones(62, bool)).after(5).equals(whole[60:])
+        assert grid_of(whole[:60].append(strays)).after(5).equals(whole[60:])
     whole = pd.date_range("2021-03-01", periods=90, freq="6h").tz_localize(zone)
-    assert grid_of(whole[:80], np.ones(80, bool)).after(10).equals(whole[80:])
+    assert grid_of(whole[:80]).after(10).equals(whole[80:])
 
 
 def test_an_index_that_knows_its_frequency():
     for frequency in "100ns", "SMS", pd.offsets.CDay(holidays=["2021-02-15"]):
         whole = pd.date_range("2021", periods=40, freq=frequency, unit="ns")
-        assert grid_of(whole[:30], np.ones(30, bool)).after(10).equals(whole[30:])
+        assert grid_of(whole[:30]).after(10).equals(whole[30:])
     early = pd.period_range("1200", periods=40, freq="Y")
-    assert grid_of(early[:30], np.ones(30, bool)).after(10).equals(early[30:])
+    assert grid_of(early[:30]).after(10).equals(early[30:])
 
 
 def periods_of(t, y, on_grid=True):

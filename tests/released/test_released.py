@@ -9,6 +9,8 @@ import pytest
 from . import program_3c71fc8, program_37fd2b5
 
 PROGRAMS = {"37fd2b5": program_37fd2b5, "3c71fc8": program_3c71fc8}
+# Draws for a given key may change between releases. tests/models checks their distribution.
+RANDOM = {"prior draws": slice(None), "draws": slice(None), "lines": slice(3, 6)}
 PARTS = [
     pytest.param(release, part, id=f"{release}-{part.__name__}")
     for release, program in PROGRAMS.items()
@@ -26,5 +28,9 @@ def test_the_program_of_a_release(release, part):
     for name, values in expected.items():
         # A fit may reach its optimum by another path, and particles draw in float32.
         loose = name.startswith("optimum") or part.__name__ == "particle_methods"
+        if name.endswith("draws") or name == "lines":
+            assert len(found[name]) == len(values)
+        if release == "37fd2b5" and name in RANDOM:
+            found[name], values = (np.delete(x, RANDOM[name]) for x in (found[name], values))
         tolerance = 1e-3 if loose else 1e-8
         np.testing.assert_allclose(found[name], values, tolerance, tolerance / 10, err_msg=name)

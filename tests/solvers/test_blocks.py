@@ -81,6 +81,6 @@ def test_explain_compiles_nothing_and_gives_its_reasons(compilations):
     before = len(compilations)
     found = wide.explain(T, Y), narrow.explain(T, Y), counts.explain(T, np.ones(90))
     assert len(compilations) == before
-    assert [(x.method, x.state_dim) for x in found] == [("blocks", 12), ("rows", 2), ("rows", 12)]
+    assert [(x.method, x.state_dim) for x in found] == [("blocks", 13), ("rows", 2), ("rows", 13)]
     assert '"blocks" is ruled out: it pays from 12 states.' in found[1].reasons
     assert "If it would lose digits" in repr(found[0])

@@ -13,7 +13,7 @@ from jaxssgp.solvers import likelihood
 from jaxssgp.solvers.parallel import ParallelSolver
 from jaxssgp.solvers.process import Process
 from jaxssgp.solvers.sequential import SequentialSolver
-from jaxssgp.solvers.smoother import Smoother
+from jaxssgp.solvers.smoother import Smoother, at_rows
 
 from ..cases import benchmark_series, optimised
 from ..dense import assert_close, discretise, on_host
@@ -35,7 +35,7 @@ def test_a_random_observation_for_each_row(kind):
     @optimised
     def answers(H):
         score = jax.value_and_grad(lambda H: likelihood.log_likelihood(solver, *problem(H)))(H)
-        return *score, Smoother.run(solver, *problem(H))[0].at_rows(solver)
+        return *score, at_rows(solver, Smoother.run(solver, *problem(H))[0], careful=True)
 
     value, gradient, (mean, variance, _) = answers(H)
     # The covariance of the states at two times is Φ(t)·Φ(s)⁻¹·P₀, built here step by step.

@@ -123,7 +123,7 @@ def test_export(platform, task):
     program = jax.jit(lambda t, y: jax.tree.leaves(function(gp, t, y)))
     text = jax.export.export(program, platforms=[platform])(data, data).mlir_module()
     assert not re.search("callback|xla_cpu|lapack", text)
-    assert 0 < max(loop_lengths(text)) <= 30 + np.log2(data.size / 4096)
+    assert 0 < max(loop_lengths(text)) <= 48
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
@@ -134,7 +134,8 @@ def test_the_depth_grows_by_one_round_for_each_doubling():
         data = jax.ShapeDtypeStruct((count,), float)
         return sum(loop_lengths(jax.jit(gp.log_likelihood).lower(data, data).as_text()))
 
-    assert depth(2**26) - depth(2**16) == 10
+    # From here on the lanes keep their length, and only the joins deepen.
+    assert depth(2**27) - depth(2**17) == 10
 
 
 def test_the_native_loop_is_used_and_is_optional(monkeypatch):

@@ -1,0 +1,150 @@
+"""`autofit` as a model for statsforecast, which runs it over many series."""
+
+import copy
+import inspect
+import os
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .. import fields
+from .fitting import autofit
+from .forecast import Forecast
+from .result import AutoFit, given_to
+
+_IMPORTING_PROCESS = os.getpid()
+_REFUSED = {"t", "y", "yerr", "inputs", "events", "time_unit"}
+Columns = dict[str, np.ndarray]
+
+
+class StatsForecastModel:
+    """`autofit`, in statsforecast's protocol for models. statsforecast calls its methods.
+
+    It sees no dates, so its times are 0, 1, 2, …, and holidays come as regressors.
+
+    Args:
+        season_length: a number of rows, or several; 1 for no season. By default they are found.
+        alias: the name of its column in the forecasts.
+        **options: for `autofit`, such as `transform` and `likelihood`.
+    """
+
+    uses_exog = True
+
+    def __init__(
+        self, season_length: Any = None, *, alias: str = "jaxssgp", **options: Any
+    ) -> None:
+        allowed = inspect.signature(autofit).parameters.keys() - _REFUSED
+        if unknown := sorted(options.keys() - allowed):
+            raise TypeError(
+                f"StatsForecastModel takes the options {sorted(allowed)}, got {unknown}. "
+                "It sees no dates, so give events and other inputs as columns of the table."
+            )
+        if season_length is not None:
+            if "periods" in options:
+                raise TypeError("Give season_length or periods, not both.")
+            options["periods"] = [x for x in np.ravel(season_length).tolist() if x != 1]
+        self.season_length = season_length
+        self.alias = alias
+        self._options = {"progress": False} | options
+        # A worker of a cluster does not share this process's settings.
+        self._float64 = fields.default_float() == np.float64
+        self._result: AutoFit | None = None
+
+    def __repr__(self) -> str:
+        return self.alias
+
+    def new(self) -> Self:
+        """A copy."""
+        return copy.copy(self)
+
+    def fit(self, y: np.ndarray, X: np.ndarray | None = None) -> Self:
+        """Fit y, shape (n,), with the regressors X, shape (n, k). Returns itself."""
+        with self._settings():
+            self._result = autofit(np.arange(len(y)), y, inputs=_inputs(X), **self._options)
+        return self
+
+    def predict(self, h: int, X: np.ndarray | None = None, level: Any = None) -> Columns:
+        """The next h rows: "mean", and "lo-80", "hi-80" and so on for each `level`, in percent."""
+        with self._settings():
+            return _columns(self._fitted().forecast(h, inputs=_inputs(X)), level, "mean", "")
+
+    def predict_in_sample(self, level: Any = None) -> Columns:
+        """The smoothed y at the data's rows: "fitted", and "fitted-lo-80" and so on."""
+        with self._settings():
+            return _columns(self._fitted().predict(), level, "fitted", "fitted-")
+
+    def forecast(
+        self,
+        y: np.ndarray,
+        h: int,
+        X: np.ndarray | None = None,
+        X_future: np.ndarray | None = None,
+        level: Any = None,
+        fitted: bool = False,
+    ) -> Columns:
+        """What `fit` and then `predict` give, with `predict_in_sample` if `fitted`."""
+        return self.new().fit(y, X)._outputs(len(y), h, X_future, level, fitted)
+
+    def forward(
+        self,
+        y: np.ndarray,
+        h: int,
+        X: np.ndarray | None = None,
+        X_future: np.ndarray | None = None,
+        level: Any = None,
+        fitted: bool = False,
+    ) -> Columns:
+        """As `forecast`, but a series that carries on the fitted one is not fitted again."""
+        result = self._fitted()
+        old = given_to(result)[0].y
+        shared = _overlap(old, np.asarray(y, float))
+        if not shared:
+            return self.forecast(y, h, X, X_future, level, fitted)
+        later = self.new()
+        t = len(old) + np.arange(len(y) - shared)
+        with self._settings():
+            inputs = _inputs(None if X is None else X[shared:])
+            try:
+                later._result = result.update(t, y[shared:], inputs=inputs)
+            except ValueError:  # A new value, such as a first 0, needs another transform.
+                later._result = result.update(t, y[shared:], inputs=inputs, refit=True)
+        return later._outputs(len(y), h, X_future, level, fitted)
+
+    def _outputs(
+        self, rows: int, h: int, X: np.ndarray | None, level: Any, fitted: bool
+    ) -> Columns:
+        in_sample = self.predict_in_sample(level) if fitted else {}
+        return self.predict(h, X, level) | {name: x[-rows:] for name, x in in_sample.items()}
+
+    def _fitted(self) -> AutoFit:
+        if self._result is None:
+            raise ValueError("This StatsForecastModel has not been fitted; call fit first.")
+        return self._result
+
+    def _settings(self) -> Any:
+        if os.getpid() != _IMPORTING_PROCESS:
+            raise RuntimeError(
+                "JAX does not survive a fork, which is how n_jobs starts its workers here. Use "
+                'n_jobs=1, or Dask, or first call multiprocessing.set_start_method("spawn").'
+            )
+        return jax.enable_x64(self._float64 or fields.default_float() == np.float64)
+
+
+def _inputs(X: np.ndarray | None) -> Columns | None:
+    return None if X is None else {f"X[:, {i}]": column for i, column in enumerate(np.asarray(X).T)}
+
+
+def _columns(forecast: Forecast, level: Any, name: str, prefix: str) -> Columns:
+    ends = {each: forecast.interval(each / 100) for each in sorted(level or ())}
+    lower = {f"{prefix}lo-{each}": ends[each][0] for each in reversed(ends)}
+    upper = {f"{prefix}hi-{each}": ends[each][1] for each in ends}
+    return {key: np.array(x) for key, x in ({name: forecast.mean} | lower | upper).items()}
+
+
+def _overlap(old: np.ndarray, new: np.ndarray) -> int:
+    """How many of the last rows of `old` are the first of `new`; 0 if under three."""
+    for count in range(min(len(old), len(new)), 2, -1):
+        if np.array_equal(old[-count:], new[:count], equal_nan=True):
+            return count
+    return 0

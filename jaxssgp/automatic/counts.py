@@ -1,0 +1,84 @@
+"""`autofit`'s model of counts: the same kernel for the log rate, with a negative binomial."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..fields import Module
+from ..likelihoods import NegativeBinomial
+from ..models.exact import GaussianProcess
+from ..models.latent import LatentGaussianProcess
+from ..models.posterior import Posterior
+from ..rowvalues import Column
+from ..series import first_row
+from ..training.fitting import fit
+from ..warning import silenced
+from . import recipe
+from .search import Search, Trial
+from .transforms import PowerTransform
+
+TRANSFORM = PowerTransform(power=0.0, shift=0.5, lowest=0.0)
+"""On this scale the seasons, outliers and shifts are found, and the components add up."""
+_LOG_DISPERSION = (-3.0, 2.0)
+_LEAST_SPREAD = 0.1
+
+
+class _DispersionPrior(Module):
+    def log_prob(self, dispersion: Array) -> Array:
+        return -0.5 * ((jnp.log(dispersion) - _LOG_DISPERSION[0]) / _LOG_DISPERSION[1]) ** 2
+
+
+def check_counts(y: np.ndarray, yerr: np.ndarray | None) -> None:
+    if yerr is not None:
+        raise ValueError('likelihood="counts" takes no yerr, since counts have their own noise.')
+    wrong = (y < 0) | (y % 1 > 0)
+    if wrong.any():
+        raise ValueError(
+            f'likelihood="counts" needs whole numbers that are not negative, but row '
+            f"{first_row(wrong)} of y is {y[first_row(wrong)]}. Mend it, or leave likelihood out."
+        )
+
+
+def refitted(search: Search, trial: Trial) -> tuple[Trial, NegativeBinomial]:
+    """The trial with the parameters of a fit to the counts themselves, and their likelihood."""
+    sample = search.sample
+    rows = search.fitted_rows()
+    y = sample.y[rows]
+    shifts = (search.values(TRANSFORM, trial.sizes) - TRANSFORM.forward(sample.y))[rows]
+    centre = math.log((np.nansum(y) + 0.5) / np.nansum(np.exp(-shifts)))
+    # What the Poisson's own noise adds to the spread of the logarithms is not the rate's.
+    rate = math.exp(centre)
+    spread = math.sqrt(max(trial.spread**2 - rate / (rate + 0.5) ** 2, _LEAST_SPREAD**2))
+    trial = trial._replace(centre=centre, spread=spread, deviations=0 * trial.deviations)
+    start = trial._replace(shape=recipe.rescaled(trial.shape, spread**2))
+    inputs = {name: x[rows] for name, x in (sample.numbers | sample.labels).items()}
+    mean = "_" * (1 + max(map(len, inputs), default=0))
+    likelihood = NegativeBinomial(math.exp(_LOG_DISPERSION[0]))
+    with silenced():
+        result = fit(
+            LatentGaussianProcess(search.recipe_of(start), likelihood, Column(mean)),
+            sample.t[rows],
+            y,
+            inputs=inputs | {mean: centre - np.nan_to_num(shifts)},
+            priors={
+                "*.deviations": recipe.StandardNormal(),
+                "likelihood.dispersion": _DispersionPrior(),
+            },
+            progress=search.shows_bar(len(y) > 1000),
+        )
+    deviations = np.asarray(result.model.kernel.deviations, np.float64)
+    trial = trial._replace(deviations=deviations, converged=bool(result.converged))
+    return trial, result.model.likelihood
+
+
+def linearised(
+    model: LatentGaussianProcess, posterior: Posterior, y: np.ndarray
+) -> tuple[GaussianProcess, np.ndarray, np.ndarray]:
+    """The Gaussian model, values and errors that stand in for the counts near the posterior."""
+    process = np.asarray(posterior.predict().mean, float)
+    rate = np.exp(process)
+    options = {"time_unit": model.time_unit, "lag": model.lag}
+    gaussian = GaussianProcess(model.kernel, model.likelihood.dispersion, model.mean, **options)
+    return gaussian, process + y / rate - 1, rate**-0.5

@@ -1,0 +1,228 @@
+"""Predictions of y in its own units, with joint paths and their total."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .. import fields, limits
+from ..models.base import read_shape
+from ..models.posterior import Posterior
+from ..models.results import Prediction, read_probability, values_like
+from ..series.padding import to_device
+from .transforms import PowerTransform, array_module, log_slope
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_WEIGHTS /= _WEIGHTS.sum()
+# For so few times, a dense covariance gives many paths sooner than a pass over the data for each.
+_MOST_DENSE = 512
+_PATHS_FOR_A_TOTAL = 2**15
+_VALUES_FOR_A_TOTAL = 2**22
+
+
+class Aside:
+    """Held outside the pytree's leaves, and compared by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class Source(NamedTuple):
+    """What was asked of which posterior. `t` is None for the data's own times."""
+
+    posterior: Posterior
+    t: Any
+    inputs: Any
+    times: Any
+
+
+class Forecast(Prediction):
+    """A `Prediction` of y in its own units. It may be skewed, so `median` is not `mean`."""
+
+    _inner: Any
+    _transform: PowerTransform = eqx.field(static=True)
+    _source: Aside = eqx.field(static=True)
+
+    def __init__(self, source: Source, transform: PowerTransform) -> None:
+        inner = source.posterior.predict(source.t, inputs=source.inputs, noise=True)
+        self._inner = inner
+        self._transform = PowerTransform(lowest=0.0) if inner._is_discrete() else transform
+        self._source = Aside(source)
+        if inner._is_discrete():
+            self.mean = inner.mean
+            self.variance = inner.variance
+            return
+        xp = array_module(inner)
+        centre, std = (xp.asarray(x, float)[:, None] for x in (inner.mean, inner.std))
+        values = transform.inverse(centre + std * _NODES[None])
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = values @ _WEIGHTS
+            variance = xp.where(xp.isinf(mean), np.inf, (values - mean[:, None]) ** 2 @ _WEIGHTS)
+            # The model was fitted to y's own mean, which cutting off the lower tail would raise.
+            mean = transform.inverse(centre[:, 0]) if transform.power == 1 else mean
+            self.mean = self._result(mean)
+            self.variance = self._result(variance)
+
+    def _result(self, values: Any) -> Array:
+        values = values.astype(self._inner.mean.dtype)
+        return values if fields.is_traced(values) else to_device(values)
+
+    def _is_discrete(self) -> bool:
+        return self._inner._is_discrete()
+
+    @property
+    def times(self) -> Any:
+        """The n times that it is for, in the form that the data's came in."""
+        return self._source.value.times
+
+    @property
+    def median(self) -> Float[Array, " n"]:
+        """The median of y, shape (n,)."""
+        return self._result(self._transform.inverse(self._inner.median))
+
+    def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
+        """The values with the mass `q` below them: shape (n,), or (k, n) for `q` of shape (k,)."""
+        return self._result(self._transform.inverse(self._inner.quantile(q)))
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The lower and upper ends, each of shape (n,), of the central interval of mass `level`."""
+        lower, upper = map(self._transform.inverse, self._inner.interval(level))
+        return self._result(lower), self._result(upper)
+
+    def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+        """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
+        xp = array_module((self, y))
+        values = xp.asarray(values_like(self.mean, y))
+        transform = self._transform
+        density = xp.asarray(self._inner.log_prob(transform.forward(values)))
+        finite_slope = (values + transform.shift != 0) | (transform.power == 1)
+        possible = ~(values < transform.lowest) & finite_slope
+        with np.errstate(invalid="ignore"):
+            return self._result(xp.where(possible, density + log_slope(transform, values), -np.inf))
+
+    def cdf(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+        """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
+        xp = array_module((self, y))
+        values = xp.asarray(values_like(self.mean, y))
+        mass = xp.asarray(self._inner.cdf(self._transform.forward(values)))
+        return self._result(xp.where(values < self._transform.lowest, 0, mass))
+
+    def sample(
+        self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()
+    ) -> Float[Array, "*shape n"]:
+        """Joint paths of y, in its own units, noise included.
+
+        Args:
+            key: a JAX random key.
+            shape: how many paths, as an int or a tuple.
+
+        Returns:
+            Shape `shape + (n,)`.
+        """
+        posterior, t, inputs, _ = self._source.value
+        length = len(self.mean)
+        if self._is_discrete() or t is None or length > _MOST_DENSE:
+            paths = posterior.sample(key, t, shape, inputs=inputs, noise=True)
+            return self._result(self._transform.inverse(paths))
+        shape = (*read_shape(shape), length)
+        fix = "Draw fewer at a time."
+        limits.check_at_most(
+            "The number of values", math.prod(shape), limits.MOST_NUMBERS_DRAWN, fix
+        )
+        covariance = self._covariance()
+        scale = np.sqrt(np.diag(covariance))
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
+        xp = array_module(key)
+        white = xp.asarray(jax.random.normal(key, shape, self.mean.dtype))
+        centre = xp.broadcast_to(np.asarray(self._inner.mean), shape)
+        return self._result(self._transform.inverse(centre + white @ root))
+
+    def total(self) -> Prediction:
+        """The distribution of the sum of y over these times, as a prediction of shape ().
+
+        It is exact if y is Gaussian. Otherwise its mean is, and the rest comes from up to 32,768
+        paths with a fixed key.
+        """
+        length = len(self.mean)
+        mean = self._result(np.asarray(self.mean, float).sum())
+        if not self._is_discrete() and self._transform.power == 1 and length <= _MOST_DENSE:
+            lowest = np.asarray(self._inner.mean) - 5 * np.asarray(self._inner.std)
+            if np.all(lowest > self._transform.lowest):
+                return Prediction(mean, self._result(self._covariance().sum()))
+        count = min(max(_VALUES_FOR_A_TOTAL // max(length, 1), 1024), _PATHS_FOR_A_TOTAL)
+        sums = np.sort(np.asarray(self.sample(jax.random.key(0), count), float).sum(-1))
+        return Total(mean, self._result(sums.var()), self._result(sums), self._is_discrete())
+
+    def _covariance(self) -> np.ndarray:
+        """Of the transformed y, noise included."""
+        posterior, t, inputs, times = self._source.value
+        with jax.ensure_compile_time_eval():
+            covariance = np.array(
+                posterior.covariance(times if t is None else t, inputs=inputs), float
+            )
+        np.fill_diagonal(covariance, np.asarray(self._inner.variance))
+        return covariance
+
+    def to_frame(self, index: Any = None, *, levels: Any = None) -> Any:
+        """The prediction as a table.
+
+        Args:
+            index: the rows' labels, shape (n,); by default `times`.
+            levels: as for `Prediction.to_frame`.
+
+        Returns:
+            A pandas DataFrame as for `Prediction`, with the median too.
+        """
+        frame = super().to_frame(self.times if index is None else index, levels=levels)
+        frame.insert(1, "median", np.asarray(self.median))
+        return frame
+
+
+class Total(Prediction):
+    """The distribution of one number, from sorted draws of it."""
+
+    _draws: Float[Array, " draws"]
+    _whole: bool = eqx.field(static=True)
+
+    def _is_discrete(self) -> bool:
+        return self._whole
+
+    def _like_mean(self, values: Any) -> Array:
+        return to_device(np.asarray(values, self.mean.dtype))
+
+    @property
+    def median(self) -> Float[Array, ""]:
+        """A scalar."""
+        return self.quantile(0.5)
+
+    def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
+        """The least sum with the mass `q` up to it, in the shape of `q`."""
+        mass = read_probability(q, "q", 0.9)
+        return self._like_mean(np.quantile(np.asarray(self._draws), mass, method="inverted_cdf"))
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The ends of the central interval of mass `level`."""
+        tail = (1 - read_probability(level, "level", 0.95)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def cdf(self, y: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
+        """The mass up to and at `y`, in its shape."""
+        below = np.searchsorted(np.asarray(self._draws), np.asarray(y), "right")
+        return self._like_mean(np.where(np.isnan(y), np.nan, below / len(self._draws)))
+
+    def log_prob(self, y: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
+        """The log of the draws' smoothed density at `y`, in its shape."""
+        draws = np.asarray(self._draws, float)
+        # Silverman's rule, from the quartiles.
+        width = 0.67 * np.ptp(np.quantile(draws, [0.25, 0.75])) * len(draws) ** -0.2 + 1e-300
+        z = np.subtract.outer(np.asarray(y, float), draws) / width
+        with np.errstate(divide="ignore", over="ignore"):
+            if self._whole and width < 1:
+                return self._like_mean(np.log(np.mean(z == 0, axis=-1)))
+            total = scipy.special.logsumexp(-0.5 * z**2, axis=-1)
+        return self._like_mean(total - math.log(len(draws) * width * math.sqrt(2 * math.pi)))

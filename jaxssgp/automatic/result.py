@@ -1,0 +1,271 @@
+"""What `autofit` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float
+
+from .. import fields
+from ..models.base import shown
+from ..models.latent import LatentGaussianProcess
+from ..models.posterior import Posterior
+from ..models.structure import structure_of
+from ..printing import Text, as_html, as_table
+from ..series import first_row, read_times
+from ..series.padding import to_device
+from ..series.times import check_same_kind, warn_of_zones
+from . import building, counts, regressors, stamps
+from .building import Fitted
+from .forecast import Aside, Forecast, Source
+from .grids import Grid, grid_of, why_uneven
+from .history import History, Options, read_in_float64
+from .terms import Shifts
+from .transforms import PowerTransform, formula_of, log_slope
+
+_MOST_TIMES_SHOWN = 4
+
+
+class AutoFit(eqx.Module):
+    """What `autofit` returns.
+
+    Attributes:
+        periods: the seasons, a tuple of lengths in the model's `time_unit`.
+        transform: with `forward(y)` and `inverse(z)`.
+        model: an ordinary `GaussianProcess` of `transform.forward(y)` at the data's own times;
+            for counts, a `LatentGaussianProcess` of y.
+        posterior: that model given the data, with any outliers left out.
+        converged: whether the fit converged.
+    """
+
+    periods: tuple[float, ...] = eqx.field(static=True)
+    transform: PowerTransform = eqx.field(static=True)
+    model: Any
+    posterior: Posterior
+    converged: bool = eqx.field(static=True)
+    _given: Aside = eqx.field(static=True)
+    """The history, its grid and the options."""
+
+    def forecast(self, steps: int, *, inputs: Any = None) -> Forecast:
+        """Predict y at the next times of the data's grid.
+
+        Args:
+            steps: how many times.
+            inputs: the regressors at those times, each of shape (steps,).
+
+        Returns:
+            The prediction, of shape (steps,), with those times as its `times`.
+        """
+        fields.check_count("steps", steps, 0)
+        history, grid, _ = given_to(self)
+        if grid is None:
+            raise ValueError(
+                f"The times are uneven{why_uneven(history.t, self.model.time_unit)}, so there is "
+                "no grid for forecast to continue. Use predict(t) with the times that you want."
+            )
+        return self.predict(grid.after(int(steps)), inputs=inputs)
+
+    def predict(self, t: Any = None, *, inputs: Any = None) -> Forecast:
+        """Predict y in its own units, noise included.
+
+        Args:
+            t: the times, shape (m,); by default the data's.
+            inputs: the regressors at those times, each of shape (m,).
+
+        Returns:
+            The prediction, of shape (m,).
+        """
+        history, _, _ = given_to(self)
+        columns = regressors.at_dates(inputs, t, self.model)
+        times = history.t if t is None else t if np.ndim(t) else [t]
+        if t is None and inputs is None:
+            return Forecast(Source(self.posterior, None, None, times), self.transform)
+        forecast = Forecast(Source(self.posterior, times, columns, times), self.transform)
+        regressors.warn_of_extrapolation(history, columns)
+        return forecast
+
+    def update(
+        self, t: Any, y: Any = None, yerr: Any = None, *, inputs: Any = None, refit: bool = False
+    ) -> "AutoFit":
+        """Take more rows. Earlier outliers stay out.
+
+        Args:
+            t: the new times, shape () or (m,); or a pandas Series, with no `y`.
+            y: the new values, in the shape of `t`.
+            yerr: their errors, if the earlier rows had them.
+            inputs: the regressors at those times.
+            refit: whether to choose and fit the model again, and look for new outliers.
+
+        Returns:
+            A new result. This one stays as it is.
+        """
+        t, y = times_and_values(t, y)
+        history, _, options = given_to(self)
+        unit = options.time_unit
+        known = read_times(history.t[:1], unit)
+        times = read_times(t, unit)
+        check_same_kind(known.dated, times, "the data's times")
+        warn_of_zones(known.zone, times, "the data's times")
+        columns = regressors.at_dates(inputs, t, self.model)
+        specs = list(structure_of(self.model).specs)
+        if refit:
+            specs = regressors.with_new_labels(specs, columns)
+        table = read_in_float64(t, y, yerr, columns, specs, unit)
+        history = history.followed_by(t, table)
+        grid = grid_of(history.t)
+        if options.likelihood:
+            counts.check_counts(table.y, table.yerr)
+        if refit:
+            return fitted_to(history, grid, specs, options, progress=None)
+        _check_transformable(self.transform, table.y)
+        return assembled(
+            self.periods, self.transform, self.model, self.converged, history, grid, options
+        )
+
+    def components(self) -> Any:
+        """Split the series into its parts, on the scale of `transform`.
+
+        Returns:
+            A pandas DataFrame at the data's times. Its columns are "trend", with any shifts in
+            level; the model's other terms by name, such as "season", "events" and "regression";
+            and "remainder". Each row adds up to `transform.forward(y)`.
+        """
+        history, _, _ = given_to(self)
+        names = [term.name for term in self.model.kernel._terms()[3:]]
+        parts = {x: np.asarray(self.posterior.predict(component=x).mean, float) for x in names}
+        whole = np.asarray(self.posterior.predict().mean, float)
+        remainder = self.transform.forward(history.y) - whole
+        columns = {"trend": whole - sum(parts.values()), **parts, "remainder": remainder}
+        return stamps.pandas().DataFrame(columns, index=history.t)
+
+    @property
+    def outliers(self) -> Any:
+        """The times of the rows that were set aside, in the form that the data's came in."""
+        history, _, _ = given_to(self)
+        return history.t[history.outliers]
+
+    @property
+    def residuals(self) -> Float[Array, " n"]:
+        """The one-step errors over their standard deviations, in the order of the data.
+
+        They are NaN at a missing row, at an outlier, and until the start is forgotten.
+        """
+        history, _, _ = given_to(self)
+        model = self.model
+        z, errors = building.transformed(history, self.transform)
+        if isinstance(model, LatentGaussianProcess):
+            model, z, errors = counts.linearised(model, self.posterior, history.kept)
+        filtered = model.filter(history.t, z, errors, inputs=history.columns)
+        residuals = np.array(filtered.residuals)
+        order = self._in_time_order(~np.isnan(residuals))
+        variance = (np.asarray(filtered.predicted.variance) + np.asarray(model.noise_variance))[
+            order
+        ]
+        settled = variance <= 2 * np.median(variance[len(order) // 2 :])
+        residuals[order[: max(first_row(settled), 1)]] = np.nan
+        return to_device(residuals)
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The log density of the rows that were kept, in y's own units; a scalar."""
+        history, _, options = given_to(self)
+        value = np.asarray(self.posterior.log_likelihood)
+        slopes = 0 if options.likelihood else np.nansum(log_slope(self.transform, history.kept))
+        return to_device(np.asarray(value + slopes, value.dtype))
+
+    def __repr__(self) -> str:
+        title, values = self._summary()
+        return f"{title}\n{as_table(values)}"
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+    def _in_time_order(self, wanted: np.ndarray) -> np.ndarray:
+        order = np.asarray(read_times(given_to(self)[0].t, self.model.time_unit).ordering())
+        return order[wanted[order]]
+
+    def _summary(self) -> tuple[str, dict[str, Any]]:
+        title = f"AutoFit: {'converged' if self.converged else 'NOT converged'}"
+        if not all(map(eqx.is_array, self.model.parameters().values())) or fields.is_traced(self):
+            return title, {"periods": self.periods}
+        history, _, options = given_to(self)
+        times = read_times(history.t, options.time_unit)
+        shifts = self.model.mean
+        moments = shifts.times[np.asarray(shifts.sizes) != 0] if isinstance(shifts, Shifts) else []
+
+        def listed(moments: Any) -> Text:
+            count = len(moments)
+            first = range(min(count, _MOST_TIMES_SHOWN))
+            texts = [moments[i].shown(times.dated, options.time_unit) for i in first]
+            return Text(", ".join(texts + [f"… {count} in all"] * (count > len(texts))) or "none")
+
+        residuals = np.asarray(self.residuals, float)
+        summary = {
+            "periods (seasons)": self.periods,
+            "transform": Text("counts" if options.likelihood else formula_of(self.transform)),
+            "outliers": listed(times[history.outliers]),
+            "shifts in level": listed(moments),
+            "residuals": _check_of(residuals[self._in_time_order(~np.isnan(residuals))]),
+            "log likelihood": self.log_likelihood,
+        }
+        return title, summary | shown(self.model)
+
+
+def _check_of(residuals: np.ndarray) -> Text:
+    """Their spread, and Ljung and Box's test of whether they are correlated."""
+    count = len(residuals)
+    lags = np.arange(1, min(10, count // 5) + 1)
+    centred = residuals - residuals.mean() if count else residuals
+    if not len(lags) or not centred.any():
+        return Text("too few to check")
+    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
+    statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
+    chance = scipy.special.chdtrc(len(lags), statistic)
+    verdict = "correlated" if chance < 0.01 else "no correlation found"
+    return Text(f"std {residuals.std():.2f}, {verdict} (Ljung-Box p = {chance:.2g})")
+
+
+def _check_transformable(transform: PowerTransform, y: np.ndarray) -> None:
+    wrong = ~np.isnan(y) & ((y < transform.lowest) | ~np.isfinite(log_slope(transform, y)))
+    if wrong.any():
+        raise ValueError(
+            f"Row {first_row(wrong)} of y is {y[first_row(wrong)]}, which this model of "
+            f"{formula_of(transform)}, fitted to larger values, cannot take. Pass refit=True."
+        )
+
+
+def given_to(result: AutoFit) -> tuple[History, Grid | None, Options]:
+    return result._given.value
+
+
+def assembled(
+    periods: tuple[float, ...],
+    transform: PowerTransform,
+    model: Fitted,
+    converged: bool,
+    history: History,
+    grid: Grid | None,
+    options: Options,
+) -> AutoFit:
+    posterior = building.posterior_given(model, transform, history)
+    return AutoFit(periods, transform, model, posterior, converged, Aside((history, grid, options)))
+
+
+def fitted_to(
+    history: History, grid: Grid | None, specs: Any, options: Options, progress: bool | None
+) -> AutoFit:
+    *choices, outliers = building.choose_model(history, grid, specs, options, progress)
+    return assembled(*choices, history._replace(outliers=outliers), grid, options)  # pyright: ignore
+
+
+def times_and_values(t: Any, y: Any) -> tuple[Any, Any]:
+    if fields.is_traced(y if hasattr(t, "index") else (t, y)):
+        raise TypeError(
+            "autofit chooses a structure from the values, so call it outside jit and vmap."
+        )
+    if y is not None:
+        return t, y
+    if hasattr(getattr(t, "index", None), "equals") and np.ndim(t) == 1:
+        return t.index, t
+    raise TypeError(f"autofit takes t and y, or a pandas Series alone; got one {type(t).__name__}.")

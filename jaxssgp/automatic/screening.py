@@ -1,0 +1,81 @@
+"""What is amiss in a series, as far as can be told before any fit."""
+
+from typing import Any
+
+import numpy as np
+
+from ..series import Table
+from ..warning import warn
+from .grids import Grid
+from .sample import robust_std
+
+_SHORTEST_WITH_AN_EPISODE = 20
+
+
+def warn_of_integer_dates(t: Any) -> None:
+    values = np.asarray(t)
+    if values.dtype.kind not in "iuf" or (values != np.round(values)).any():
+        return
+    for days, pattern in (100, "%Y%m%d"), (1, "%Y%m"):
+        year, month = np.divmod(values // days, 100)
+        day = values % days if days > 1 else 1
+        valid = (
+            (year > 1800) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+        )
+        if valid.all():
+            warn(
+                f"The times, such as {int(values[0])}, look like dates written as integers, whose "
+                f"steps are uneven. Convert them with pandas.to_datetime(t, format={pattern!r})."
+            )
+
+
+def warn_of_stacked_series(table: Table, grid: Grid | None) -> None:
+    if grid is None or table.inputs.vocabularies:
+        return
+    _, counts = np.unique(grid.index, return_counts=True)
+    if np.mean(counts > 1) > 0.3:
+        warn(
+            f"Many of the times have several rows, up to {counts.max()}, which are pooled as one "
+            "series. If these are several series in a long table, call autofit on each, or "
+            "forecast them all with statsforecast and interop.StatsForecastModel."
+        )
+
+
+def _usual_level(y: np.ndarray) -> np.ndarray:
+    """A running median over more than half of the series."""
+    knots = np.linspace(0, len(y) - 1, 21).round().astype(int)
+    reach = len(y) // 3
+    medians = [np.median(y[max(knot - reach, 0) : knot + reach + 1]) for knot in knots]
+    return np.interp(np.arange(len(y)), knots, medians)
+
+
+def collapse_in(y: np.ndarray) -> np.ndarray:
+    """Which rows, given in time order, belong to one episode far below all the others.
+
+    That is a closure which has ended, or a last period which is not complete. Either would pass
+    for the series' own swings, and hide its season, if it were left in the first fit.
+    """
+    inside = np.zeros(len(y), bool)
+    if len(y) < _SHORTEST_WITH_AN_EPISODE or y.min() < 0 or not (usual := _usual_level(y)).all():
+        return inside
+    depth = -np.log(np.maximum(y / usual, 1e-6))
+    deep = np.flatnonzero(depth > max(np.log(2.5), 4 * robust_std(depth)))
+    if not len(deep) or np.ptp(deep) + 1 > min(3 * len(deep), len(y) / 3):
+        return inside
+    first, last = deep[0], deep[-1]
+    if first == len(y) - 1:
+        inside[first] = (
+            depth[first] > 2 * depth[:first].max() and depth[first - 1] < depth[first] / 3
+        )
+        return inside
+    # The fall and the recovery belong to it too.
+    while first > 0 and depth[first - 1] > 0.2 and deep[0] - first < len(deep):
+        first -= 1
+    while last < len(y) - 1 and depth[last + 1] > 0.2 and last - deep[-1] < len(deep):
+        last += 1
+    others = np.delete(depth, slice(first, last + 1))
+    ended = first > 1 and last < len(y) - 2
+    inside[first : last + 1] = (
+        len(deep) > 1 and ended and np.median(depth[deep]) > 1.5 * others.max()
+    )
+    return inside

@@ -1,0 +1,97 @@
+"""Many series, through statsforecast."""
+
+import multiprocessing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxssgp as ssgp
+from jaxssgp.interop import StatsForecastModel
+
+from ..dense import assert_close
+
+# The peers' own deprecations and unclosed sockets are not under test.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning",
+    "ignore::FutureWarning",
+    "ignore::ResourceWarning",
+    "ignore:.*os.fork:RuntimeWarning",
+    "ignore::pytest.PytestUnraisableExceptionWarning",
+)
+
+
+def series(name, length, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(length)
+    y = 40 * seed + 10 * np.sin(np.arange(length) * np.pi / 2) + 4 * x + rng.standard_normal(length)
+    ds = pd.date_range(end="2020-10-01", periods=length, freq="QS")
+    return pd.DataFrame({"unique_id": name, "ds": ds, "y": y, "x": x})
+
+
+TABLE = pd.concat([series("a", 50, 1), series("b", 64, 2)], ignore_index=True)
+PAST, FUTURE = TABLE[TABLE.ds < "2020"], TABLE[TABLE.ds >= "2020"]
+A = PAST[PAST.unique_id == "a"]
+
+
+def engine(**options):
+    from statsforecast import StatsForecast
+
+    return StatsForecast([StatsForecastModel(4, transform=None)], freq="QS", **options)
+
+
+def direct(rows):
+    t = np.arange(len(rows))
+    return ssgp.autofit(t, rows.y.to_numpy(), periods=[4], transform=None, inputs=rows[["x"]])
+
+
+def test_forecast_fit_and_predict():
+    options = {"h": 4, "X_df": FUTURE.drop(columns="y"), "level": [95, 80]}
+    peer = engine()
+    found = peer.forecast(df=PAST, fitted=True, **options)
+    expected = direct(A).forecast(4, inputs=FUTURE[["x"]][:4])
+    assert_close(found["jaxssgp"][:4], expected.mean, 1e-5)
+    assert_close(found[["jaxssgp-lo-80", "jaxssgp-hi-80"]][:4].T, expected.interval(0.8), 1e-5)
+    assert np.abs(found["jaxssgp"].to_numpy() - FUTURE.y.to_numpy()).max() < 4
+    assert_close(peer.forecast_fitted_values()["jaxssgp"][:46], direct(A).predict().mean, 1e-5)
+    later = engine().fit(PAST).predict(**options)
+    assert_close(later[found.columns[2:]], found[found.columns[2:]], 1e-5)
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_cross_validation(refit):
+    table = engine().cross_validation(4, TABLE, n_windows=2, step_size=4, level=[80], refit=refit)
+    result = (
+        direct(A) if refit else direct(A[:-4]).update(42 + np.arange(4), A.y[-4:], inputs=A[-4:])
+    )
+    expected = result.forecast(4, inputs=FUTURE[["x"]][:4])
+    assert_close(table["jaxssgp"][4:8], expected.mean, 1e-5)
+    assert_close(table["jaxssgp-hi-80"][4:8], expected.interval(0.8)[1], 1e-5)
+
+
+def test_two_jobs_work_or_say_what_to_use():
+    def run():
+        return engine(n_jobs=2).forecast(df=PAST.drop(columns="x"), h=2)
+
+    if multiprocessing.get_start_method() == "fork":
+        with pytest.raises(RuntimeError, match="does not survive a fork.*n_jobs=1"):
+            run()
+    else:
+        assert len(run()) == 4
+
+
+def test_a_dask_cluster():
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    past = PAST.drop(columns="x")
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster):
+        found = engine().forecast(df=dd.from_pandas(past, npartitions=2), h=4).compute()
+    expected = engine().forecast(df=past, h=4)
+    assert_close(found.sort_values(["unique_id", "ds"])["jaxssgp"], expected["jaxssgp"], 1e-5)
+
+
+def test_options_are_checked():
+    with pytest.raises(TypeError, match="'events'"):
+        StatsForecastModel(events={})

@@ -1,0 +1,116 @@
+"""A user's code counts by what it computes now, whatever was computed before."""
+
+import sys
+import threading
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxssgp as ssgp
+from jaxssgp import kernels
+
+from ..dense import Dense, assert_close
+
+T = np.arange(60.0)
+Y = np.sin(T / 9)
+R = 2.0
+
+
+@pytest.fixture
+def set_global(monkeypatch):
+    return lambda value: monkeypatch.setattr(sys.modules[__name__], "R", value)
+
+
+class Built(kernels.Derived):
+    def build(self):
+        return kernels.Matern12(3 * R)
+
+
+class ByEquations(kernels.Kernel):
+    def sde(self):
+        one = jnp.ones((1, 1))
+        return kernels.SDE(-one / (3 * R), one, 2 * one / (3 * R), one, one)
+
+
+@pytest.mark.parametrize("kind", [Built, ByEquations])
+def test_a_kernel_that_reads_a_global(kind, set_global):
+    gp = ssgp.GaussianProcess(kind(), 0.1)
+    for value in 2.0, 20.0, 2.0:
+        set_global(value)
+        expected = Dense(ssgp.GaussianProcess(kernels.Matern12(3 * value), 0.1), T, Y)
+        assert_close(gp.log_likelihood(T, Y), expected.log_likelihood)
+
+
+def test_a_likelihood_whose_attribute_changes():
+    class Normal:
+        variance = 0.1
+
+        def log_prob(self, y, f):
+            return -0.5 * ((y - f) ** 2 / self.variance + jnp.log(2 * np.pi * self.variance))
+
+    likelihood = Normal()
+    model = ssgp.LatentGaussianProcess(kernels.Matern12(6.0), likelihood)
+    for likelihood.variance in 0.1, 0.7:
+        expected = Dense(ssgp.GaussianProcess(model.kernel, likelihood.variance), T, Y)
+        assert_close(model.log_likelihood(T, Y), expected.log_likelihood, 1e-7)
+
+
+def test_a_derivative_rule_that_changes():
+    def gradient(factor):
+        @jax.custom_jvp
+        def mean(t):
+            return 0.01 * t
+
+        mean.defjvp(lambda primals, tangents: (mean(*primals), factor * tangents[0]))
+        gp = ssgp.GaussianProcess(kernels.Constant(), 0.1, mean)
+        return jax.grad(gp.log_likelihood)(T, Y)
+
+    assert_close(gradient(10.0), 10 * gradient(1.0))
+
+
+def test_a_posterior_never_mixes_two_versions(set_global):
+    posterior = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, lambda t: R + 0 * t).condition(
+        T, Y
+    )
+    set_global(10.0)
+    with pytest.raises(ValueError, match="has changed since"):
+        posterior.predict([10.0])
+
+
+def test_a_model_keeps_its_own_copy_of_an_array():
+    class Line(eqx.Module):
+        slope: np.ndarray
+
+        def __call__(self, t):
+            return self.slope[0] * t
+
+    slope = np.array([0.01])
+    gp = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, Line(slope))
+    before = gp.log_likelihood(T, Y)
+    slope[0] = 5
+    assert gp.log_likelihood(T, Y) == before
+
+
+def test_threads_share_nothing(tmp_path):
+    filters = list(warnings.filters)
+    found = {}
+
+    def work(number):
+        gp = ssgp.GaussianProcess(kernels.Matern12(1.0 + number), 0.1)
+        for _ in range(20):
+            ssgp.save(tmp_path / str(number), gp)
+            found[number] = ssgp.load(tmp_path / str(number)).log_likelihood(T, Y)
+
+    threads = [threading.Thread(target=work, args=(number,)) for number in range(4)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert warnings.filters == filters
+    for number in range(4):
+        gp = ssgp.GaussianProcess(kernels.Matern12(1.0 + number), 0.1)
+        assert_close(found[number], Dense(gp, T, Y).log_likelihood)
