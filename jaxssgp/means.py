@@ -16,7 +16,7 @@ from .rowvalues import Row, RowValue
 from .series import Times, read_moment
 from .series.dates import Calendar, read_calendar
 from .series.times import from_calendar
-from .statics import float_paths, hide_static, reveal_static, with_own_arrays
+from .statics import reveal_static, with_own_arrays, with_traceable_floats
 
 __all__ = ["Linear"]
 
@@ -90,9 +90,9 @@ def read_mean(mean: Any, time_unit: str) -> Any:
         origin, rounded_off = _two_parts(date[0])
         mean = fields.altered(mean, origin=origin, _rounded_off=rounded_off, _date=None)
     if callable(mean):
-        mean = with_own_arrays(mean)
-        traceable = hide_static(reveal_static(mean), floats=False)
-        return traceable if _takes_traced_floats(traceable) else hide_static(mean)
+        return with_traceable_floats(
+            with_own_arrays(mean), lambda x: reveal_static(x)(jnp.zeros(()))
+        )
     value = rowvalues.as_row_value(mean)
     if value is None or isinstance(value, RowValue):
         return value
@@ -103,15 +103,6 @@ def read_mean(mean: Any, time_unit: str) -> Any:
         )
     fields.check_value("mean", fields.Rule("real"), value)
     return value
-
-
-def _takes_traced_floats(mean: Any) -> bool:
-    try:
-        if float_paths(mean, "mean"):
-            jax.eval_shape(lambda mean, t: reveal_static(mean)(t), mean, _time())
-    except Exception:  # It may branch on one, or hand it to NumPy.
-        return False
-    return True
 
 
 def uses_of(mean: object) -> Iterator[Use]:

@@ -54,6 +54,17 @@ def hide_static(tree: Tree, *, floats: bool = True) -> Tree:
     return jax.tree.map(hide, tree)
 
 
+def with_traceable_floats(tree: Tree, run: Callable[[Tree], object]) -> Tree:
+    """`hide_static`, but the Python floats stay leaves if run(tree) can take them traced."""
+    traceable = hide_static(reveal_static(tree), floats=False)
+    try:
+        if float_paths(traceable, ""):
+            jax.eval_shape(run, traceable)
+    except Exception:  # The code may branch on one, or hand it to NumPy.
+        return hide_static(tree)
+    return traceable
+
+
 def with_own_arrays(tree: Tree) -> Tree:
     """With a copy of each NumPy array, which its owner could otherwise write to."""
     return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)

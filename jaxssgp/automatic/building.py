@@ -21,6 +21,9 @@ from .seasons import Season, find_seasons, seasons_of
 from .terms import Events, Shifts, WallClock
 from .transforms import PowerTransform, log_slope
 
+_RECENT_SHARE = 0.15
+_WIDENING = 14.0
+
 Fitted = GaussianProcess | LatentGaussianProcess
 
 
@@ -64,7 +67,7 @@ def choose_model(
     cycles = _calendar_periods(history.t, options.time_unit)
     seasons = functools.partial(_seasons, options.periods, cycles, sample.step, grid is not None)
     transform = counts.TRANSFORM if options.likelihood else options.transform
-    best = search.run(functools.partial(transforms_for, transform), seasons)
+    best, weights = search.run(functools.partial(transforms_for, transform), seasons)
 
     usable = imprecise & np.isfinite(log_slope(best.transform, sample.y))
     outliers = np.zeros(len(table), bool)
@@ -75,7 +78,7 @@ def choose_model(
         build = functools.partial(LatentGaussianProcess, likelihood=likelihood)
         scale = best.spread**2
     else:
-        scale = search.calibrated_scale(best)
+        scale = best.spread**2 * _calibration(weights.errors[search.sample.seen])
         build = functools.partial(GaussianProcess, noise_variance=best.noise * scale)
     model = build(
         _kernel(sample, search.with_modest_coefficients(best), scale, calendar),
@@ -86,6 +89,20 @@ def choose_model(
     found = tuple(float(f"{season.period * sample.step:.10g}") for season in best.seasons)
     periods = found if options.periods is None else options.periods
     return Choice(periods, best.transform, model, best.converged, outliers)
+
+
+def _calibration(errors: np.ndarray) -> float:
+    """A factor for every variance, from the standardised leave-one-out errors in time order.
+
+    The forecast's errors will be more like the recent ones, and like the typical one rather than
+    the few large ones. A short series also leaves its parameters uncertain.
+    """
+    count = len(errors)
+    sizes = np.abs(errors) + 1e-12
+    weights = np.exp(-np.arange(count)[::-1] / (_RECENT_SHARE * count))
+    recent = (weights @ sizes + 4 * sizes.mean()) / (weights.sum() + 4)
+    ratio = np.pi / 2 * recent**2 / np.mean(sizes**2)
+    return float(np.clip(ratio, 0.5, 2) * (1 + _WIDENING / count))
 
 
 def transformed(history: History, transform: PowerTransform) -> tuple[Any, Any]:

@@ -35,6 +35,14 @@ SEASON = {
 }
 """Harmonic j has a variance in proportion to j to the power of minus `decline`."""
 NOISE = (-2.0, 1.8)
+_LONG_SPAN = 500
+_STEPS_OF_A_WIGGLE = 8
+_TREND_IF_LONG = {
+    "trend.variance": (1.0, 2.0),
+    "level.variance": (-1.0, 2.0),
+    "wiggle.variance": (-3.5, 2.0),
+}
+_SEASON_IF_LONG = {"lengthscale": (3.7, 1.5), "decline": (0.4, 0.7)}
 
 
 class Shape(NamedTuple):
@@ -48,9 +56,16 @@ class Shape(NamedTuple):
     """A centre and a variance for each column of numbers, and then of labels; shape (2, k)."""
 
 
-def priors(seasons: int) -> np.ndarray:
+def priors(seasons: int, span: float) -> np.ndarray:
     """The centres and the widths of the logarithms, shape (2, parameters)."""
-    return np.array([*TREND.values(), *[*SEASON.values()] * seasons]).T
+    trend = TREND
+    season = SEASON
+    if span > _LONG_SPAN:
+        # The level then takes the slow swings, and the wiggle is left the quick ones.
+        wiggle = {"wiggle.lengthscale": (np.log(_STEPS_OF_A_WIGGLE / span), 1.0)}
+        trend = TREND | _TREND_IF_LONG | wiggle
+        season = SEASON | _SEASON_IF_LONG
+    return np.array([*trend.values(), *[*season.values()] * seasons]).T
 
 
 def rescaled(shape: Shape, factor: float) -> Shape:

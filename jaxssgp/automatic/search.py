@@ -26,14 +26,11 @@ _ANOMALY = 8.0
 MOST_SHIFTS = 2
 _MOST_ROUNDS = 6
 _MOST_ROUNDS_IF_LONG = 3
-_WIDENING = 22.0
-"""With n values, each variance is multiplied by 1 + this/n, for what the fit leaves unknown."""
-_ERRATIC = 0.5
-"""Above this noise variance, a logarithm's upper tail sets the mean, so it must prove itself."""
-_ERRATIC_GAIN = 5.0
 _SEASON_GAIN = 2.0
 _TRANSFORM_GAIN = 1.5
 """How far a doubtful season, or another transform, must raise the score to be chosen."""
+_LOGARITHM_HANDICAP = 30.0
+"""With no season to show that it is right, a logarithm's exponential trend is seldom worth it."""
 
 
 Seasons = Callable[[Sample, np.ndarray], list[Season]]
@@ -67,6 +64,14 @@ class Weights(NamedTuple):
     def errors(self) -> np.ndarray:
         """Each value's error when it is left out, in standard deviations."""
         return self.alpha / np.sqrt(self.precision)
+
+
+def _handicap(transform: PowerTransform, like: Trial) -> float:
+    return 0.0 if transform.power or like.seasons else _LOGARITHM_HANDICAP
+
+
+def _merit(trial: Trial) -> float:
+    return trial.score - _handicap(trial.transform, trial)
 
 
 class Search:
@@ -137,7 +142,7 @@ class Search:
             np.array(np.ptp(sample.t[rows]) + 1),
             tuple(np.array(season.period) for season in seasons),
             tuple(np.array(season.harmonics, float) for season in seasons),
-            recipe.priors(len(seasons)),
+            recipe.priors(len(seasons), np.ptp(sample.t[rows]) + 1),
             regressors,
         )
         deviations = np.zeros(shape.priors.shape[1])
@@ -199,10 +204,6 @@ class Search:
         model = GaussianProcess(kernel, trial.noise, 0.0, time_unit=sample.unit)
         return model.condition(sample.times, z, errors, inputs=inputs)
 
-    def calibrated_scale(self, trial: Trial) -> float:
-        """What turns the trial's variances into the final model's."""
-        return trial.spread**2 * (1 + _WIDENING / self.sample.seen.sum())
-
     def with_modest_coefficients(self, trial: Trial) -> Trial:
         """The trial, with a narrow prior for each column that hardly varied and showed no effect.
 
@@ -240,16 +241,13 @@ class Search:
         def promise(transform: PowerTransform) -> float:
             change = log_slope(transform, y) - log_slope(first.transform, y)
             squares = np.mean((errors * np.exp(change - change.mean())) ** 2)
-            return -0.5 * len(y) * math.log(squares + 1e-300)
+            return -0.5 * len(y) * math.log(squares + 1e-300) - _handicap(transform, first)
 
         rival = max(others, key=promise, default=first.transform)
-        if others and not first.transform.power and first.noise * first.spread**2 > _ERRATIC:
-            trial = self.trial(rival, first.sizes, first.seasons, first)
-            return first if first.score > trial.score + _ERRATIC_GAIN else trial
         if promise(rival) < promise(first.transform) + _TRANSFORM_GAIN:
             return first
         trial = self.trial(rival, first.sizes, first.seasons, first)
-        return trial if trial.score > first.score + _TRANSFORM_GAIN else first
+        return trial if _merit(trial) > _merit(first) + _TRANSFORM_GAIN else first
 
     def _shift(self, trial: Trial, weights: Weights) -> int | None:
         """The row of the likeliest step, by generalised least squares, if it beats any outlier."""
@@ -321,8 +319,8 @@ class Search:
         if self.shifts or self.sample.numbers or self.sample.labels:
             # What adds to y under one transform does not under another, so each needs a fit.
             rivals = (self._trial_for(other, seasons, last) for other in others)
-            rival = max(rivals, key=lambda x: x.score, default=trial)
-            best = rival if rival.score > trial.score + _TRANSFORM_GAIN else trial
+            rival = max(rivals, key=_merit, default=trial)
+            best = rival if _merit(rival) > _merit(trial) + _TRANSFORM_GAIN else trial
             return best, None
         weights = self.weights(trial)
         best = self.with_transform(trial, weights, others)
@@ -336,9 +334,9 @@ class Search:
         spread = centre_and_spread(sample, last.transform.forward(sample.y[sample.seen]))[1]
         return abs(spread / last.spread - 1) < 0.01
 
-    def run(self, transforms: Transforms, seasons: Seasons) -> Trial:
+    def run(self, transforms: Transforms, seasons: Seasons) -> tuple[Trial, Weights]:
         """The best trial. Each round starts again from the data as the last one mended them."""
-        best = None
+        best = weights = None
         rounds = _MOST_ROUNDS if self.length < _LONG_SERIES else _MOST_ROUNDS_IF_LONG
         for rounds_left in reversed(range(rounds)):
             if best is not None and self._choices_stand(best):
@@ -346,7 +344,8 @@ class Search:
                 weights = None
             else:
                 best, weights = self._choose(transforms, seasons, best)
-            if not rounds_left or not self.mend(best, weights or self.weights(best)):
+            weights = weights or self.weights(best)
+            if not rounds_left or not self.mend(best, weights):
                 break
-        assert best is not None
-        return best
+        assert best is not None and weights is not None
+        return best, weights

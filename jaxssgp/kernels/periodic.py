@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import i0e, i1e
 from jaxtyping import Array, Float
 
 from .. import fields
@@ -100,28 +99,38 @@ class Cosine(Kernel):
         return {"period": period_unit(extent, self.period, time)}
 
 
+_HANKEL = np.cumprod(
+    [[1, *(((2 * k - 1) ** 2 - 4 * j**2) / (8 * k) for k in range(1, 16))] for j in (0, 1)], axis=1
+)
+"""For large z, √(2πz)·exp(−z)·Iⱼ(z) has these coefficients in 1/z, for j = 0 and 1."""
+
+
 def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
     """exp(−z)·Iⱼ(z) for j = 0…last, each to full relative accuracy.
 
     The ratios Iⱼ/Iⱼ₋₁ obey a recurrence that is stable downward, and upward while j² < z.
     """
-    crossover = last**2 + 10.0
+    crossover = last**2 + 40.0
     low = jnp.minimum(z, crossover)
     high = jnp.maximum(z, crossover)
 
-    def down(ratio: Array, j: Array) -> tuple[Array, Array]:
-        ratio = low / (2 * j + low * ratio)
-        return ratio, ratio
+    def down(later: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        ratio = low / (2 * j + low * later[0])
+        return (ratio, ratio * (1 + later[1])), ratio
 
     def up(ratio: Array, j: Array) -> tuple[Array, Array]:
         return 1 / ratio - 2 * j / high, ratio
 
-    orders = jnp.arange(1, 7 * last + 26, dtype=z.dtype)
-    _, downward = lax.scan(down, jnp.zeros_like(z), orders, reverse=True)
-    _, upward = lax.scan(up, i1e(high) / i0e(high), orders[:last])
+    orders = jnp.arange(1, 9 * last + 60, dtype=z.dtype)
+    (_, rest), downward = lax.scan(down, (jnp.zeros_like(z),) * 2, orders, reverse=True)
+    powers = jnp.exp(-jnp.log(high) * np.arange(_HANKEL.shape[1], dtype=z.dtype))
+    series = (_HANKEL.astype(z.dtype) * powers[None]).sum(1)
+    _, upward = lax.scan(up, series[1] / series[0], orders[:last])
     ratios = jnp.where(z < crossover, downward[:last], upward)
-    _, values = lax.scan(lambda value, ratio: (value * ratio, value * ratio), i0e(z), ratios)
-    return jnp.concatenate([i0e(z)[None], values])
+    # exp(z) = I₀ + 2·Σ Iⱼ. JAX's own i0e and i1e would take a second to compile.
+    first = jnp.where(z < crossover, 1 / (1 + 2 * rest), series[0] * lax.rsqrt(2 * np.pi * high))
+    _, values = lax.scan(lambda value, ratio: (value * ratio, value * ratio), first, ratios)
+    return jnp.concatenate([first[None], values])
 
 
 def _harmonics_needed(lengthscale: float) -> int:

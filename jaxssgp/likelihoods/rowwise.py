@@ -17,7 +17,7 @@ from ..compiling import Use
 from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, first_row
 from ..series.columns import stays_on_device
-from ..statics import hide_static, reveal_static, with_own_arrays
+from ..statics import reveal_static, with_own_arrays, with_traceable_floats
 from .base import BuiltIn, conflicts, named_columns, supports, traits_of
 
 # The names of columns that came from the likelihood itself begin with this.
@@ -33,7 +33,9 @@ def read_likelihood(likelihood: Any) -> Any:
         )
     if columns := named_columns(likelihood):
         likelihood = fields.altered(likelihood, **columns)
-    likelihood = hide_static(with_own_arrays(likelihood))
+    likelihood = with_traceable_floats(
+        with_own_arrays(likelihood), lambda x: _every_method(x, jnp.zeros(()))
+    )
     for path, rule, leaf in fields.ruled_leaves(likelihood):
         if rule.kind == "positive":
             fields.check_value(f"likelihood.{path}", rule, leaf)

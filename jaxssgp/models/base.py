@@ -236,13 +236,13 @@ def shown(model: Model) -> dict[str, Any]:
     return model.parameters() or {"kernel": model.kernel}
 
 
-def mean_of(model: Model) -> Any:
-    """The mean, in which Python floats stay constants even under `grad`."""
+def part_of(model: Model, name: str) -> Any:
+    """The mean or the likelihood, in which Python floats stay constants even under `grad`."""
     if not model._constants:
-        return model.mean
+        return getattr(model, name)
     return jax.tree.map_with_path(
-        lambda path, x: lax.stop_gradient(x) if f"mean.{dotted(path)}" in model._constants else x,
-        model.mean,
+        lambda path, x: lax.stop_gradient(x) if f"{name}.{dotted(path)}" in model._constants else x,
+        getattr(model, name),
     )
 
 

@@ -65,8 +65,9 @@ def _in_batches(
 def _keys(key: PRNGKeyArray, first: Array, count: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """For each draw, a key for its path and one for its noise."""
     numbers = first + jnp.arange(count, dtype=first.dtype)
-    keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(key, number)))(numbers)
-    return keys[:, 0], keys[:, 1]
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    # A path folds in the numbers of its rows, which never reach this one.
+    return keys, jax.vmap(jax.random.fold_in, (0, None))(keys, np.uint32(2**32 - 1))
 
 
 def _observed(model: Model, keys: PRNGKeyArray, draws: Draws, table: Table) -> Draws:

@@ -14,7 +14,7 @@ from ..series.windows import Windows, events_of
 from ..solvers.choices import mesh_of
 from ..solvers.process import Process
 from ..statespace.dynamics import Dynamics
-from .base import Model, ModelAtRows, mean_of
+from .base import Model, ModelAtRows, part_of
 from .timeline import Timeline
 
 
@@ -69,7 +69,7 @@ def order_table(model: Model, table: Table) -> OrderedTable:
 def mean_at(
     model: Model, rows: Row, wanted: Bool[Array, " n"], dtype: jnp.dtype, derivative: int = 0
 ) -> Float[Array, " #n"]:
-    return means.evaluate(mean_of(model), rows, dtype, wanted, derivative)
+    return means.evaluate(part_of(model, "mean"), rows, dtype, wanted, derivative)
 
 
 def observations_at(

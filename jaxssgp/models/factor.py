@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import fields
+from .._linalg.trees import at
 from ..compiling import compiled
 from ..planning.plan import Plans
 from ..series import Table, padding
@@ -34,7 +35,7 @@ class _Factored(NamedTuple):
     rows: Rows
     gains: Gains
     places: Int[Array, " n"] | None
-    """Where each of the user's rows stands."""
+    """Where each of the user's rows stands; None if they are the first, in order."""
     valid: Bool[Array, ""]
     plans: Plans
 
@@ -92,6 +93,10 @@ class Factor(fields.Module):
 
 def factor_of(data: Data) -> Factor:
     log_det, mean, factored = _factor(data.model, data.table, data.plans)
+    places = factored.places
+    if places is not None and not fields.is_traced(places):
+        in_order = np.array_equal(np.asarray(places)[: data.length], np.arange(data.length))
+        factored = factored._replace(places=None if in_order else places)
     return Factor(log_det, padding.trimmed(mean, data.length), factored)
 
 
@@ -116,7 +121,7 @@ def _in_time_order(
 ) -> Columns:
     if operation == "matmul":
         prior = columns.gains_of(solver, system, rows._replace(y=jnp.full_like(rows.y, jnp.nan)))
-        return columns.multiply(solver, prior, gains.noise, b)
+        return columns.multiply(solver, prior._replace(mask=gains.mask), gains.noise, b)
     operations = {"solve": columns.solve, "whiten": columns.whiten, "unwhiten": columns.unwhiten}
     return operations[operation](solver, gains, b)
 
@@ -124,11 +129,16 @@ def _in_time_order(
 @compiled(lambda *_: ())
 def _applied(factored: _Factored, b: Array, *, operation: str) -> Array:
     system, rows, gains, places, valid, plans = factored
-    every = jnp.arange(len(rows.y))
-    places = (every if places is None else places)[: len(b)]
-    sources = jnp.zeros_like(every).at[places].set(every[: len(b)], unique_indices=True)
-    seen = ~jnp.isnan(rows.y)[:, None]
-    ordered = jnp.where(seen, b.reshape(len(b), -1).astype(rows.y.dtype)[sources], 0)
     run = functools.partial(_in_time_order, operation=operation)
-    found = jnp.where(seen, dispatch(plans, run, system, rows, gains, ordered), 0)
-    return fields.nan_unless(found[places].reshape(b.shape), valid)
+    # The mask acts inside the recursion, since a copy of many columns costs as much as a pass does.
+    mask = fields.nan_unless((~jnp.isnan(rows.y)).astype(rows.y.dtype), valid)
+    gains = gains._replace(mask=mask)
+    given = b.reshape(len(b), -1).astype(mask.dtype)
+    if places is None:
+        first = slice(len(b))
+        gains = at(gains._replace(dynamics=None), first)._replace(dynamics=gains.dynamics)  # pyright: ignore
+        return dispatch(plans, run, system, at(rows, first), gains, given).reshape(b.shape)
+    every = jnp.arange(len(mask))
+    places = places[: len(b)]
+    sources = jnp.zeros_like(every).at[places].set(every[: len(b)], unique_indices=True)
+    return dispatch(plans, run, system, rows, gains, given[sources])[places].reshape(b.shape)

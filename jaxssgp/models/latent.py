@@ -27,8 +27,9 @@ from ..solvers.choices import Choice
 from ..solvers.dispatch import dispatch, dispatch_score
 from ..solvers.smoother import Smoother
 from ..statespace.steps import Scalar
+from ..statics import float_paths
 from ..warning import warn
-from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed
+from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed, part_of
 from .draws import sample_prior
 from .explanation import Explanation, explanation_of
 from .likelihood import log_likelihood_of
@@ -89,6 +90,7 @@ class LatentGaussianProcess(Model):
             )
         self._set_options(kernel, mean, solver, start, time_unit, lag, duration)
         self.likelihood = rowwise.read_likelihood(likelihood)
+        self._constants |= float_paths(self.likelihood, "likelihood")
         self.method = Laplace() if method is None else method
 
     def log_likelihood(self, t: Any, y: Any, *, inputs: Any = None) -> Float[Array, ""]:
@@ -222,7 +224,7 @@ class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
 
     def problem(self, evaluated: ModelAtRows) -> Problem:
         mean = jnp.broadcast_to(evaluated.mean, evaluated.table.y.shape)
-        observed = Observed.of(self.model.likelihood, evaluated.table)
+        observed = Observed.of(part_of(self.model, "likelihood"), evaluated.table)
         return Problem(evaluated.process, jnp.where(jnp.isfinite(mean), mean, 0), observed)
 
     def log_likelihood(self, evaluated: ModelAtRows, plans: Plans) -> Scalar:

@@ -41,6 +41,8 @@ class Gains(NamedTuple):
     precision: PerRow
     """1/S; or 0 for a row that is missing, or that the earlier rows determine."""
     unpadded: Bool[Array, " n"] | None
+    mask: PerRow | None = None
+    """Multiplies each row's output. Where it is 0, the row's entries are not read either."""
 
 
 def gains_of(solver: Solver, system: System, rows: Rows) -> Gains:
@@ -67,6 +69,7 @@ class _Row(NamedTuple):
     b: Columns
     output: Weights
     feed: Weights
+    mask: PerRow | None
 
 
 def _chunk(
@@ -84,7 +87,9 @@ def _chunk(
                 return A.T.apply(x) if reverse else x, row.output[0] * b + row.output[1] * read
 
             b = row.b if driven else jnp.zeros(states.parts[0].shape[-1], row.b.dtype)
-            return jax.vmap(one_column, -1, -1)(states, b)
+            b = b if row.mask is None else jnp.where(row.mask == 0, 0, b)
+            states, outputs = jax.vmap(one_column, -1, -1)(states, b)
+            return states, outputs if row.mask is None else outputs * row.mask
 
         return lax.scan(step, varying_like(states, (A, rows)), (A, rows), reverse=reverse)
 
@@ -104,7 +109,7 @@ def _sweep(
 ) -> Columns:
     """Each row gives out one weighted sum, and feeds another to the state, which starts at 0."""
     output, feed = jax.tree.map(lambda x: x + jnp.zeros_like(gains.dt), (output, feed))
-    rows = _Row(gains.dt, gains.open, gains.H, gains.cross, b, output, feed)
+    rows = _Row(gains.dt, gains.open, gains.H, gains.cross, b, output, feed, gains.mask)
     first = gains.dynamics.zeros() if first is None else first
     states = jax.tree.map(lambda x: jnp.repeat(x[..., None], b.shape[1], axis=-1), first)
     visit = functools.partial(_chunk, reverse=reverse)
