@@ -49,3 +49,8 @@ __all__ = [
     "solvers",
     "unconstrain",
 ]
+
+
+def __dir__() -> list[str]:
+    """Tab completion offers these, and not the private modules."""
+    return [*__all__, "__version__"]

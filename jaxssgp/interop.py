@@ -112,3 +112,7 @@ def numpyro_latent(
     white: Any = numpyro.sample(f"{name}_white", Normal().expand(factor.mean.shape).to_event(1))
     process: Any = numpyro.deterministic(name, factor.mean + factor.unwhiten(white))
     return process
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
 from . import fields, rowvalues
 from .compiling import Use
+from .printing import as_call
 from .rowvalues import Row, RowValue
 from .series import Times, read_moment
 from .series.dates import Calendar, read_calendar
@@ -47,6 +48,9 @@ class Linear(fields.Module):
             self._date = None
         else:
             self._date = (date.seconds.item(), date.fraction.item(), date.dated)
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
     def __check_init__(self) -> None:
         fields.check(self)
@@ -142,3 +146,7 @@ def evaluate(
         function, mean, rows, rowvalues.column_specs_of(mean), wanted
     )
     return jnp.where(known, values, jnp.nan)
+
+
+def __dir__() -> list[str]:
+    return __all__

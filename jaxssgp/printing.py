@@ -5,8 +5,7 @@ import html
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from . import fields
@@ -25,10 +24,12 @@ class Text(str):
 def formatted(value: Any) -> str:
     if isinstance(value, tuple) and len(value) > _MOST_ENTRIES_SHOWN:
         return f"{repr(value[:_MOST_ENTRIES_SHOWN])[:-1]}, … {len(value):,} in all)"
-    if not eqx.is_array(value) or fields.is_traced(value):
+    if not isinstance(value, jax.Array | np.ndarray | np.generic) or fields.is_traced(value):
         return repr(value)
     if value.size > _MOST_ENTRIES_SHOWN:
-        return f"{jnp.dtype(value.dtype).name} array of shape {value.shape}"
+        finite = np.asarray(value)[np.isfinite(np.asarray(value))]
+        extent = f", from {finite.min():.6g} to {finite.max():.6g}" if finite.size else ""
+        return f"<shape {value.shape}{extent}>"
     text = np.array2string(np.asarray(value), formatter={"all": "{:.6g}".format}, separator=", ")
     return " ".join(text.split())
 

@@ -112,3 +112,14 @@ assert not {"matplotlib", "pandas", "numpyro"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # JAX refuses this once it has started.
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT.parent).returncode == 0
+
+
+def test_tab_completion_offers_the_public_names_alone():
+    assert set(dir(ssgp)) == {*ssgp.__all__, "__version__"}
+    for module in filter(inspect.ismodule, (getattr(ssgp, name) for name in ssgp.__all__)):
+        assert dir(module) == sorted(module.__all__)
+
+
+def test_the_reference_has_every_public_name():
+    page = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert {f"::: jaxssgp.{name}" for name in ssgp.__all__} <= set(page.splitlines())

@@ -4,3 +4,7 @@ from .laplace import Laplace
 from .variational import Variational
 
 __all__ = ["Laplace", "Variational"]
+
+
+def __dir__() -> list[str]:
+    return __all__

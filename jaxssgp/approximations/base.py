@@ -48,10 +48,6 @@ class Approximation(eqx.Module):
         """Solve x = feedback(x) + push, where feedback is the linearised iteration."""
 
 
-def evidence_at(method: Approximation, problem: Problem, sites: Sites, fitted: Fitted) -> Scalar:
-    return method._evidence(problem, sites, fitted)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _fixed_point(method: Approximation, solver: Solver, problem: Problem) -> tuple[Moments, Array]:
     return method._search(solver, problem)

@@ -46,7 +46,7 @@ class StatsForecastModel:
             options["periods"] = [x for x in np.ravel(season_length).tolist() if x != 1]
         self.season_length = season_length
         self.alias = alias
-        self._options = {"progress": False} | options
+        self._options: dict[str, Any] = {"progress": False} | options
         # A worker of a cluster does not share this process's settings.
         self._float64 = fields.default_float() == np.float64
         self._result: AutoFit | None = None

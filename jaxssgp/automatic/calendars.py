@@ -177,7 +177,7 @@ def _surprise(is_peak: np.ndarray, keys: np.ndarray) -> tuple[float, int]:
     surprise = np.where((hits > 1) & (hits >= 0.7 * counts), -np.log(chance * len(values)), 0)
     # Weekly rows leave the date open by a few days.
     tied = np.flatnonzero(surprise == surprise.max())
-    return surprise.max(), values[tied[len(tied) // 2]]
+    return surprise.max(), int(values[tied[len(tied) // 2]])
 
 
 def _padded(values: np.ndarray, extra: int = 0) -> np.ndarray:
@@ -208,7 +208,8 @@ def follows_wall_clock(rows: Dates, y: np.ndarray) -> bool:
         return np.sum(np.bincount(hours, changes) ** 2 / np.maximum(np.bincount(hours), 1))
 
     by_luck = 50 * np.mean(changes**2)
-    return not np.ptp(offsets) or explained(rows.local) > max(explained(rows.stamps), by_luck)
+    keeps_to_it = explained(rows.local) > max(explained(rows.stamps), by_luck)
+    return bool(keeps_to_it or not np.ptp(offsets))
 
 
 def clock_changes(rows: Dates) -> tuple[Times, np.ndarray]:

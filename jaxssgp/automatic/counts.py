@@ -12,7 +12,7 @@ from ..models.exact import GaussianProcess
 from ..models.latent import LatentGaussianProcess
 from ..models.posterior import Posterior
 from ..rowvalues import Column
-from ..series import first_row
+from ..series import Table, first_row
 from ..training.fitting import fit
 from ..warning import silenced
 from . import recipe
@@ -30,8 +30,9 @@ class _DispersionPrior(Module):
         return -0.5 * ((jnp.log(dispersion) - _LOG_DISPERSION[0]) / _LOG_DISPERSION[1]) ** 2
 
 
-def check_counts(y: np.ndarray, yerr: np.ndarray | None) -> None:
-    if yerr is not None:
+def check_counts(table: Table) -> None:
+    y = np.asarray(table.y)
+    if table.yerr is not None:
         raise ValueError('likelihood="counts" takes no yerr, since counts have their own noise.')
     wrong = (y < 0) | (y % 1 > 0)
     if wrong.any():

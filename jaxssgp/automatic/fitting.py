@@ -72,7 +72,7 @@ def autofit(
             "With fewer, build a GaussianProcess from what you know."
         )
     if likelihood:
-        counts.check_counts(table.y, table.yerr)
+        counts.check_counts(table)
     screening.warn_of_integer_dates(times)
     screening.warn_of_stacked_series(table, grid)
     days = {}

@@ -115,12 +115,12 @@ class AutoFit(eqx.Module):
         history = history.followed_by(t, table)
         grid = grid_of(history.t)
         if options.likelihood:
-            counts.check_counts(table.y, table.yerr)
+            counts.check_counts(table)
         if refit:
             return fitted_to(history, grid, specs, options, progress=None)
-        _check_transformable(self.transform, table.y)
+        transform = _extended_to(self.transform, np.asarray(table.y))
         return assembled(
-            self.periods, self.transform, self.model, self.converged, history, grid, options
+            self.periods, transform, self.model, self.converged, history, grid, options
         )
 
     def components(self) -> Any:
@@ -226,13 +226,17 @@ def _check_of(residuals: np.ndarray) -> Text:
     return Text(f"std {residuals.std():.2f}, {verdict} (Ljung-Box p = {chance:.2g})")
 
 
-def _check_transformable(transform: PowerTransform, y: np.ndarray) -> None:
+def _extended_to(transform: PowerTransform, y: np.ndarray) -> PowerTransform:
+    """A first negative value lifts the floor of a plain model. Other transforms may refuse one."""
+    if transform.power == 1:
+        return PowerTransform() if (y < transform.lowest).any() else transform
     wrong = ~np.isnan(y) & ((y < transform.lowest) | ~np.isfinite(log_slope(transform, y)))
     if wrong.any():
         raise ValueError(
             f"Row {first_row(wrong)} of y is {y[first_row(wrong)]}, which this model of "
             f"{formula_of(transform)}, fitted to larger values, cannot take. Pass refit=True."
         )
+    return transform
 
 
 def given_to(result: AutoFit) -> tuple[History, Grid | None, Options]:

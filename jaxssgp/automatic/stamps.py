@@ -161,7 +161,9 @@ def described(t: Any) -> tuple[np.ndarray, dict[str, Any] | None]:
 
 
 def _settings_of(frequency: Any) -> dict[str, Any]:
-    settings = {name: x for name, x in frequency.kwds.items() if isinstance(x, int | str)}
+    settings: dict[str, Any] = {
+        name: x for name, x in frequency.kwds.items() if isinstance(x, int | str)
+    }
     if (calendar := getattr(frequency, "calendar", None)) is not None:
         settings["weekmask"] = "".join(str(int(day)) for day in calendar.weekmask)
         settings["holidays"] = calendar.holidays.astype(str).tolist()

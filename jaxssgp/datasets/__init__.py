@@ -53,3 +53,7 @@ def coal() -> Pair:
         Years and counts, each of shape (112,).
     """
     return _read("coal", "int")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -122,7 +122,7 @@ def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
         return 1 / ratio - 2 * j / high, ratio
 
     orders = jnp.arange(1, 9 * last + 60, dtype=z.dtype)
-    (_, rest), downward = lax.scan(down, (jnp.zeros_like(z),) * 2, orders, reverse=True)
+    (_, rest), downward = lax.scan(down, (0 * low, 0 * low), orders, reverse=True)
     powers = jnp.exp(-jnp.log(high) * np.arange(_HANKEL.shape[1], dtype=z.dtype))
     series = (_HANKEL.astype(z.dtype) * powers[None]).sum(1)
     _, upward = lax.scan(up, series[1] / series[0], orders[:last])

@@ -19,3 +19,7 @@ __all__ = [
     "Poisson",
     "StudentT",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -155,7 +155,8 @@ class Prediction(fields.Module):
             5.0
         """
         shares = mixture.read_weights(weights, self.mean)
-        return Mixture(*mixture.moments(self.mean, self.variance, shares), self, shares)
+        mean, variance = mixture.moments(self.mean, self.variance, shares)
+        return Mixture(mean, variance, self, shares)
 
     def __repr__(self) -> str:
         lines = f"  mean      {_summary(self.mean)}\n  variance  {_summary(self.variance)}"

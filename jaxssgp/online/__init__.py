@@ -6,3 +6,7 @@ from .recursive_mle import RecursiveMLE
 from .stream import Stream
 
 __all__ = ["Forecaster", "PassiveAggressive", "RecursiveMLE", "Stream"]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import fields
 from ..models.exact import GaussianProcess
+from ..printing import as_call
 from ..statespace.steps import Belief
 from ..training.transforms import Free, space_of
 from .step import StreamRow, all_finite
@@ -24,6 +25,9 @@ class Learner(eqx.Module):
     """
 
     fixed: eqx.AbstractVar[tuple[str, ...]]
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
     def _free(self, model: GaussianProcess) -> Free:
         return space_of(model, self.fixed, None).free()

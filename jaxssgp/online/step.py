@@ -13,9 +13,8 @@ from ..models.evaluation import mean_at, observations_at
 from ..models.exact import GaussianProcess
 from ..rowvalues import Row
 from ..series import Inputs, Times
-from ..solvers.filtering import log_densities
+from ..solvers.filtering import Step, filter_row, log_densities
 from ..solvers.system import Rows, System
-from ..statespace import steps
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Scalar
 
@@ -76,10 +75,9 @@ def observe(
     initial = observation_model.initial(dynamics)
     system, row = System.of(dynamics, initial, jnp.nan_to_num(model_noise), row)
     before = choose(point.first, system.initial, state)
-    predicted = computed_once(steps.predict(before, *dynamics.transition(point.dt)))
     observation = system.observations(row)
-    H = dynamics.observation() if H is None else H
-    state, innovation = steps.update(predicted, H, observation, refine=True)
+    step = Step(*computed_once(dynamics.transition(point.dt)), H, observation, moves=None)
+    *_, state, innovation = filter_row(dynamics, before, step, refine=True)
     variance = jnp.maximum(innovation.variance, 0) + model_noise + point.extra_noise
     density = log_densities(observation, innovation.mean, innovation.variance)
     # A NaN mean would otherwise pass for a missing value.

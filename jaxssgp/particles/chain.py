@@ -15,6 +15,7 @@ from ..likelihoods import rowwise
 from ..models.latent import LatentGaussianProcess
 from ..models.structure import uses_of
 from ..planning.plan import Plans
+from ..printing import as_call
 from ..progress import Bar, shows_bar
 from ..series import Table, padding
 from ..warning import warn
@@ -35,6 +36,9 @@ class Draws(eqx.Module):
 
     samples: Float[Array, "num_samples n"]
     acceptance_rate: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 class _Chain(NamedTuple):

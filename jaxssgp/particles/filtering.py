@@ -14,6 +14,7 @@ from ..likelihoods.rowwise import Observed, Rowwise
 from ..models.latent import LatentGaussianProcess
 from ..models.structure import uses_of
 from ..planning.plan import Plans
+from ..printing import as_call
 from ..series import Table, padding
 from ..warning import warn
 from .proposal import filter_setup, read_series
@@ -40,6 +41,9 @@ class ParticleFiltered(eqx.Module):
     expected: Float[Array, " n"] | None
     ess: Float[Array, " n"]
     log_likelihood: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 def filter(

@@ -9,3 +9,7 @@ from .forecasts import forecast
 from .series import components, posterior
 
 __all__ = ["components", "diagnostics", "forecast", "history", "kernel", "posterior"]
+
+
+def __dir__() -> list[str]:
+    return __all__

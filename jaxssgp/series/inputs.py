@@ -86,7 +86,7 @@ def labels_on_host(column: Any) -> np.ndarray:
     array = np.asarray(column, object if isinstance(column, list | tuple) else None)
     declared = getattr(column, "dtype", getattr(column, "type", ""))
     if array.dtype.kind == "f" and "int" in str(declared).lower():
-        entries = column.to_pylist() if hasattr(column, "to_pylist") else list(column)
+        entries = getattr(column, "to_pylist", lambda: list(column))()
         return np.array(entries, object)
     return array
 

@@ -3,3 +3,7 @@
 from .choices import Parallel, Sequential
 
 __all__ = ["Parallel", "Sequential"]
+
+
+def __dir__() -> list[str]:
+    return __all__

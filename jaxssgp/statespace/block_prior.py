@@ -114,20 +114,20 @@ def _propagate_subsystem(
     elapsed, whole = lags[-2:]
     entries = subsystem.observation()[0] if H is None else H
     h: Entries = [None if x is None else jnp.asarray(x, lags.dtype) for x in entries]
-    identity: Entries = list(jnp.eye(subsystem.size, length, dtype=lags.dtype))
+    identity = list(jnp.eye(subsystem.size, length, dtype=lags.dtype))
     if stationary:
         q = _times(subsystem.initial(), h, elapsed)
         Q = None
     else:
         _, noise = _transitions(subsystem, elapsed)
         q = _times(noise, h, elapsed)
-        Q = jnp.stack(_times(jax.tree.map(lambda x: x[..., -1:], noise), identity, whole))
+        Q = jnp.stack(_times(jax.tree.map(lambda x: x[..., -1:], noise), [*identity], whole))
 
     A, _ = _transitions(subsystem, lags)
     gives_Phi = np.arange(levels)[:, None] == levels - 1
     columns: Entries = [
         jnp.where(gives_Phi, a[None], b[None]) for a, b in zip(identity, q, strict=True)
-    ]  # pyright: ignore
+    ]
     pairs = zip(_times(_transposed(A), h, lags), _times(A, columns, lags), strict=True)
     vectors = jnp.stack([jnp.where(_cuts(length).backward, *pair) for pair in pairs], axis=1)
     (variances,) = _times([h], list(q), elapsed)

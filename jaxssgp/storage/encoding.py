@@ -145,7 +145,7 @@ class Encoder:
         history, _, options = given_to(result)
         times, form = stamps.described(history.t)
         rows = history._asdict() | {"t": times}
-        columns = rows.pop("columns")
+        del rows["columns"]
         return {
             "type": "AutoFit",
             "model": self.encode(result.model),
@@ -155,7 +155,7 @@ class Encoder:
             "options": options._asdict(),
             "form": form,
             "rows": {name: self._on_host(x) for name, x in rows.items()},
-            "columns": {name: self._on_host(x) for name, x in columns.items()},
+            "columns": {name: self._on_host(x) for name, x in history.columns.items()},
         }
 
     def _on_host(self, column: np.ndarray | None) -> Any:

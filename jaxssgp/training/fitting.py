@@ -185,7 +185,10 @@ def fit(
         advice.warn_of_saddles(
             model, fitted, space.transforms, lambda: uncertainty.curves_down(*optimum)
         )
-    return FitResult(fitted, *solution[1:5], task, (solution.coordinates, solution.position))
+    value, converged, steps, history = solution[1:5]
+    return FitResult(
+        fitted, value, converged, steps, history, task, (solution.coordinates, solution.position)
+    )
 
 
 def _solve_on_host(

@@ -35,13 +35,15 @@ def standard_errors(
     """
     arguments = task, coordinates, position
     if position.dtype == np.float64 and not (fields.is_traced(arguments) or is_tracing()):
-        on_host = jax.device_get(arguments)
+        host_task, host_coordinates, host_position = jax.device_get(arguments)
         with np.errstate(all="ignore"):
-            hessian = _hessian_by_differences(task, on_host[1], on_host[2], max_steps)
+            hessian = _hessian_by_differences(task, host_coordinates, host_position, max_steps)
             correlation, _ = _as_correlation(np, hessian)
             asymmetry = np.abs(correlation - correlation.T).max()
             if asymmetry < _LARGEST_ASYMMETRY and np.isfinite(hessian).all():
-                errors = _from_hessian(np, *on_host, hessian, 10 * asymmetry)
+                errors = _from_hessian(
+                    np, host_task, host_coordinates, host_position, hessian, 10 * asymmetry
+                )
                 return padding.to_device(errors)
     return _from_exact_hessian(task._replace(plans=task.plans.by_rows()), coordinates, position)
 

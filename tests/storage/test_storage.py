@@ -194,6 +194,18 @@ def test_files_saved_by_3c71fc8():
         assert_close([prediction.mean[0], prediction.variance[0]], expected)
 
 
+def test_files_of_version_3():
+    folder = Path(__file__).parents[1] / "saved"
+    expected = json.loads((folder / "expected.v3.json").read_text())
+    result = ssgp.load(folder / "result.v3.ssgp")
+    forecast = result.forecast(30)
+    assert [str(forecast.times[-1]), str(result.outliers[0])] == expected["times"]
+    assert_close(forecast.interval()[1][::6], expected["upper"], 1e-7)
+    stream, prediction = ssgp.load(folder / "gated.v3.ssgp").update(5.0, 70.0)
+    assert prediction.outlier
+    assert_close(stream.predict(5.0).mean, expected["level"])
+
+
 class Pair(eqx.Module):
     a: jax.Array
     b: dict
