@@ -8,7 +8,16 @@ from importlib import metadata
 import jax
 
 PARTS = ["jobs", "cold", "speed", "posterior", "inputs", "starts", "forecasts", "online"]
-PARTS += ["scaling", "parallel", "launches", "embedding", "counts", "release", "workarounds"]
+PARTS += [
+    "plans",
+    "scaling",
+    "parallel",
+    "launches",
+    "embedding",
+    "counts",
+    "release",
+    "workarounds",
+]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")

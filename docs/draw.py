@@ -1,12 +1,14 @@
-"""Redraw the pictures of the kernels and of the forecast: `python -m docs.draw`."""
+"""Redraw the manual's pictures: `python -m docs.draw`."""
 
+import contextlib
+import re
+import tempfile
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
-import jaxssgp as ssgp
 from jaxssgp import kernels as k
 from jaxssgp import plot
 
@@ -21,7 +23,7 @@ PANELS = [
     {"CARMA": k.CARMA([6.0, 13.0, 1.5], [7.0, 3.0])},
     {"Wiener": k.Wiener(1.0), "Linear": k.Linear(0.3), "Resonator": k.Resonator(1.5, 0.5)},
 ]
-IMAGES = Path(__file__).parent / "images"
+IMAGES = Path(__file__).resolve().parent / "images"
 
 figure = Figure(figsize=(10, 6.5), layout="constrained")
 for ax, kernels in zip(figure.subplots(3, 3).flat, PANELS, strict=True):
@@ -31,7 +33,30 @@ for ax, kernels in zip(figure.subplots(3, 3).flat, PANELS, strict=True):
     ax.legend(list(kernels), frameon=False, fontsize=8, handlelength=1, **above)
 figure.savefig(IMAGES / "kernels.png", dpi=90)
 
-series = pd.Series(ssgp.datasets.airline()[1], pd.date_range("1949", periods=144, freq="MS"))
-figure = Figure(figsize=(9, 3.5), layout="constrained")
-plot.forecast(ssgp.autofit(series), 18, ax=figure.subplots()).set(ylabel="passengers (thousands)")
-figure.savefig(IMAGES / "airline_forecast.png", dpi=90)
+figure = Figure(figsize=(9, 2.6), layout="constrained")
+steps = "summarise each lane", "join by doubling", "filter and smooth each lane"
+for ax, title in zip(figure.subplots(1, 3), steps, strict=True):
+    ax.set(title=title, xlim=(-0.5, 8.5), ylim=(7.7, -0.7), xticks=[], yticks=[])
+    ax.set(xlabel="launches, one after another", ylabel="lanes, side by side")
+    for lane in range(8):
+        if title != steps[1]:
+            ax.plot(np.arange(9), np.full(9, lane), "o-", color="C0", ms=4)
+            continue
+        ax.plot([1, 3, 5, 7], np.full(4, lane), "o-", color="0.7", ms=4)
+        for level in (x for x in range(3) if lane >= 2**x):
+            ax.plot([2 * level + 1, 2 * level + 3], [lane - 2**level, lane], color="C1")
+figure.savefig(IMAGES / "lanes.png", dpi=90)
+
+# The others are what the code on each page draws.
+plt.switch_backend("Agg")
+plt.show = lambda: None
+for page in sorted(IMAGES.parent.glob("*.md")):
+    text = page.read_text(encoding="utf-8")
+    if f"images/{page.stem}-1.png" in text:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            exec(
+                "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "page"}
+            )
+        for number in plt.get_fignums():
+            plt.figure(number).savefig(IMAGES / f"{page.stem}-{number}.png", dpi=90)
+        plt.close("all")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import celerite2.terms as celerite
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import tinygp
@@ -18,7 +19,7 @@ from jaxssgp import kernels as k
 from .dense import assert_close, covariance
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code_of(page):
@@ -31,11 +32,16 @@ def run(page):
     return namespace
 
 
+@pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning:(fugue|triad|statsforecast|utilsforecast).*"
+)
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_code_runs_and_checks_its_own_results(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert any("assert " in code for code in code_of(page))
+    monkeypatch.setattr(plt, "show", lambda: None)
     run(page)
+    plt.close("all")
 
 
 PACKAGE = Path(ssgp.__file__).parent
@@ -66,7 +72,7 @@ def test_the_rotation_term_and_the_spectrum_are_celerite2s():
 
 def test_links_resolve():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 

@@ -190,26 +190,26 @@ class AutoFit(eqx.Module):
         if not all(map(eqx.is_array, self.model.parameters().values())) or fields.is_traced(self):
             return title, {"periods": self.periods}
         history, _, options = given_to(self)
-        times = read_times(history.t, options.time_unit)
-        shifts = self.model.mean
-        moments = shifts.times[np.asarray(shifts.sizes) != 0] if isinstance(shifts, Shifts) else []
-
-        def listed(moments: Any) -> Text:
-            count = len(moments)
-            first = range(min(count, _MOST_TIMES_SHOWN))
-            texts = [moments[i].shown(times.dated, options.time_unit) for i in first]
-            return Text(", ".join(texts + [f"… {count} in all"] * (count > len(texts))) or "none")
-
+        mean = self.model.mean
+        dated = read_times(history.t[:1], options.time_unit).dated
+        rows = np.flatnonzero(mean.sizes) if isinstance(mean, Shifts) else []
+        shifts = [mean.times[row].shown(dated, options.time_unit) for row in rows]
         residuals = np.asarray(self.residuals, float)
         summary = {
             "periods (seasons)": self.periods,
             "transform": Text("counts" if options.likelihood else formula_of(self.transform)),
-            "outliers": listed(times[history.outliers]),
-            "shifts in level": listed(moments),
+            "outliers": _listed(self.outliers),
+            "shifts in level": _listed(shifts),
             "residuals": _check_of(residuals[self._in_time_order(~np.isnan(residuals))]),
             "log likelihood": self.log_likelihood,
         }
         return title, summary | shown(self.model)
+
+
+def _listed(times: Any) -> Text:
+    first = [str(time).removesuffix(" 00:00:00") for time in times[:_MOST_TIMES_SHOWN]]
+    rest = [f"… {len(times)} in all"] if len(times) > len(first) else []
+    return Text(", ".join(first + rest) or "none")
 
 
 def _check_of(residuals: np.ndarray) -> Text:

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -30,12 +31,19 @@ LONG = "gradient, Matérn-3/2, 10 million rows"
 def test_launches_are_within_their_budgets():
     # In a process of its own, since the tests' flags for the compiler would change the counts.
     environment = {name: x for name, x in os.environ.items() if name != "XLA_FLAGS"}
-    command = [sys.executable, "-m", "benchmarks.launches", *BUDGETS, LONG]
-    output = subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment)
-    costs = json.loads(output.splitlines()[-1])
+    jobs = [*BUDGETS, LONG]
+
+    def count(names):
+        command = [sys.executable, "-m", "benchmarks.launches", *names]
+        output = subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment)
+        return json.loads(output.splitlines()[-1])
+
+    with ThreadPoolExecutor(2) as pool:
+        costs, others = pool.map(count, (jobs[:4], jobs[4:]))
     if isinstance(costs, str):
         assert not os.environ.get("JAXSSGP_REQUIRE_CUDA"), costs
         pytest.skip(f"Launches are not counted, since {costs}")
+    costs |= others
     assert {
         name: costs[name]["launches"] for name in BUDGETS if costs[name]["launches"] > BUDGETS[name]
     } == {}
