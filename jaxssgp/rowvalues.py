@@ -29,7 +29,7 @@ _MOST_SELECTED = 8
 
 
 class Row(NamedTuple):
-    """What is known about one row."""
+    """The time and the inputs of one row; or of many, along a first axis."""
 
     time: Times
     inputs: Inputs

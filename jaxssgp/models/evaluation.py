@@ -104,7 +104,7 @@ def process_along(
 def evaluate_model(
     model: Model, data: Table | OrderedTable, *, observed_only: bool = False
 ) -> ModelAtRows:
-    """With `observed_only`, nothing is wanted at a missing row."""
+    """The steps, the mean and H at each row; with `observed_only`, not at a missing one."""
     table, timeline, windows, valid = (
         data if isinstance(data, OrderedTable) else order_table(model, data)
     )

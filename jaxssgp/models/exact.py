@@ -149,7 +149,7 @@ class GaussianProcess(Model):
         Returns:
             An object with `filtered`, `predicted`, `states`, `residuals` and `log_likelihood`.
         """
-        data = self._read(t, y, yerr, inputs, "rows")
+        data = self._read(t, y, yerr, inputs, "per row")
         return padding.trimmed(_filter(data.model, data.table, data.plans), data.length)
 
     def condition(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Posterior:
@@ -188,7 +188,7 @@ class GaussianProcess(Model):
         widest = max((x.dtype.itemsize for x in self.parameters().values()), default=0)
         dtype = np.float32 if widest == 4 else fields.default_float()
         y = xp.where(xp.isnan(times), np.nan, 0).astype(dtype)
-        return factor_of(self._read(t, y, yerr, inputs, "rows"))
+        return factor_of(self._read(t, y, yerr, inputs, "per row"))
 
     def sample(
         self,

@@ -31,8 +31,8 @@ def observed(model: Model, evaluated: ModelAtRows) -> tuple[System, Rows, Bool[A
     """What a solver needs, and whether the noise is valid."""
     table = evaluated.table
     seen = ~jnp.isnan(table.y)
-    rows, _ = rows_of(table)
-    noise = GaussianNoise(model).noise_at(rows, seen, table.y.dtype)
+    times_and_inputs, _ = rows_of(table)
+    noise = GaussianNoise(model).noise_at(times_and_inputs, seen, table.y.dtype)
     extra = None if table.yerr is None else jnp.where(seen, table.yerr, 0) ** 2
     valid = jnp.asarray(True)
     if noise.ndim:
@@ -43,8 +43,8 @@ def observed(model: Model, evaluated: ModelAtRows) -> tuple[System, Rows, Bool[A
     return system, rows, valid
 
 
-def log_likelihood(solver: Solver, problem: tuple[System, Rows]) -> Scalar:
-    """By the method of the solver's plan."""
+def score_by_plan(solver: Solver, problem: tuple[System, Rows]) -> Scalar:
+    """The log likelihood, by the method of the solver's plan."""
     if solver.plan.method == "even grid":
         return even_grid.log_likelihood(*problem, solver.plan.gaps)
     return likelihood.log_likelihood(solver, *problem)
@@ -88,7 +88,7 @@ class GaussianNoise(ObservationModel[Any]):
 
     def log_likelihood(self, evaluated: ModelAtRows, plans: Plans) -> Scalar:
         system, rows, valid = observed(self.model, evaluated)
-        return fields.nan_unless(dispatch_score(plans, log_likelihood, (system, rows)), valid)
+        return fields.nan_unless(dispatch_score(plans, score_by_plan, (system, rows)), valid)
 
     def smooth(self, evaluated: ModelAtRows, plans: Plans) -> Smoothed:
         system, rows, valid = observed(self.model, evaluated)

@@ -42,5 +42,5 @@ def _of_a_panel(solver: Solver, problem: tuple[Model, OrderedTable]) -> Scalar:
         return panels.log_likelihood(solver, model, ordered)
     evaluated = evaluate_model(model, ordered, observed_only=True)
     system, rows, valid = gaussian_noise.observed(model, evaluated)
-    value = gaussian_noise.log_likelihood(solver, (system, rows))
+    value = gaussian_noise.score_by_plan(solver, (system, rows))
     return fields.nan_unless(value, valid & evaluated.valid)

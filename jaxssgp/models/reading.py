@@ -52,6 +52,7 @@ class Data(NamedTuple):
 
 
 def read_data(model: Model, t: Any, y: Any, yerr: Any, inputs: Any, job: Job) -> Data:
+    """The user's rows checked, in time order and padded, with the plans for this job."""
     model = fields.with_arrays(model)
     structure = structure_of(model)
     table = read_table(t, y, yerr, inputs, structure.specs, time_unit=model.time_unit)
@@ -76,7 +77,9 @@ def read_rows(
     if with_noise:
         model, table = model._observation_model().take(table)
     check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
-    return _planned(model, structure_of(model), table, "rows", padding.device_of(t, yerr), others)
+    return _planned(
+        model, structure_of(model), table, "per row", padding.device_of(t, yerr), others
+    )
 
 
 def _planned(

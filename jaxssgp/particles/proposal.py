@@ -67,7 +67,7 @@ def read_series(model: Any, t: Any, y: Any, inputs: Any) -> Data:
             f"Particle methods take a LatentGaussianProcess, got {type(model).__name__}. For "
             "Gaussian noise, GaussianProcess.filter is exact."
         )
-    return read_data(model, t, y, None, inputs, "rows")
+    return read_data(model, t, y, None, inputs, "per row")
 
 
 def filter_setup(

@@ -11,7 +11,7 @@ from ..series import ColumnSpec, Table
 from . import lengths, patterns
 
 Method = Literal["panel", "even grid", "blocks", "rows"]
-Job = Literal["likelihood", "posterior", "rows"]
+Job = Literal["likelihood", "posterior", "per row"]
 """The last is any other result with an entry for each row, such as the filter's or a draw."""
 
 # Work is rows × states². Each least work is where one fit about repays the method's compilation.
@@ -148,7 +148,7 @@ def _padded_length(request: Request) -> int:
     structure = request.structure
     if not request.padded:
         return len(request.table)
-    skips = request.job != "rows" and structure.gaussian and not structure.parallel
+    skips = request.job != "per row" and structure.gaussian and not structure.parallel
     choices = lengths.COARSE if skips else lengths.FINE
     return lengths.standard_length(len(request.table), choices, structure.state_dim)
 
@@ -222,7 +222,7 @@ def _blocks(request: Request, parallel: bool) -> _Verdict:
     narrowest = WIDEST_IN_SCALARS + 1 if in_lanes else _NARROWEST_BLOCKS
     if structure.state_dim < narrowest:
         return _Verdict(f"it pays from {narrowest} states")
-    if request.job == "rows" or not structure.gaussian:
+    if request.job == "per row" or not structure.gaussian:
         return _Verdict("it gives only the likelihood and the posterior of Gaussian noise")
     if structure.has_duration:
         return _Verdict("the model has a duration")
@@ -236,8 +236,8 @@ def _blocks(request: Request, parallel: bool) -> _Verdict:
         return _Verdict(f"under jit or in float32, {verdict.reason}")
     # A block of B rows costs d²/B numbers a row in memory, and B·d in arithmetic.
     block = 32 if structure.state_dim <= 128 else 64
-    narrow = structure.state_dim < _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE
-    value_by_rows = request.traced and narrow and not parallel
+    value_pays = structure.state_dim >= _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE
+    value_by_rows = request.traced and not value_pays and not parallel
     reason = f"The state is wide, so each Kalman update takes {block} rows, in matrix products."
     return _Verdict(reason, {"block": block, "value_by_rows": value_by_rows})
 

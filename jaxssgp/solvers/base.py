@@ -20,7 +20,11 @@ from .passes import BackwardPass, ForwardPass, LinearPass, Passes
 from .system import Rows, System
 
 ROWS = Passes(
-    filtering.advance, filtering.summarise, filtering.score, adjoint.adjoint, smoothing.marginals
+    advance=filtering.advance,
+    summarise=filtering.summarise,
+    score=filtering.score,
+    adjoint=adjoint.adjoint,
+    marginals=smoothing.marginals,
 )
 
 
@@ -72,7 +76,8 @@ class Solver(abc.ABC):
         return dataclasses.replace(self, sizes=Sizes(self.sizes.cpu, self.sizes.batch * members))
 
     @abc.abstractmethod
-    def forward(self, visit: ForwardPass, system: System, rows: Rows) -> Forward: ...
+    def forward(self, visit: ForwardPass, system: System, rows: Rows) -> Forward:
+        """The summed totals and the joined outputs of the pass `visit`, run on each chunk."""
 
     @abc.abstractmethod
     def backward(
@@ -84,8 +89,10 @@ class Solver(abc.ABC):
         *,
         segment: int | None = None,
     ) -> Backward:
-        """The pass takes messages referred to the filtered state, scaled by `reference_scale`.
+        """Filter forward over all the rows, and then run the pass back over them.
 
+        The parallel solver refers the messages between its lanes to the filtered state, scaled by
+        `reference_scale`. The sequential one has no use for it.
         With `segment`, which must divide the rows, it keeps checkpoints that many rows apart.
         """
 

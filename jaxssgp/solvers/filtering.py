@@ -143,7 +143,9 @@ def log_densities(
 def score(system: System, state: Belief, rows: Rows) -> tuple[Belief, Scalar, None]:
     """The log likelihood."""
     chunk = steps_of(system, rows)
-    state, moments = run_filter(system, state, chunk, lambda filtered: filtered.innovation[:2])
+    state, moments = run_filter(
+        system, state, chunk, lambda row: (row.innovation.mean, row.innovation.variance)
+    )
     return state, log_densities(chunk.observation, *moments).sum(), None
 
 

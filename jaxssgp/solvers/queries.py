@@ -75,12 +75,12 @@ def answer(
     def replay(constants: tuple[Smoother, Queries], batch: _Batch) -> Estimate:
         smoother, queries = constants
         system = smoother.system
-        own, slots = _queries_of(queries, batch, length, room)
+        own, positions = _queries_of(queries, batch, length, room)
         data = at(smoother.segments._replace(unpadded=None), batch.segment)
         start, message = at(smoother.checkpoints, batch.segment)
-        rows = _merged(system, data, own, slots)
+        rows = _merged(system, data, own, positions)
         found = solver.replay(solver.passes.marginals, system, start, message, rows).outputs
-        return at(found, slots).at_missing_rows()
+        return at(found, positions).at_missing_rows()
 
     def again(smoother: Smoother, queries: Queries) -> Moments:
         wanted = jnp.zeros(most_batches, bool).at[batch].max(doubtful)
@@ -88,7 +88,7 @@ def answer(
         items = batches.segment, batches
         read = smoothing.read_smoothed
         found = replay_with_care(solver, smoother, constants, merged, items, wanted, read)
-        return at(found, (batch, slot))
+        return at(found, (batch, position))
 
     size = smoother.system.dynamics.dim
     if smoother.row_states is None:
@@ -99,7 +99,7 @@ def answer(
         between = functools.partial(_between, smoother.system, smoother.row_states)
         estimate = solver.map(between, queries, 4 * size**2)
     doubtful = smoother.doubts(estimate, smoother.vagueness[segment]) & queries.wanted
-    slot = jnp.clip(queries.index - segment * length, 0, length) + rank
+    position = jnp.clip(queries.index - segment * length, 0, length) + rank
     quick = Answer(estimate.mean, estimate.variance, doubtful)
     return corrected(quick, again, smoother, roomy) if careful else quick
 
@@ -144,15 +144,15 @@ def _queries_of(
     return own, jnp.where(own.wanted, own.index - batch.segment * length, length) + rank
 
 
-def _merged(system: System, rows: Rows, queries: Queries, slots: Int[Array, " room"]) -> Rows:
+def _merged(system: System, rows: Rows, queries: Queries, positions: Int[Array, " room"]) -> Rows:
     """One segment's rows, with the queries among them as missing rows."""
     length = len(rows.dt)
-    room = len(slots)
+    room = len(positions)
     place = jnp.arange(length + room, dtype=jnp.int32)
-    earlier = jnp.sum(slots[:, None] < place[None, :], axis=0, dtype=jnp.int32)
+    earlier = jnp.sum(positions[:, None] < place[None, :], axis=0, dtype=jnp.int32)
     query = jnp.minimum(earlier, room - 1)
     row = jnp.minimum(place - earlier, length - 1)
-    is_query = slots[query] == place
+    is_query = positions[query] == place
     follows_query = jnp.pad(is_query[:-1], (1, 0))
     spare = is_query & ~queries.wanted[query]
 

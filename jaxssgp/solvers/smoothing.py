@@ -119,7 +119,7 @@ def _marginals(
     ) -> tuple[Message, PyTree]:
         H = step.observed_by(dynamics)
         updated, terms = steps.update_backward(later, H, step.observation, innovation)
-        outputs = terms[:2], after and updated
+        outputs = (terms.shift, terms.reduction), None if after is None else updated
 
         def predict_backward(message: Message, A: PyTree) -> Message:
             return steps.predict_backward(message, A)[0]
@@ -128,6 +128,7 @@ def _marginals(
             return predict_backward(updated, step.A), outputs
         return with_shortcut(step.moves, predict_backward, lambda x, _: x, updated, step.A), outputs
 
+    # Going back never reads Q, so A stands in for it.
     chunk = steps_of(system, rows, (A, A))
     message, (later, before) = scan_rows(
         backward, (system.dynamics,), message, (chunk, innovation), reverse=True

@@ -57,7 +57,7 @@ class Descent(NamedTuple):
     line: Line
     optimizer_state: PyTree
     stall: Stall
-    bar: Scalar
+    must_beat: Scalar
     """What the objective at the first point must be below, for there to be a descent at all."""
     begun: Flag
     ended: Flag
@@ -75,7 +75,7 @@ def _choose(flag: Flag, a: PyTree, b: PyTree) -> PyTree:
 
 
 def begin(
-    space: Space, optimizer: Optimizer, record: Record, position: Position, bar: Scalar
+    space: Space, optimizer: Optimizer, record: Record, position: Position, must_beat: Scalar
 ) -> Descent:
     """The first step goes nowhere: it only evaluates the position."""
     no = jnp.asarray(False)
@@ -90,7 +90,7 @@ def begin(
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
     line = Line.along(jnp.zeros_like(position))
     stall = Stall.none(len(position))
-    return Descent(record._replace(at_rest=no), line, state, stall, bar, no, no)
+    return Descent(record._replace(at_rest=no), line, state, stall, must_beat, no, no)
 
 
 def _refuse_lookahead(state: PyTree) -> None:
@@ -103,22 +103,24 @@ def _refuse_lookahead(state: PyTree) -> None:
 
 
 def _stepped(
-    old: Descent, trial: Point, good: Flag, count: Scalar, *, own: bool, searches: bool
+    old: Descent, trial: Point, good: Flag, count: Scalar, *, users_optimizer: bool, searches: bool
 ) -> Descent:
     """After a step, to `trial` if that is good. The next line is yet to be chosen."""
     record = old.record
     first = old.record.steps == 0
     here = _choose(good, trial, record.here)
-    refused = ~old.begun & ~(trial.finite & (trial.value < old.bar))
+    refused = ~old.begun & ~(trial.finite & (trial.value < old.must_beat))
     # Only an optimizer with a line search can be trusted to find any gain that there is.
     gains = (
         ~old.begun | (here.value < record.here.value - record.here.rounding(count)) | (not searches)
     )
-    movable = record.movable | (here.position != 0) if own else record.movable
-    slopes = jnp.where(movable | ~movable.any(), here.gradient, 0) if own else here.gradient
-    stall, rests, optimal = old.stall.after_step(slopes, gains, count, holds=not own)
+    movable = record.movable | (here.position != 0) if users_optimizer else record.movable
+    slopes = (
+        jnp.where(movable | ~movable.any(), here.gradient, 0) if users_optimizer else here.gradient
+    )
+    stall, rests, optimal = old.stall.after_step(slopes, gains, count, holds=not users_optimizer)
     best = _choose(~refused & (first | (here.value < record.best.value)), here, record.best)
-    shown = jnp.where(refused, jnp.nan, here.value if own else best.value)
+    shown = jnp.where(refused, jnp.nan, here.value if users_optimizer else best.value)
     rests &= ~refused
     record = Record(
         here=here,
@@ -138,7 +140,7 @@ def _after_default_trial(old: Descent, trial: Point, count: Scalar) -> Descent:
     old = old._replace(line=line, stall=old.stall.seeing(here, trial))
 
     def step(good: Flag) -> Descent:
-        new = _stepped(old, trial, good, count, own=False, searches=True)
+        new = _stepped(old, trial, good, count, users_optimizer=False, searches=True)
         position, _, gradient, *_ = new.record.here
         stall = new.stall
         stale = ~good | (stall.idle == 2) | (stall.held != old.stall.held).any()
@@ -179,7 +181,7 @@ def _responds(space: Space, optimizer: optax.GradientTransformation, like: Posit
     return _update(space, optimizer, lambda x: jnp.sum(x * (x / 2 + 1)), state, here)[0] != 0
 
 
-def _after_own_trial(
+def _after_users_trial(
     objective: Objective,
     optimizer: optax.GradientTransformation,
     old: Descent,
@@ -189,7 +191,9 @@ def _after_own_trial(
     stride = old.line.stride
     state = old.optimizer_state
     searches = bool(optax.tree.get_all_with_path(state, "num_linesearch_steps"))
-    new = _stepped(old, trial, trial.finite | ~old.begun, count, own=True, searches=searches)
+    new = _stepped(
+        old, trial, trial.finite | ~old.begun, count, users_optimizer=True, searches=searches
+    )
     direction, state = _update(objective.task.space, optimizer, objective, state, new.record.here)
     line = Line.along(direction, jnp.minimum(1.25 * stride, 1))
     # After a step that is not finite, the same one is tried at half the length.
@@ -218,7 +222,7 @@ def advance(
         )
         evaluated = position, value, likelihood, slope, floor, ceiling
         if optimizer is not None:
-            return _after_own_trial(objective, optimizer, old, Point.within(*evaluated), count)
+            return _after_users_trial(objective, optimizer, old, Point.within(*evaluated), count)
 
         def after(old: Descent, evaluated: tuple[Array, ...], count: Scalar) -> Descent:
             return _after_default_trial(old, Point.within(*evaluated), count)

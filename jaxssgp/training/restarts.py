@@ -19,7 +19,7 @@ from .descent import NO_GAIN, Record
 from .line_search import Flag, Point, Scalar
 
 Descend = Callable[[Record, Position, Scalar], Record]
-"""Descend from a position, if the objective there is below a bar."""
+"""Descend from a position, if the objective there beats a given value."""
 # A rise this large shows that the data do tell the parameter's value.
 _CLEAR_RISE = 3.0
 
@@ -83,9 +83,11 @@ def explore(
         trial = _first(xp, (restarts.pending & entry[None]).any(1))[:, None] & entry[None]
         moved = xp.where(entry, xp.where(trial, restarts.targets, 0).sum(0), rest.position)
         position = xp.where(trying | starts, moved, ranges.fresh)
-        bar = xp.where(starts | ranges.collapsed(rest.position), xp.inf, old.history[0])
-        bar = xp.where(trying, rest.value - 0.1 * NO_GAIN - 2 * rest.rounding(count), bar)
-        new = descend(old, position, bar.astype(position.dtype))
+        must_beat = xp.where(starts | ranges.collapsed(rest.position), xp.inf, old.history[0])
+        must_beat = xp.where(
+            trying, rest.value - 0.1 * NO_GAIN - 2 * rest.rounding(count), must_beat
+        )
+        new = descend(old, position, must_beat.astype(position.dtype))
 
         # An unknown parameter's candidates are guesses, so a bad one says nothing of the next.
         told = (new.here.value > rest.value + _CLEAR_RISE) & (~ranges.unknown | trial[0])

@@ -39,7 +39,7 @@ class Solution(NamedTuple):
 
 
 def _run(
-    xp: ModuleType, task: Task, slopes: Free, descend: PyTree, own: bool, max_steps: int
+    xp: ModuleType, task: Task, slopes: Free, descend: PyTree, users_optimizer: bool, max_steps: int
 ) -> Solution:
     """The best point of all descents. descend(coordinates, count, record, *start) makes one."""
     space, table = (
@@ -51,7 +51,12 @@ def _run(
     coordinates = ranges.coordinates
     blank = Record.blank(xp, coordinates.origin, max_steps)
     record = explore(
-        xp, functools.partial(descend, coordinates, count), ranges, blank, count, fresh=not own
+        xp,
+        functools.partial(descend, coordinates, count),
+        ranges,
+        blank,
+        count,
+        fresh=not users_optimizer,
     )
 
     best = record.best
@@ -83,9 +88,9 @@ def _run(
 
 
 def _begin(
-    task: Task, optimizer: PyTree, record: Record, position: Position, bar: Scalar
+    task: Task, optimizer: PyTree, record: Record, position: Position, must_beat: Scalar
 ) -> Descent:
-    return descent.begin(task.space, reveal_static(optimizer), record, position, bar)
+    return descent.begin(task.space, reveal_static(optimizer), record, position, must_beat)
 
 
 def _advance(
@@ -152,8 +157,8 @@ def gradient_on_host(
     """The objective's gradient, from the first step of a descent, which a fit has compiled."""
     far = np.full_like(position, np.inf)
     unbounded = coordinates._replace(floor=-far, ceiling=far)
-    one, no_bar = np.array([1, np.inf], position.dtype)
-    state = _compiled_begin(task, None, Record.blank(np, position, max_steps), position, no_bar)
+    one, must_beat = np.array([1, np.inf], position.dtype)
+    state = _compiled_begin(task, None, Record.blank(np, position, max_steps), position, must_beat)
     record = _compiled_advance(task, None, unbounded, one, state, np.int32(1)).record
     return np.asarray(record.here.gradient)
 
