@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import fields, limits
 from ..models.base import read_shape
-from ..models.posterior import Posterior
+from ..models.posterior import Posterior, data_of
 from ..models.results import Prediction, read_probability, values_like
 from ..series.padding import to_device
 from .transforms import PowerTransform, array_module, log_slope
@@ -38,6 +38,18 @@ class Source(NamedTuple):
     t: Any
     inputs: Any
     times: Any
+
+
+def _root_of(covariance: np.ndarray) -> np.ndarray:
+    """R with RᵀR equal to it, even if it is singular."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
+
+
+@jax.jit
+def _drawn(likelihood: Any, key: PRNGKeyArray, process: Array) -> Array:
+    return likelihood.sample(jax.random.fold_in(key, 1), process)
 
 
 class Forecast(Prediction):
@@ -125,7 +137,7 @@ class Forecast(Prediction):
         """
         posterior, t, inputs, _ = self._source.value
         length = len(self.mean)
-        if self._is_discrete() or t is None or length > _MOST_DENSE:
+        if t is None or length > _MOST_DENSE:
             paths = posterior.sample(key, t, shape, inputs=inputs, noise=True)
             return self._result(self._transform.inverse(paths))
         shape = (*read_shape(shape), length)
@@ -133,14 +145,14 @@ class Forecast(Prediction):
         limits.check_at_most(
             "The number of values", math.prod(shape), limits.MOST_NUMBERS_DRAWN, fix
         )
-        covariance = self._covariance()
-        scale = np.sqrt(np.diag(covariance))
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
         xp = array_module(key)
         white = xp.asarray(jax.random.normal(key, shape, self.mean.dtype))
-        centre = xp.broadcast_to(np.asarray(self._inner.mean), shape)
-        return self._result(self._transform.inverse(centre + white @ root))
+        centre, covariance = self._joint()
+        paths = xp.broadcast_to(centre, shape) + white @ _root_of(covariance)
+        if self._is_discrete():
+            likelihood = data_of(posterior)[0].likelihood  # pyright: ignore
+            return self._result(_drawn(likelihood, key, paths))
+        return self._result(self._transform.inverse(paths))
 
     def total(self) -> Prediction:
         """The distribution of the sum of y over these times, as a prediction of shape ().
@@ -150,23 +162,23 @@ class Forecast(Prediction):
         """
         length = len(self.mean)
         mean = self._result(np.asarray(self.mean, float).sum())
-        if not self._is_discrete() and self._transform.power == 1 and length <= _MOST_DENSE:
+        dense = self._source.value.t is not None and length <= _MOST_DENSE
+        if dense and self._transform.power == 1 and not self._is_discrete():
             lowest = np.asarray(self._inner.mean) - 5 * np.asarray(self._inner.std)
             if np.all(lowest > self._transform.lowest):
-                return Prediction(mean, self._result(self._covariance().sum()))
+                return Prediction(mean, self._result(self._joint()[1].sum()))
         count = min(max(_VALUES_FOR_A_TOTAL // max(length, 1), 1024), _PATHS_FOR_A_TOTAL)
         sums = np.sort(np.asarray(self.sample(jax.random.key(0), count), float).sum(-1))
         return Total(mean, self._result(sums.var()), self._result(sums), self._is_discrete())
 
-    def _covariance(self) -> np.ndarray:
-        """Of the transformed y, noise included."""
-        posterior, t, inputs, times = self._source.value
+    def _joint(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance of the transformed y; for counts, of their log rate."""
+        posterior, t, inputs, _ = self._source.value
         with jax.ensure_compile_time_eval():
-            covariance = np.array(
-                posterior.covariance(times if t is None else t, inputs=inputs), float
-            )
-        np.fill_diagonal(covariance, np.asarray(self._inner.variance))
-        return covariance
+            covariance = np.array(posterior.covariance(t, inputs=inputs), float)
+            gaussian = posterior.predict(t, inputs=inputs) if self._is_discrete() else self._inner
+        np.fill_diagonal(covariance, np.asarray(gaussian.variance))
+        return np.asarray(gaussian.mean), covariance
 
     def to_frame(self, index: Any = None, *, levels: Any = None) -> Any:
         """The prediction as a table.

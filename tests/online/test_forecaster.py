@@ -47,6 +47,7 @@ def test_stays_near_its_measured_score(t, y, most):
 
 
 @pytest.mark.parametrize("options", [{}, {"trend": "linear", "learner": PassiveAggressive()}])
+@pytest.mark.filterwarnings("ignore:This stream's 95% intervals")  # As PassiveAggressive earns.
 def test_units_do_not_matter(options):
     _, plain = Forecaster(12, components=2, **options).update(T, Y)
     _, moved = Forecaster(12 / 1024, components=2, **options).update(1024 * T, 4096 - Y / 128)

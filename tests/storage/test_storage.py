@@ -137,7 +137,7 @@ def test_damage_is_refused_or_harmless(path, place, mask):
 @pytest.mark.parametrize(
     ("manifest", "message"),
     [
-        ({"format": "jaxssgp", "version": 3}, "newer.*Upgrade"),
+        ({"format": "jaxssgp", "version": 4}, "newer.*Upgrade"),
         ({"format": "other", "version": 1}, "another kind"),
         (
             {"format": "jaxssgp", "version": 1, "arrays": 0, "value": {"type": "os.system"}},
