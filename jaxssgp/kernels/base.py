@@ -29,6 +29,7 @@ _FROM_THE_EQUATIONS = (
     "_traits",
     "_observation",
     "_largest_subsystem",
+    "_transition_work",
     "_trend_dim",
     "state_dim",
 )

@@ -60,6 +60,11 @@ class KernelHooks(fields.Module):
     """Whether its state holds coefficients, which are often given a vague prior."""
     _has_sites: ClassVar[bool] = False
     """Whether it can be observed only at certain places."""
+    _transition_work: ClassVar[int | None] = None
+    """What its transitions cost the block filter, in the plan's units of work.
+
+    0 for a cheap closed form, and None for the general series.
+    """
 
     @abc.abstractmethod
     def sde(self) -> SDE:
@@ -217,6 +222,14 @@ def named_subkernels(kernel: KernelHooks) -> Iterator[KernelHooks]:
 def column_specs_of(kernel: KernelHooks) -> list[ColumnSpec]:
     """Every column that the kernel reads."""
     return [spec for part in subkernels_of(kernel) for spec in part._column_specs()]
+
+
+def transition_work_of(kernel: KernelHooks) -> int:
+    # In blocks the series takes 130 µs a row for 6 states, and an SHO 0.7 µs.
+    leaves = (part for part in subkernels_of(kernel) if not part._children())
+    return sum(
+        180 * x.state_dim**3 if x._transition_work is None else x._transition_work for x in leaves
+    )
 
 
 def check_state_dim(size: int) -> None:

@@ -124,6 +124,7 @@ class AbstractMatern(Kernel):
     lengthscale: fields.Number = fields.scalar(strict=True)
     variance: fields.Number = fields.scalar(default=1.0)
     nu: eqx.AbstractVar[float]  # pyright: ignore[reportGeneralTypeIssues]
+    _transition_work: ClassVar[int | None] = 0
 
     @property
     def state_dim(self) -> int:
@@ -217,6 +218,7 @@ class SpectralMatern(Kernel):
     lengthscale: Float[Array, " components"] | Any = fields.vector(strict=True)
     variance: Float[Array, " components"] | Any = fields.vector()
     nu: float = eqx.field(static=True, default=2.5, kw_only=True)
+    _transition_work: ClassVar[int | None] = 0
 
     def __check_init__(self) -> None:
         lengths = len(self.period), len(self.lengthscale), len(self.variance)

@@ -90,6 +90,7 @@ class SHO(Kernel):
     quality: fields.Number = fields.scalar(strict=True)
     variance: fields.Number = fields.scalar(default=1.0)
     state_dim: ClassVar[int] = 2
+    _transition_work: ClassVar[int | None] = 200
 
     def _traits(self) -> Traits:
         return Traits(driven=True, derivatives=1)
@@ -131,6 +132,7 @@ class Resonator(Kernel):
     initial_variance: fields.Number = fields.scalar(default=1.0)
     stationary: ClassVar[bool] = False
     state_dim: ClassVar[int] = 2
+    _transition_work: ClassVar[int | None] = 200
 
     def _traits(self) -> Traits:
         return Traits(driven=True, derivatives=1)

@@ -62,6 +62,7 @@ class Constant(Kernel):
 
     variance: fields.Number = fields.scalar(default=1.0)
     state_dim: ClassVar[int] = 1
+    _transition_work: ClassVar[int | None] = 0
 
     def _traits(self) -> Traits:
         return Traits(driven=False)
@@ -85,6 +86,7 @@ class Cosine(Kernel):
     period: fields.Number = fields.scalar(strict=True)
     variance: fields.Number = fields.scalar(default=1.0)
     state_dim: ClassVar[int] = 2
+    _transition_work: ClassVar[int | None] = 0
 
     def _traits(self) -> Traits:
         return Traits(driven=False)
@@ -159,6 +161,7 @@ class Periodic(Kernel):
     lengthscale: fields.Number = fields.scalar(strict=True, default=1.0)
     variance: fields.Number = fields.scalar(default=1.0)
     harmonics: int = eqx.field(static=True, default=6, kw_only=True)
+    _transition_work: ClassVar[int | None] = 0
 
     def _traits(self) -> Traits:
         return Traits(driven=False)

@@ -26,6 +26,7 @@ class Timeless(Kernel):
     _reads_rows: ClassVar[bool] = True
     _is_timeless: ClassVar[bool] = True
     _has_coefficients: ClassVar[bool] = True
+    _transition_work: ClassVar[int | None] = 0
 
     def __check_init__(self) -> None:
         check_state_dim(self.state_dim)

@@ -66,6 +66,7 @@ class Wiener(Kernel):
     initial_variance: fields.Number = fields.scalar(default=0.0)
     integrations: int = eqx.field(static=True, default=0, kw_only=True)
     stationary: ClassVar[bool] = False
+    _transition_work: ClassVar[int | None] = 0
 
     def __check_init__(self) -> None:
         fields.check_count("integrations", self.integrations, 0)
@@ -106,6 +107,7 @@ class Linear(Kernel):
     variance: fields.Number = fields.scalar(default=1.0)
     stationary: ClassVar[bool] = False
     state_dim: ClassVar[int] = 2
+    _transition_work: ClassVar[int | None] = 0
 
     def _traits(self) -> Traits:
         return Traits(driven=False)

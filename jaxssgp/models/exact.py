@@ -130,7 +130,7 @@ class GaussianProcess(Model):
             An object with `method`, `state_dim` and `reasons`.
 
         Examples:
-            >>> gp = ssgp.GaussianProcess(kernels.Periodic(1.0) * kernels.Matern12(9.0), 0.1)
+            >>> gp = ssgp.GaussianProcess(kernels.Periodic(1.0) * kernels.Matern32(9.0), 0.1)
             >>> gp.explain([0.0, 0.3], [1.0, 2.0]).method
             'blocks'
         """

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from .. import fields, means, rowvalues
 from ..compiling import Use, version_of
 from ..kernels import reading as kernels
-from ..kernels.hooks import column_specs_of, held_kernels
+from ..kernels.hooks import column_specs_of, held_kernels, transition_work_of
 from ..planning.plan import Structure
 from ..rowvalues import ByRow
 from ..series import ColumnSpec, Table
@@ -55,6 +55,7 @@ def _describe(model: Model) -> Structure:
         specs=(*process_column_specs(model), *observation_model.column_specs()),
         state_dim=kernel.state_dim,
         largest_subsystem=kernel._largest_subsystem(),
+        transition_work=transition_work_of(kernel),
         terms=len(kernel._terms()),
         gaussian=observation_model.is_gaussian,
         parallel=None if model.solver is None else isinstance(model.solver, Parallel),

@@ -23,8 +23,9 @@ _LEAST_WORK_FOR_GRID_REGRESSORS = 2**25
 _REGRESSORS_PER_STATE = 0.4
 # The regressors are held for every row.
 _MOST_REGRESSOR_ENTRIES = 2**23
-# On a CPU the gradient by blocks draws level with that by rows at about 10 states.
-_NARROWEST_BLOCKS = 12
+# On a CPU, a gradient by rows takes about 3.5 ns a row for each unit of states² × the largest
+# subsystem, and by blocks about 4 µs up to 40 states. `python -m benchmarks plans` measures both.
+_WORK_OF_BLOCKS = 1200
 # The value alone draws level at about 40 states, and compiling it by blocks takes a second more.
 _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE = 40
 # Where the row filter is likely to be compiled as well, blocks add 3 s and save 17 µs a row at 33
@@ -42,6 +43,8 @@ class Structure(NamedTuple):
     specs: tuple[ColumnSpec, ...]
     state_dim: int
     largest_subsystem: int
+    transition_work: int
+    """What the transitions add to `_WORK_OF_BLOCKS`."""
     terms: int
     gaussian: bool
     parallel: bool | None
@@ -219,9 +222,14 @@ def _blocks(request: Request, parallel: bool) -> _Verdict:
     structure = request.structure
     # A posterior keeps its method's states, so it has the same method on every platform.
     in_lanes = parallel and request.job == "likelihood"
-    narrowest = WIDEST_IN_SCALARS + 1 if in_lanes else _NARROWEST_BLOCKS
-    if structure.state_dim < narrowest:
-        return _Verdict(f"it pays from {narrowest} states")
+    if in_lanes and structure.state_dim <= WIDEST_IN_SCALARS:
+        return _Verdict(f"it pays from {WIDEST_IN_SCALARS + 1} states")
+    by_rows = structure.state_dim**2 * max(structure.largest_subsystem, 2)
+    by_blocks = structure.transition_work + _WORK_OF_BLOCKS
+    if not in_lanes and by_rows < by_blocks:
+        return _Verdict(
+            f"states² × the largest subsystem is {by_rows:,}, and it pays from {by_blocks:,}"
+        )
     if request.job == "per row" or not structure.gaussian:
         return _Verdict("it gives only the likelihood and the posterior of Gaussian noise")
     if structure.has_duration:

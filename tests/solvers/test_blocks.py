@@ -1,5 +1,7 @@
 """The block filter gives the dense answers, and stands aside where it would lose digits."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -14,12 +16,12 @@ from ..dense import Dense, assert_close
 from ..dense_rows import DenseRows
 
 T, Y, YERR = awkward_series(90)
-WIDE = k.Matern52(2.0) + k.Periodic(1.3, 1.5, harmonics=4) * k.Matern12(9.0)
+WIDE = k.Matern52(2.0) + k.Periodic(1.3, 1.5, harmonics=3) * k.Matern32(9.0)
 
 
 @pytest.fixture
 def however_small(monkeypatch):
-    monkeypatch.setattr(plan, "_NARROWEST_BLOCKS", 1)
+    monkeypatch.setattr(plan, "_WORK_OF_BLOCKS", -np.inf)
     monkeypatch.setattr(plan, "_LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS", 1)
 
 
@@ -66,7 +68,7 @@ def test_it_is_as_accurate_as_the_row_filter(noise, vagueness, monkeypatch):
         return gp.explain(t, y).method, gp.log_likelihood(t, y), prediction
 
     method, value, prediction = answers()
-    monkeypatch.setattr(plan, "_NARROWEST_BLOCKS", 10**6)
+    monkeypatch.setattr(plan, "_WORK_OF_BLOCKS", 10**6)
     other, expected, by_rows = answers()
     assert (method, other) == ("blocks", "rows")
     assert_close(value, expected)
@@ -81,6 +83,11 @@ def test_explain_compiles_nothing_and_gives_its_reasons(compilations):
     before = len(compilations)
     found = wide.explain(T, Y), narrow.explain(T, Y), counts.explain(T, np.ones(90))
     assert len(compilations) == before
-    assert [(x.method, x.state_dim) for x in found] == [("blocks", 13), ("rows", 2), ("rows", 13)]
-    assert '"blocks" is ruled out: it pays from 12 states.' in found[1].reasons
+    assert [(x.method, x.state_dim) for x in found] == [("blocks", 19), ("rows", 2), ("rows", 19)]
+    assert re.search('"blocks" is ruled out: .* is 8, and it pays from 1,200', repr(found[1]))
     assert "If it would lose digits" in repr(found[0])
+
+
+def test_costly_transitions_go_by_rows():
+    for kernel in sum(k.SHO(1.0 + i, 3.0) for i in range(14)), WIDE + k.SquaredExponential(9.0):
+        assert ssgp.GaussianProcess(kernel, 0.1).explain(T, Y).method == "rows"
