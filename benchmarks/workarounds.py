@@ -10,7 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxssgp import GaussianProcess, LatentGaussianProcess, kernels, likelihoods, particles, solvers
+from jaxssgp import (
+    GaussianProcess,
+    LatentGaussianProcess,
+    fit,
+    kernels,
+    likelihoods,
+    particles,
+    solvers,
+)
 from jaxssgp._xla import switches
 
 from . import contenders, gpu
@@ -24,6 +32,7 @@ TASKS = {
     "scan_as_one_loop": ("first call", "Matérn-3/2", "parallel value"),
     "late_platform_choice": ("first call", "Matérn-3/2", "value"),
     "packed_carry": ("launches", "Matérn-3/2", "gradient"),
+    "compile_in_pieces": ("first call", "Matérn-3/2", "fit"),
     "first_true": ("first call", "Matérn-3/2", "weighted value"),
     "read_every_operand": ("first call", "Matérn-5/2", "particles"),
 }
@@ -39,6 +48,9 @@ def task_call(model: str, work: str) -> functools.partial:
             lambda key: particles.log_likelihood(key, latent, t, counts, guided=False)
         )
         return functools.partial(estimate, jax.random.key(0))
+    if work == "fit":
+        gp = GaussianProcess(kernels.Matern32(1.0), 0.1)
+        return functools.partial(fit, gp, *series(1000), progress=False)
     if work == "weighted value":
         (t, y), kernel = series(2**18), kernels.Weighted(kernels.Matern32(1.0), "x")
         weighted = jax.jit(lambda gp: gp.log_likelihood(t, y, inputs={"x": np.cos(t)}))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .switches import is_on
 
@@ -42,6 +42,13 @@ def computed_once(tree: Tree, *, derivative_too: bool = True) -> Tree:
     if not is_on("computed_once"):
         return tree
     return jax.tree.map(lambda x: _once.bind(x, derivative_too=derivative_too), tree)
+
+
+def compile_in_pieces(ascending: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The same array. A CPU then compiles the loop that holds it in pieces, on several cores."""
+    if not is_on("compile_in_pieces"):
+        return ascending
+    return lax.platform_dependent(ascending, cpu=lax.sort, default=lambda x: x)
 
 
 def first_true(flags: Bool[Array, " n"]) -> Int[Array, ""]:

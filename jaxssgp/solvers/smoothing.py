@@ -142,7 +142,7 @@ marginals = BackwardPass(_innovations, _marginals, keeps_covariances=False)
 """The log likelihood and the `Marginals`, for O(d²) a row and with no solve."""
 
 marginals_and_states = BackwardPass(
-    functools.partial(_innovations, states=True), _marginals, keeps_covariances=False
+    functools.partial(_innovations, states=True), _marginals, keeps_covariances=True
 )
 """The same, and the `RowStates`, which hold O(d²) numbers a row."""
 

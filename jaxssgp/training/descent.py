@@ -15,6 +15,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._xla.hints import compile_in_pieces
 from .._xla.native import native_call
 from .coordinates import Mask, Position
 from .line_search import Flag, Line, Point, Scalar
@@ -227,6 +228,7 @@ def advance(
         def after(old: Descent, evaluated: tuple[Array, ...], count: Scalar) -> Descent:
             return _after_default_trial(old, Point.within(*evaluated), count)
 
-        return native_call(after, old, evaluated, count)
+        line = old.line._replace(limits=compile_in_pieces(old.line.limits))
+        return native_call(after, old._replace(line=line), evaluated, count)
 
     return lax.while_loop(lambda now: ~now.ended & (now.record.steps < until), attempt, descent)
