@@ -5,7 +5,7 @@ hooks: [docs/hooks.py]
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, toc.integrate, navigation.footer, content.code.copy]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 validation:
   anchors: warn

@@ -1,9 +1,11 @@
 """Using a Gaussian process from other libraries."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -36,28 +38,47 @@ def _distribution_class() -> type:
             # NumPyro's own check would refuse NaN, which here means missing.
             super().__init__(event_shape=(len(times),), validate_args=False)
 
+        @property
+        def batch_shape(self) -> tuple[int, ...]:
+            """From its arrays, since `vmap` adds axes to those without calling the constructor."""
+            return np.shape(self.times.value)[:-1]
+
+        def _for_each(self, function: Callable[..., Array], *values: Array) -> Array:
+            """function(member, *values) over the batch, whose axes lead in the values too."""
+            for _ in self.batch_shape:
+                function = jax.vmap(function)
+            return function(self, *values)
+
         def __reduce__(self) -> tuple[Any, ...]:
             return _distribution, (self.gp, self.times, self.yerr, self.inputs)
 
         def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-            rows = {"yerr": self.yerr, "inputs": self.inputs}
-            return self.gp.sample(key, self.times, sample_shape, noise=True, **rows)
+            def draw(one: Any, key: PRNGKeyArray) -> Array:
+                rows = {"yerr": one.yerr, "inputs": one.inputs}
+                return one.gp.sample(key, one.times, sample_shape, noise=True, **rows)
+
+            batch = self.batch_shape
+            draws = self._for_each(draw, jax.random.split(key, batch) if batch else key)
+            return jnp.moveaxis(draws, range(len(batch)), range(len(sample_shape), draws.ndim - 1))
 
         def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-            def score(y: Array) -> Array:
-                return self.gp.log_likelihood(self.times, y, self.yerr, inputs=self.inputs)
+            def score(one: Any, y: Array) -> Array:
+                return one.gp.log_likelihood(one.times, y, one.yerr, inputs=one.inputs)
 
-            if np.ndim(value) <= 1:
-                return score(value)
-            return jax.vmap(score)(value.reshape(-1, value.shape[-1])).reshape(value.shape[:-1])
+            shape = np.broadcast_shapes(np.shape(value)[:-1], self.batch_shape)
+            if not shape:
+                return score(self, value)
+            values = jnp.broadcast_to(value, (*shape, np.shape(value)[-1]))
+            values = values.reshape(-1, *self.batch_shape, values.shape[-1])
+            return jax.vmap(functools.partial(self._for_each, score))(values).reshape(shape)
 
         @property
         def mean(self) -> Array:
-            return prior_moments(self.gp, self.times, self.yerr, self.inputs).mean
+            return self._for_each(lambda x: prior_moments(x.gp, x.times, x.yerr, x.inputs).mean)
 
         @property
         def variance(self) -> Array:
-            return prior_moments(self.gp, self.times, self.yerr, self.inputs).variance
+            return self._for_each(lambda x: prior_moments(x.gp, x.times, x.yerr, x.inputs).variance)
 
     return GaussianProcessDistribution
 

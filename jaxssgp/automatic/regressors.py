@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import fields
+from ..kernels.hooks import check_state_dim
 from ..models.base import Model
 from ..models.structure import structure_of
 from ..series import ColumnSpec, dates
@@ -26,6 +27,7 @@ def column_specs_of(inputs: Any) -> list[ColumnSpec]:
         categorical = str(getattr(inputs[name], "dtype", "")) == "category"
         labelled = values.dtype.kind in "OUT" or categorical
         entries = values.tolist() if labelled else []
+        entries += list(getattr(inputs[name].dtype, "categories", ())) if categorical else []
         present = [x for x in entries if not is_missing_marker(x) and x == x]
         worded = any(isinstance(x, str) or type(x).__name__ == "Interval" for x in present)
         labelled = labelled and (values.dtype != object or worded)
@@ -34,6 +36,7 @@ def column_specs_of(inputs: Any) -> list[ColumnSpec]:
         if not labelled and values.dtype.kind in "fiu" and values.dtype.itemsize == 8:
             _warn_of_rounding(name, values[np.isfinite(values)].astype(float))
         labels = read_labels(dict.fromkeys(present), name) if labelled else None
+        check_state_dim(len(labels or ()), [name])
         specs.append(ColumnSpec(name, labels))
     return specs
 

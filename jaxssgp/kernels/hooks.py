@@ -6,7 +6,7 @@ A built-in kernel overrides those that it can answer better, so nothing else nee
 import abc
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -232,8 +232,14 @@ def transition_work_of(kernel: KernelHooks) -> int:
     )
 
 
-def check_state_dim(size: int) -> None:
+def check_state_dim(size: int, columns: Iterable[str] = ()) -> None:
+    """`columns` are those whose labels make the state so large."""
     if size > LARGEST_STATE:
+        for column in columns:
+            raise ValueError(
+                f"The column {column!r} has so many labels that the state has {size} entries, and "
+                f"the limit is {LARGEST_STATE}. Merge its rare labels, or convert it to numbers."
+            )
         raise ValueError(
             f"This kernel's state has {size} entries, and the limit is {LARGEST_STATE}. A "
             "product multiplies the sizes of its factors: use fewer factors or fewer harmonics."

@@ -29,7 +29,7 @@ class Timeless(Kernel):
     _transition_work: ClassVar[int | None] = 0
 
     def __check_init__(self) -> None:
-        check_state_dim(self.state_dim)
+        check_state_dim(self.state_dim, (x.column for x in self._column_specs() if x.labels))
 
     @abc.abstractmethod
     def _variances(self) -> Float[Array, " #d"]:

@@ -85,11 +85,15 @@ def sample_prior(
 ) -> Array:
     model = fields.with_arrays(model)
     specs = structure_of(model).specs if noise else process_column_specs(model)
-    data = reading.read_rows(model, t, yerr, inputs, specs, others=key, with_noise=noise)
+    shape = read_shape(shape)
+    may_pad = sizes.pads_draws(math.prod(shape))
+    data = reading.read_rows(
+        model, t, yerr, inputs, specs, others=key, with_noise=noise, may_pad=may_pad
+    )
     largest = sizes.draws_at_once(len(data.table), data.structure.state_dim)
     draw = functools.partial(_from_prior, noise=bool(noise))
     given = data.model, data.table, data.plans, key
-    return _in_batches(draw, read_shape(shape), data.length, largest, *given)
+    return _in_batches(draw, shape, data.length, largest, *given)
 
 
 @compiled(uses_of)
@@ -137,9 +141,11 @@ def sample_posterior(
     """`length` is that of the data, without their padding."""
     size = data_length(model, length)
     # Beside more than a few rows of data, a generous padding costs little.
-    table = beside_data(
-        model, given, asked, lengths.COARSE if size > lengths.FINE[0] else lengths.FINE
-    )
+    choices = lengths.COARSE if size > lengths.FINE[0] else lengths.FINE
+    if not sizes.pads_draws(math.prod(shape)):
+        size = max(length, 1)
+        choices = ()
+    table = beside_data(model, given, asked, choices)
     prepared = _prepare(model, given, table, size=size)
     largest = sizes.draws_at_once(len(prepared.sampler.rows.dt), structure_of(model).state_dim)
     draw = functools.partial(_from_posterior, noise=noise)

@@ -71,6 +71,7 @@ def read_rows(
     *,
     with_noise: bool,
     others: PyTree = None,
+    may_pad: bool = True,
 ) -> Data:
     """Rows with no y, for draws from the prior. `others` are the call's other arrays."""
     table = read_asked(model, t, inputs, specs, fields.default_float(), yerr)
@@ -78,7 +79,7 @@ def read_rows(
         model, table = model._observation_model().take(table)
     check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
     return _planned(
-        model, structure_of(model), table, "per row", padding.device_of(t, yerr), others
+        model, structure_of(model), table, "per row", padding.device_of(t, yerr), others, may_pad
     )
 
 
@@ -89,6 +90,7 @@ def _planned(
     job: Job,
     device: Device | None,
     others: PyTree,
+    may_pad: bool = True,
 ) -> Data:
     """The rows in time order, with the plans for them, and padded as those say."""
     zone = table.times.zone
@@ -98,7 +100,7 @@ def _planned(
     table = table.replace(slots=slots_for(model, table))
     table = never_empty(in_time_order(table, may_sort=structure.mesh is None))
     traced = is_tracing() or fields.is_traced((model, table, others))
-    padded = can_pad(table, (model, others) if traced else None)
+    padded = may_pad and can_pad(table, (model, others) if traced else None)
     plans = Plans.of(Request(structure, table, job, traced, padded))
     if padded:
         table = table.padded_to(plans.cpu.length)

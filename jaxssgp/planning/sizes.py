@@ -39,6 +39,11 @@ def keeps_every_state(state_dim: int) -> bool:
     return state_dim <= WIDEST_IN_SCALARS
 
 
+def pads_draws(count: int) -> bool:
+    """So many draws repay a program of their own, since each would pay for the padding."""
+    return count < 2**14
+
+
 def draws_at_once(rows: int, state_dim: int) -> int:
     """Enough to spread the cost of the transitions, and few enough that one draw is still quick."""
     numbers = rows * (state_dim + 1)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jaxssgp as ssgp
 from jaxssgp import kernels
+from jaxssgp.automatic.regressors import column_specs_of
 
 from ..dense import assert_close
 
@@ -99,6 +100,32 @@ def test_small_things():
         jax.grad(lambda y: ssgp.fit(GP, T, y).log_likelihood)(Y)
     with pytest.raises(TypeError, match="row 2 is '-'"):
         GP.log_likelihood([0, 1, 2], ["1", "2", "-"])
+
+
+def test_a_numpyro_distribution_built_under_vmap():
+    def build(mean):
+        return ssgp.interop.numpyro_distribution(with_mean(mean), T)
+
+    batch = jax.vmap(build)(np.array([0.0, 50.0]))
+    assert (batch.batch_shape, batch.event_shape) == ((2,), (60,))
+    assert_close(batch.log_prob(Y), [GP.log_likelihood(T, Y), GP.log_likelihood(T, Y - 50)])
+    draws = batch.sample(jax.random.key(0), (3,))
+    assert draws.shape == (3, 2, 60) and draws[:, 0].max() < 25 < draws[:, 1].min()
+    assert batch.log_prob(draws).shape == (3, 2)
+
+
+def test_very_many_draws_are_not_padded_and_begin_with_the_same():
+    key = jax.random.key(0)
+    posterior = GP.condition(T[:9], Y[:9])
+    for source in GP, posterior:
+        assert_close(source.sample(key, T[4::-1], 20_000)[:3], source.sample(key, T[4::-1], 3))
+
+
+def test_too_many_labels_name_their_column():
+    with pytest.raises(ValueError, match="column 'id' has so many labels"):
+        kernels.Groups("id", range(2000))
+    declared = pd.Series(pd.Categorical(["a"] * 60, ["a", "b"]))
+    assert column_specs_of({"g": declared})[0].labels == ("a", "b")
 
 
 def test_leaves_of_another_length_are_refused(tmp_path):
