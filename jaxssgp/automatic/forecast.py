@@ -40,11 +40,12 @@ class Source(NamedTuple):
     times: Any
 
 
-def _root_of(covariance: np.ndarray) -> np.ndarray:
+def _root_of(covariance: Any) -> Any:
     """R with RᵀR equal to it, even if it is singular."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
+    xp = array_module(covariance)
+    scale = xp.sqrt(xp.maximum(xp.diag(covariance), np.finfo(covariance.dtype).tiny))
+    values, vectors = xp.linalg.eigh(covariance / xp.outer(scale, scale))
+    return (vectors * xp.sqrt(xp.maximum(values, 0))[None]) @ vectors.T * scale[None]
 
 
 @jax.jit
@@ -145,10 +146,10 @@ class Forecast(Prediction):
         limits.check_at_most(
             "The number of values", math.prod(shape), limits.MOST_NUMBERS_DRAWN, fix
         )
-        xp = array_module(key)
-        white = xp.asarray(jax.random.normal(key, shape, self.mean.dtype))
+        white = jax.random.normal(key, shape, self.mean.dtype)
         centre, covariance = self._joint()
-        paths = xp.broadcast_to(centre, shape) + white @ _root_of(covariance)
+        xp = array_module((white, covariance))
+        paths = xp.broadcast_to(centre, shape) + xp.asarray(white) @ _root_of(covariance)
         if self._is_discrete():
             likelihood = data_of(posterior)[0].likelihood  # pyright: ignore
             return self._result(_drawn(likelihood, key, paths))
@@ -171,14 +172,16 @@ class Forecast(Prediction):
         sums = np.sort(np.asarray(self.sample(jax.random.key(0), count), float).sum(-1))
         return Total(mean, self._result(sums.var()), self._result(sums), self._is_discrete())
 
-    def _joint(self) -> tuple[np.ndarray, np.ndarray]:
+    def _joint(self) -> tuple[Any, Any]:
         """The mean and the covariance of the transformed y; for counts, of their log rate."""
         posterior, t, inputs, _ = self._source.value
-        with jax.ensure_compile_time_eval():
-            covariance = np.array(posterior.covariance(t, inputs=inputs), float)
-            gaussian = posterior.predict(t, inputs=inputs) if self._is_discrete() else self._inner
-        np.fill_diagonal(covariance, np.asarray(gaussian.variance))
-        return np.asarray(gaussian.mean), covariance
+        covariance = posterior.covariance(t, inputs=inputs)
+        gaussian = posterior.predict(t, inputs=inputs) if self._is_discrete() else self._inner
+        xp = array_module((covariance, gaussian))
+        mean, variance, covariance = (
+            xp.asarray(x, float) for x in (gaussian.mean, gaussian.variance, covariance)
+        )
+        return mean, xp.where(np.eye(len(mean), dtype=bool), variance[None], covariance)
 
     def to_frame(self, index: Any = None, *, levels: Any = None) -> Any:
         """The prediction as a table.

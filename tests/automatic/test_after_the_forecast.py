@@ -86,6 +86,7 @@ def test_paths_and_totals(result):
     assert_close(total.interval(0.8), np.quantile(sums, [0.1, 0.9]), 0.004)
     assert_close(total.cdf(np.median(sums)), 0.5, 0.04)
     assert_close(total.log_prob(sums.mean()), stats.norm(0, sums.std()).logpdf(0), 0.02)
+    assert_close(jax.jit(lambda key: forecast.sample(key, 2))(KEY), forecast.sample(KEY, 2))
     assert forecast.sample(KEY).shape == (12,) and result.predict().sample(KEY, 2).shape == (2, 120)
     plain = ssgp.autofit(np.arange(60), RNG.standard_normal(60), periods=())
     variance = plain.posterior.covariance([60, 61, 62]).sum() + 3 * plain.model.noise_variance

@@ -44,6 +44,7 @@ def test_launches_are_within_their_budgets():
         assert not os.environ.get("JAXSSGP_REQUIRE_CUDA"), costs
         pytest.skip(f"Launches are not counted, since {costs}")
     costs |= others
+    print(costs)
     assert {
         name: costs[name]["launches"] for name in BUDGETS if costs[name]["launches"] > BUDGETS[name]
     } == {}
