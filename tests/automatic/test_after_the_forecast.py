@@ -116,7 +116,7 @@ def test_a_saved_result_carries_on(tmp_path, single_precision):
     "t",
     [
         pd.date_range("2020", periods=9, freq=pd.offsets.CDay(holidays=["2020-01-20"]), name="day"),
-        pd.date_range("2020", periods=9, freq="bh", tz="dateutil/Asia/Tokyo"),
+        pd.date_range("2020", periods=9, freq="bh", tz="Asia/Tokyo"),
         pd.date_range("2020", periods=9, freq="2W-WED", tz="+05:30"),
         pd.date_range("2020", periods=9, freq="QE-NOV", tz="UTC"),
         pd.timedelta_range(0, periods=9, freq="15min"),
