@@ -19,6 +19,9 @@ from .hooks import Traits, check_state_dim
 from .scales import Extent, Scale, period_unit
 from .sde import SDE, chain, side_by_side
 
+_NODES = 32
+"""Of the midpoint rule for the harmonics' weights, which is then exact to rounding."""
+
 
 class ConstantSubsystem(Subsystem):
     variance: Scalar
@@ -101,38 +104,22 @@ class Cosine(Kernel):
         return {"period": period_unit(extent, self.period, time)}
 
 
-_HANKEL = np.cumprod(
-    [[1, *(((2 * k - 1) ** 2 - 4 * j**2) / (8 * k) for k in range(1, 16))] for j in (0, 1)], axis=1
-)
-"""For large z, √(2πz)·exp(−z)·Iⱼ(z) has these coefficients in 1/z, for j = 0 and 1."""
-
-
 def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
-    """exp(−z)·Iⱼ(z) for j = 0…last, each to full relative accuracy.
+    """exp(−z)·Iⱼ(z) for j = 0…last, each to full relative accuracy, and with no loop.
 
-    The ratios Iⱼ/Iⱼ₋₁ obey a recurrence that is stable downward, and upward while j² < z.
+    Bessel's integral is taken along the line through its saddle point, where nothing cancels. With
+    R² = z² + j², it is exp(R − z − j·asinh(j/z)) times the mean over θ in (0, π) of
+    exp(R(cos θ − 1))·cos(j(θ − sin θ)).
     """
-    crossover = last**2 + 40.0
-    low = jnp.minimum(z, crossover)
-    high = jnp.maximum(z, crossover)
-
-    def down(later: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        ratio = low / (2 * j + low * later[0])
-        return (ratio, ratio * (1 + later[1])), ratio
-
-    def up(ratio: Array, j: Array) -> tuple[Array, Array]:
-        return 1 / ratio - 2 * j / high, ratio
-
-    orders = jnp.arange(1, 9 * last + 60, dtype=z.dtype)
-    (_, rest), downward = lax.scan(down, (0 * low, 0 * low), orders, reverse=True)
-    powers = jnp.exp(-jnp.log(high) * np.arange(_HANKEL.shape[1], dtype=z.dtype))
-    series = (_HANKEL.astype(z.dtype) * powers[None]).sum(1)
-    _, upward = lax.scan(up, series[1] / series[0], orders[:last])
-    ratios = jnp.where(z < crossover, downward[:last], upward)
-    # exp(z) = I₀ + 2·Σ Iⱼ. JAX's own i0e and i1e would take a second to compile.
-    first = jnp.where(z < crossover, 1 / (1 + 2 * rest), series[0] * lax.rsqrt(2 * np.pi * high))
-    _, values = lax.scan(lambda value, ratio: (value * ratio, value * ratio), first, ratios)
-    return jnp.concatenate([first[None], values])
+    j = jnp.arange(last + 1, dtype=z.dtype)[:, None]
+    z = jnp.maximum(z, jnp.finfo(z.dtype).tiny ** 0.25)
+    R = jnp.hypot(z, j)
+    # Beyond this angle the integrand is below exp(−40).
+    reach = lax.stop_gradient(2 * jnp.arcsin(jnp.minimum(jnp.sqrt(20 / R), 1)))
+    angle = reach * ((np.arange(_NODES) + 0.5) / _NODES).astype(z.dtype)[None]
+    integrand = jnp.exp(-2 * R * jnp.sin(angle / 2) ** 2) * jnp.cos(j * (angle - jnp.sin(angle)))
+    height = jnp.exp(j * (j / (R + z) - jnp.log1p((j + j * j / (R + z)) / z)))
+    return (height * reach / np.pi * integrand).mean(1)
 
 
 def _harmonics_needed(lengthscale: float) -> int:
