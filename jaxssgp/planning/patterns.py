@@ -16,6 +16,13 @@ def gaps_in_grid(table: Table) -> int | None:
     return int(filled[-1] + 1 - np.sum(counts == 1))
 
 
+def shares_times(table: Table) -> bool:
+    """Whether most rows have the time of the row before, as far as the host can see."""
+    return not table.times.on_device and bool(
+        np.sum(np.diff(table.times.value) == 0) > len(table) / 2
+    )
+
+
 def has_one_error_bar(table: Table) -> bool:
     if table.yerr is None:
         return True

@@ -224,12 +224,12 @@ def _blocks(request: Request, parallel: bool) -> _Verdict:
     in_lanes = parallel and request.job == "likelihood"
     if in_lanes and structure.state_dim <= WIDEST_IN_SCALARS:
         return _Verdict(f"it pays from {WIDEST_IN_SCALARS + 1} states")
-    by_rows = structure.state_dim**2 * max(structure.largest_subsystem, 2)
+    # Rows with their own H skip the prediction where they share a time, which is most of their work.
+    skips = not structure.rows_alike and patterns.shares_times(request.table)
+    by_rows = structure.state_dim**2 * (1 if skips else max(structure.largest_subsystem, 2))
     by_blocks = structure.transition_work + _WORK_OF_BLOCKS
     if not in_lanes and by_rows < by_blocks:
-        return _Verdict(
-            f"states² × the largest subsystem is {by_rows:,}, and it pays from {by_blocks:,}"
-        )
+        return _Verdict(f"the work of a row is {by_rows:,}, and it pays from {by_blocks:,}")
     if request.job == "per row" or not structure.gaussian:
         return _Verdict("it gives only the likelihood and the posterior of Gaussian noise")
     if structure.has_duration:

@@ -91,3 +91,10 @@ def test_explain_compiles_nothing_and_gives_its_reasons(compilations):
 def test_costly_transitions_go_by_rows():
     for kernel in sum(k.SHO(1.0 + i, 3.0) for i in range(14)), WIDE + k.SquaredExponential(9.0):
         assert ssgp.GaussianProcess(kernel, 0.1).explain(T, Y).method == "rows"
+
+
+def test_outputs_that_share_their_times_go_by_rows_for_longer():
+    gp = ssgp.GaussianProcess(k.Groups("g", range(13)) * k.Matern32(1.0), 0.1)
+    inputs = {"g": np.arange(90) % 13}
+    found = (gp.explain(np.arange(90) // n, Y, inputs=inputs).method for n in (1, 13))
+    assert list(found) == ["blocks", "rows"]
