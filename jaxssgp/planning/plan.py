@@ -224,7 +224,7 @@ def _blocks(request: Request, parallel: bool) -> _Verdict:
     in_lanes = parallel and request.job == "likelihood"
     if in_lanes and structure.state_dim <= WIDEST_IN_SCALARS:
         return _Verdict(f"it pays from {WIDEST_IN_SCALARS + 1} states")
-    # Rows with their own H skip the prediction where they share a time, which is most of their work.
+    # Rows with their own H skip the prediction where they share a time, and so most of the work.
     skips = not structure.rows_alike and patterns.shares_times(request.table)
     by_rows = structure.state_dim**2 * (1 if skips else max(structure.largest_subsystem, 2))
     by_blocks = structure.transition_work + _WORK_OF_BLOCKS
