@@ -15,6 +15,7 @@ from .stamps import (
     HOUR,
     calendar_keys,
     is_pandas,
+    nanoseconds_of,
     pandas,
     stamps_of,
     to_wall_clock,
@@ -288,7 +289,7 @@ def grid_of(t: Any) -> Grid | None:
         whole = values.dtype.kind in "iu"
         values = values.astype(np.int64) if whole else read_times(t, "D").to_numpy()
         return _despite_strays(_of_numbers, values[timed])
-    nanoseconds = np.round(np.ravel(calendar.fraction)[timed] * 1e9).astype(np.int64)
+    nanoseconds = nanoseconds_of(calendar)[timed]
     stamps = stamps_of(calendar)[timed]
     fine = np.ptp(nanoseconds % 1000) > 0
     step = np.ptp(stamps) / len(stamps)

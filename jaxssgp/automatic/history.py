@@ -63,9 +63,13 @@ def read_in_float64(
 
 
 def columns_of(inputs: Inputs) -> dict[str, np.ndarray]:
-    """The columns as a user would give them, with labels in place of their codes."""
-    labels = {
+    """The columns as a user would give them."""
+    return labels_of(inputs) | {name: np.array(x) for name, x in inputs.numbers.items()}
+
+
+def labels_of(inputs: Inputs) -> dict[str, np.ndarray]:
+    """The columns of labels, with the labels in place of their codes."""
+    return {
         name: np.array([*known, None], object)[np.asarray(inputs.codes[name])]
         for name, known in inputs.vocabularies
     }
-    return labels | {name: np.array(x) for name, x in inputs.numbers.items()}

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..series import Table, Times
 from ..series.inputs import Labels
 from .grids import Grid
+from .history import labels_of
 from .transforms import PowerTransform, candidates, log_slope
 
 _MOST_INDICATORS = 50
@@ -72,7 +73,7 @@ def sample_of(table: Table, grid: Grid | None, unit: str) -> tuple[Sample, np.nd
     own = table.map(lambda column: column[rows])
     numbers = {name: np.asarray(x, float) for name, x in own.inputs.numbers.items()}
     known = own.inputs.vocabularies
-    labels = {name: np.array([*each, None], object)[own.inputs.codes[name]] for name, each in known}
+    labels = labels_of(own.inputs)
     errors = None if own.yerr is None else np.asarray(own.yerr)
     y = np.asarray(own.y)
     return Sample(t, y, errors, numbers, labels, known, own.times, float(step), unit), rows

@@ -27,9 +27,13 @@ def is_pandas(t: Any) -> bool:
     return type(t).__module__.partition(".")[0] == "pandas"
 
 
+def nanoseconds_of(calendar: dates.Calendar) -> np.ndarray:
+    """Of each time, past its whole second; 0 where it is missing."""
+    return np.round(np.nan_to_num(np.ravel(calendar.fraction)) * 1e9).astype(np.int64)
+
+
 def stamps_of(calendar: dates.Calendar) -> np.ndarray:
-    nanoseconds = np.round(np.nan_to_num(calendar.fraction) * 1e9).astype(np.int64)
-    return np.reshape(calendar.seconds * 10**6 + nanoseconds // 1000, -1)
+    return np.ravel(calendar.seconds) * 10**6 + nanoseconds_of(calendar) // 1000
 
 
 def zoned(stamps: np.ndarray, clock: Any, zone: Any) -> Any:
@@ -110,7 +114,7 @@ def standard_form(t: Any) -> Any:
         return np.array(read_column(t, "t"))
     kind = "M8" if calendar.dated else "m8"
     values = stamps_of(calendar).astype(f"{kind}[us]")
-    nanoseconds = np.round(np.nan_to_num(np.ravel(calendar.fraction)) * 1e9).astype(np.int64) % 1000
+    nanoseconds = nanoseconds_of(calendar) % 1000
     if nanoseconds.any():
         values = values + nanoseconds.astype("m8[ns]")
     values[np.isnan(np.ravel(calendar.fraction))] = "NaT"
