@@ -146,6 +146,6 @@ def test_counts(tmp_path):
     assert_close(forecast.cdf(np.zeros(14)), np.exp(forecast.log_prob(np.zeros(14))), 1e-4)
     assert 0.7 < np.nanstd(result.residuals) < 1.3
     ssgp.save(tmp_path / "counts", result.update(t[200:], y[200:]))
-    assert ssgp.load(tmp_path / "counts").forecast(1).times[0] == t[-1] + pd.Timedelta("1D")
+    assert ssgp.load(tmp_path / "counts").forecast(1).times[0] == t[-1] + t.freq
     with pytest.raises(ValueError, match="row 0 of y is 0.5"):
         ssgp.autofit(t, rate[::-1] * 0 + 0.5, likelihood="counts")
