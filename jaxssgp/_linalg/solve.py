@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._xla.batching import varying_like
+from .._xla.batching import if_any, varying_like
 from .._xla.hints import computed_once
 from .tiles import Matrix, Vector, diagonal_of, matmul, product
 
 LARGEST_UNROLLED_SOLVE = 3
+Tolerance = Float[Array, ""] | float | None
 
 
 @jax.custom_jvp
@@ -64,13 +65,13 @@ def inverse(M: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def solve_shifted(
-    X: Matrix, Y: Matrix, *sides: Vector | Matrix, tolerance: Float[Array, ""] | float | None = 0.0
+    X: Matrix, Y: Matrix, *sides: Vector | Matrix, tolerance: Tolerance = 0.0
 ) -> list[PyTree]:
     """Solve (I + XY)Z = B, for symmetric X and Y and each B, a `Vector` or a `Matrix`.
 
     Pivots are compared in the units that give X a unit diagonal, so the result does not depend
     on how the state is scaled. One no larger than `tolerance` marks a direction that is known
-    twice over; the solution is 0 along it. With no tolerance, an accelerator's library solves it.
+    twice over; the solution is 0 along it. None promises that there is no such direction.
     """
     partition = X.partition
     if any(partition) or len(partition) > LARGEST_UNROLLED_SOLVE:
@@ -78,11 +79,13 @@ def solve_shifted(
         M = product(left, Y.dense()) + jnp.eye(len(left), dtype=left.dtype)
         units = _units(diagonal_of(left))
         dense = [side.dense() for side in sides]
-        if tolerance is None:
-            own = functools.partial(_solve_dense, tolerance=0.0)
-            solved = lax.platform_dependent(M, dense, units, cpu=own, default=_solve_by_library)
+        given = M, dense, units, tolerance
+        if isinstance(tolerance, float):
+            solved = _solve_dense(*given)
         else:
-            solved = _solve_dense(M, dense, units, tolerance)
+            solved = lax.platform_dependent(
+                *given, cpu=_solve_on_cpu, default=_solve_on_accelerator
+            )
         return [
             Vector.split(Z, partition)
             if Z.ndim == 1
@@ -109,6 +112,22 @@ def solve_shifted(
         else Matrix(tuple(next(columns) for _ in indices), False).T
         for side in sides
     ]
+
+
+def _solve_on_cpu(
+    M: Float[Array, "d d"], sides: list[Array], units: Float[Array, " d"], tolerance: Tolerance
+) -> list[Array]:
+    return _solve_dense(M, sides, units, 0.0 if tolerance is None else tolerance)
+
+
+def _solve_on_accelerator(
+    M: Float[Array, "d d"], sides: list[Array], units: Float[Array, " d"], tolerance: Tolerance
+) -> list[Array]:
+    """By the library, unless a pivot may have to be passed over."""
+    if tolerance is None:
+        return _solve_by_library(M, sides, units)
+    eliminate = functools.partial(_solve_dense, tolerance=tolerance)
+    return if_any(jnp.asarray(tolerance > 0), eliminate, _solve_by_library, M, sides, units)
 
 
 def _solve_by_library(

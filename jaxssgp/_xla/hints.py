@@ -44,6 +44,11 @@ def computed_once(tree: Tree, *, derivative_too: bool = True) -> Tree:
     return jax.tree.map(lambda x: _once.bind(x, derivative_too=derivative_too), tree)
 
 
+def computed_apart(tree: Tree) -> Tree:
+    """The same arrays, which a GPU computes in a launch of their own and not within their users."""
+    return lax.optimization_barrier(tree) if is_on("computed_apart") else tree
+
+
 def compile_in_pieces(ascending: Float[Array, " n"]) -> Float[Array, " n"]:
     """The same array. A CPU then compiles the loop that holds it in pieces, on several cores."""
     if not is_on("compile_in_pieces"):

@@ -1,7 +1,7 @@
 """Many arrays over the same lanes as one array, which a GPU then computes in one launch."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,20 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .batching import varying_like
+from .hints import computed_apart
 from .switches import is_on
 
 Tree = TypeVar("Tree")
 Packed = tuple[Array | None, list[Array]]
 """Shape (fields, lanes), for the leaves with one float a lane; and the other leaves."""
+
+
+class Scanned(NamedTuple):
+    last: PyTree
+    """The carry after the last step."""
+    history: PyTree
+    """The carry that each step began with. It costs nothing unless it is used."""
+    outputs: PyTree
 
 
 def pack(tree: PyTree) -> tuple[Packed, Callable[[Packed], PyTree]]:
@@ -48,19 +57,20 @@ def packed_scan(
     items: PyTree,
     *,
     reverse: bool = False,
-) -> tuple[Tree, PyTree]:
+) -> Scanned:
     """`lax.scan`, for a carry and outputs whose first axis is the lanes."""
     packed, unpack_carry = pack(varying_like(carry, items))
     unpackers = []
 
-    def packed_step(packed: Packed, item: PyTree) -> tuple[Packed, Packed]:
-        carry, outputs = step(unpack_carry(packed), item)
+    def packed_step(packed: Packed, item: PyTree) -> tuple[Packed, tuple[Packed, Packed]]:
+        # Packed at once, each field would repeat the work that they share.
+        carry, outputs = computed_apart(step(unpack_carry(packed), item))
         packed_outputs, unpack_outputs = pack(outputs)
         unpackers.append(unpack_outputs)
-        return pack(carry)[0], packed_outputs
+        return pack(carry)[0], (packed, packed_outputs)
 
-    packed, outputs = lax.scan(packed_step, packed, items, reverse=reverse)
-    return unpack_carry(packed), unpackers[-1](outputs)
+    packed, (history, outputs) = lax.scan(packed_step, packed, items, reverse=reverse)
+    return Scanned(unpack_carry(packed), unpack_carry(history), unpackers[-1](outputs))
 
 
 def scan_both_ways(join: Callable[[Tree, Tree], Tree], items: Tree, *, suffixes: bool) -> PyTree:
@@ -88,7 +98,7 @@ def scan_both_ways(join: Callable[[Tree, Tree], Tree], items: Tree, *, suffixes:
         # An entry with no partner repeats a real join, so that no derivative meets a NaN.
         earlier = jnp.where(paired, jnp.minimum(own, partner), 0)
         later = jnp.where(paired, jnp.maximum(own, partner), 1)
-        joined = jax.vmap(join)(taken(table, earlier), taken(table, later))
+        joined = computed_apart(jax.vmap(join)(taken(table, earlier), taken(table, later)))
 
         def newer(new: Array, old: Array) -> Array:
             return jnp.where(jnp.expand_dims(paired, range(1, new.ndim)), new, old)

@@ -10,6 +10,7 @@ WORKAROUNDS = {
     "scan_as_one_loop": "lax.associative_scan compiles its rule 2·log₂ n times; any version",
     "late_platform_choice": "lax.platform_dependent traces every branch; any version",
     "packed_carry": "each array that a loop carries costs a GPU a launch a step; any version",
+    "computed_apart": "a GPU compiles a formula again for each field of a stack; any version",
     "compile_in_pieces": "XLA compiles a small loop as one function, on one core; jax 0.12",
     "first_true": "XLA takes seconds to fold an argmax over constant data; jax 0.10",
     "read_every_operand": "a native call that ignores an operand aborts; jaxlib 0.10",

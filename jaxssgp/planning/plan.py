@@ -31,6 +31,8 @@ _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE = 40
 # Where the row filter is likely to be compiled as well, blocks add 3 s and save 17 µs a row at 33
 # states.
 _LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS = 2**21
+# For a GPU they add 15 s, and save a few modelled milliseconds below this.
+_LEAST_WORK_FOR_BLOCKS_BESIDE_LANES = 2**24
 # In the parallel solver a wider state spills out of a GPU's registers, and compiles for minutes.
 WIDEST_IN_SCALARS = 3
 # A block evaluates each transition eight times, which a larger subsystem does not repay.
@@ -239,8 +241,9 @@ def _blocks(request: Request, parallel: bool) -> _Verdict:
     if request.job == "posterior" and (request.traced or structure.mesh is not None):
         return _Verdict("the host cannot check this posterior's accuracy")
     rows_too = request.traced or request.table.y.dtype == np.float32
-    if rows_too and not in_lanes and request.work < _LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS:
-        verdict = _too_little(request, _LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS)
+    least = _LEAST_WORK_FOR_BLOCKS_BESIDE_LANES if in_lanes else _LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS
+    if rows_too and request.work < least:
+        verdict = _too_little(request, least)
         return _Verdict(f"under jit or in float32, {verdict.reason}")
     # A block of B rows costs d²/B numbers a row in memory, and B·d in arithmetic.
     block = 32 if structure.state_dim <= 128 else 64

@@ -15,8 +15,12 @@ _LARGE_BATCH = 8
 _SHORTEST_SEGMENT = 24
 # A lane's step is about three launches, and a round of joins about five, at 4 µs each.
 _SHORTEST_LANE, _LONGEST_LANE = 8, 256
+_WIDEST_ROW_AT_A_TIME = 32
+LANE_CHUNK = 8
 # How many lanes fill the device. Joining them costs log₂ of this many joins for each.
 _LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR, _LANES_OF_BLOCKS = 2**9, 2**17, 2**11
+# A join of dense states takes about 60 operations on so many numbers, each a launch's worth.
+_NUMBERS_IN_JOINS = 2**19
 # Beyond this many numbers, the lanes' stored states take turns, in a few groups.
 _NUMBERS_IN_LANES, _MOST_GROUPS = 2**25, 16
 
@@ -73,13 +77,13 @@ class Sizes:
         """The same for a recursion over many columns."""
         return even_split(rows, min(max(2048 // (columns * self.batch), 8), 480))[1]
 
-    def lane_chunk_length(self, *, scalars: bool) -> int:
-        """A state held in scalars takes a whole step, transitions included, in one launch."""
-        return 1 if scalars else 8
+    def lane_chunk_length(self, state_dim: int) -> int:
+        """A row at a time compiles least. A state is stored for each, so a wide one takes more."""
+        return 1 if state_dim <= _WIDEST_ROW_AT_A_TIME else LANE_CHUNK
 
     def replay_chunk_length(self, rows: int, *, parallel: bool, two_filter: bool) -> int:
         """The two-filter form holds O(d²) numbers for each row of a chunk, and so may lanes."""
-        return 8 if parallel else even_split(rows, 64)[1] if two_filter else rows
+        return even_split(rows, 64)[1] if two_filter else LANE_CHUNK if parallel else rows
 
     def stores(self, numbers: int) -> bool:
         """Whether a backward pass keeps so many numbers, and does not filter a second time."""
@@ -88,8 +92,10 @@ class Sizes:
     def lanes(self, state_dim: int, rows: int, multiple: int, chunk: int, block: int) -> Lanes:
         """Their length is a `multiple` of some rows, and a state is stored before each `chunk`."""
         target = _LANES_ON_A_CPU if self.cpu else _LANES_ON_AN_ACCELERATOR
-        if block or state_dim > WIDEST_IN_SCALARS:
+        if block:
             target = min(target, _LANES_OF_BLOCKS)
+        elif state_dim > WIDEST_IN_SCALARS:
+            target = min(target, max(_NUMBERS_IN_JOINS // state_dim**2, _LANES_OF_BLOCKS))
         longest = _LONGEST_LANE * max(block, 1)
         length = min(max(rows * self.batch / target, _SHORTEST_LANE), longest, rows)
         length = multiple * math.ceil(length / multiple)

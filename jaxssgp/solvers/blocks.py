@@ -100,7 +100,7 @@ def _summarise(system: System, summary: Summary, rows: Rows) -> Summary:
     r, N = summary.message
     message = Belief.split(r.dense() + matmul(z, seen), N.dense() + matmul(seen.T, seen), partition)
     sensitivity = summary.sensitivity.split(sensitivity, partition, symmetric=False)
-    return Summary(summary.start, filtered.after, sensitivity, Message(*message))
+    return Summary(filtered.after, sensitivity, Message(*message))
 
 
 def _as_message(system: System, backward: block_steps.Backward) -> Message:

@@ -16,15 +16,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._linalg.tiles import Vector, matmul, repartition
 from .._linalg.trees import at, folded, joined, map_in_batches, swapped, unfolded, zero_padded
-from .._xla.packing import packed_scan, scan_both_ways
-from ..planning.sizes import Lanes
+from .._xla.hints import computed_apart
+from .._xla.packing import Scanned, packed_scan, scan_both_ways
+from ..planning.sizes import LANE_CHUNK, Lanes
 from ..statespace import summaries, two_filter
 from ..statespace.steps import Belief, Message, Scalar
 from ..statespace.summaries import Summary
 from . import sharding
 from .base import Backward, Checkpoints, Forward, Solver, summed
 from .passes import BackwardPass, ForwardPass, LinearPass
-from .smoothing import two_filters
 from .system import Rows, System
 
 
@@ -41,7 +41,7 @@ class ParallelSolver(Solver):
             _, chunks = self._in_lanes(system, rows)
             starts, _ = self._boundaries(axis, system, chunks, None)
             step = functools.partial(visit, system)
-            _, totals, outputs = _sweep(step, starts, chunks)
+            (_, _, outputs), totals = _sweep(step, starts, chunks)
             return Forward(totals, _in_order(outputs, len(rows.dt)))
 
         given = system.in_lanes(), rows._replace(unpadded=None)
@@ -79,12 +79,15 @@ class ParallelSolver(Solver):
         outputs, checkpoints = each
         return Backward(shared[0], shared[1], at(outputs, slice(len(rows.dt))), checkpoints)
 
+    def _chunk_length(self, system: System) -> int:
+        return self.plan.block or self.sizes.lane_chunk_length(system.dynamics.dim)
+
     def _in_lanes(
         self, system: System, rows: Rows, segment: int | None = None
     ) -> tuple[Lanes, Rows]:
         """The rows, of shape (chunks in a lane, lanes, rows in a chunk)."""
         block = self.plan.block
-        chunk = block or self.sizes.lane_chunk_length(scalars=system.dynamics.all_scalars)
+        chunk = self._chunk_length(system)
         lanes = self.sizes.lanes(system.dynamics.dim, len(rows.dt), segment or chunk, chunk, block)
         padded = rows.padded(lanes.count * lanes.length)
         return lanes, swapped(folded(padded, lanes.count, lanes.length // chunk, chunk))
@@ -95,7 +98,7 @@ class ParallelSolver(Solver):
         """The messages are None without a `reference_scale` to refer them by."""
         dynamics = system.dynamics
         backward = reference_scale is not None
-        nominal = Summary.empty(system.typical.scaled(system.reference_scale))
+        nominal = system.typical.scaled(system.reference_scale)
         count = chunks.dt.shape[1]
         if count == 1 and axis is None:
             empty = Message.empty(system.initial)
@@ -104,16 +107,16 @@ class ParallelSolver(Solver):
         def extend(summary: Summary, rows: Rows) -> tuple[Summary, None]:
             return jax.vmap(self.passes.summarise, (None, 0, 0))(system, summary, rows), None
 
-        empty = jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), nominal)
-        lanes, _ = packed_scan(extend, empty, chunks)
-        ends = at((Summary.empty(system.initial), nominal), None)
+        empty = jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), Summary.empty(nominal))
+        lanes = packed_scan(extend, empty, chunks).last
+        ends = at((Summary.empty(system.initial), Summary.empty(nominal)), None)
         # Joins take a state in scalars only if it is narrow.
         partition = dynamics.partition if system.is_narrow else ((dynamics.dim,),)
         lanes, (before, after) = (_repartitioned(x, partition) for x in (lanes, ends))
         tolerance = None if self.plan.block else system.pivot_tolerance
-        scan = functools.partial(
-            scan_both_ways, functools.partial(summaries.join, tolerance=tolerance)
-        )
+        nominal = repartition(nominal, partition)
+        join = functools.partial(summaries.join, nominal=nominal, tolerance=tolerance)
+        scan = functools.partial(scan_both_ways, join)
         if axis is not None:
             own, _ = scan(lanes, suffixes=False)
             devices = joined(before, lax.all_gather(at(own, -1), axis), after)
@@ -127,14 +130,12 @@ class ParallelSolver(Solver):
             return _Boundaries(starts, None)
 
         def last_message(later: Summary, end: Belief) -> Message:
-            return two_filter.refer(
-                later.message, later.start, end.scaled(reference_scale), tolerance
-            )
+            return two_filter.refer(later.message, nominal, end.scaled(reference_scale), tolerance)
 
         messages = jax.vmap(last_message)(
             at(suffixes, slice(2, None)), at(prefixes.end, slice(1, -1))
         )
-        return _Boundaries(starts, _repartitioned(messages, dynamics.partition))
+        return _Boundaries(starts, _repartitioned(computed_apart(messages), dynamics.partition))
 
     def _both_ways(
         self,
@@ -144,26 +145,29 @@ class ParallelSolver(Solver):
         chunks: Rows,
         segment: int | None,
     ) -> Backward:
-        """Along each lane and back. Each chunk is filtered again on the way back."""
+        """Along each lane and back.
 
-        def forward(state: Belief, rows: Rows) -> tuple[Belief, Belief]:
-            return jax.vmap(self.passes.advance, (None, 0, 0))(system, state, rows), state
+        Each chunk is filtered again on the way back, unless all that a block needs is stored.
+        """
+        stores = bool(self.plan.block) and not visit.keeps_covariances
 
-        def backward(later: Message, item: tuple[Belief, Rows]) -> tuple[Message, PyTree, PyTree]:
-            start, rows = item
-            _, kept = visit.forward(system, start, rows)
-            earlier, totals, outputs = visit.backward(system, kept, later, rows)
-            return earlier, totals, (outputs, later if segment else None)
+        def forward(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
+            if stores:
+                return visit.forward(system, state, rows)
+            return self.passes.advance(system, state, rows), None
 
-        _, starts = packed_scan(forward, boundaries.starts, chunks)
-        messages, totals, each = _sweep(
-            backward, boundaries.messages, (starts, chunks), reverse=True
-        )
-        outputs, later = each
+        def backward(later: Message, item: PyTree) -> tuple[Message, PyTree, PyTree]:
+            start, kept, rows = item
+            kept = kept if stores else visit.forward(system, start, rows)[1]
+            return visit.backward(system, kept, later, rows)
+
+        _, starts, kept = packed_scan(jax.vmap(forward), boundaries.starts, chunks)
+        items = starts, kept, chunks
+        (first, later, outputs), totals = _sweep(backward, boundaries.messages, items, reverse=True)
         if segment is None:
-            return Backward(messages, totals, outputs)
+            return Backward(first, totals, outputs)
         checkpoints = Checkpoints(starts, later).every(segment // chunks.dt.shape[2])
-        return Backward(messages, totals, outputs, unfolded(swapped(checkpoints)))
+        return Backward(first, totals, outputs, unfolded(swapped(checkpoints)))
 
     def linear(
         self,
@@ -181,7 +185,7 @@ class ParallelSolver(Solver):
         split = jax.vmap(functools.partial(Vector.split, partition=partition), -1, -1)
         start = dense(first)
         length = len(jax.tree.leaves(rows)[0])
-        chunk = self.sizes.lane_chunk_length(scalars=False)
+        chunk = LANE_CHUNK
         lanes = self.sizes.lanes(len(start), length, chunk, chunk, 0)
         padded = zero_padded(rows, lanes.count * lanes.length)
         chunks = folded(padded, lanes.count, lanes.length // chunk, chunk)
@@ -234,13 +238,16 @@ class ParallelSolver(Solver):
         first: Int[Array, ""],
         sound: Int[Array, ""],
     ) -> Message:
+        """Every segment is a lane, so joining the summaries gives the messages."""
         length = segments.dt.shape[1]
-        rows = unfolded(segments)
-        found = self.backward(
-            two_filters(None), system, rows, system.reference_scale, segment=length
-        )
-        assert found.checkpoints is not None
-        return found.checkpoints.messages
+
+        def on_one_device(axis: str | None, system: System, rows: Rows) -> PyTree:
+            chunk = self._chunk_length(system)
+            chunks = swapped(folded(rows, -1, length // chunk, chunk))
+            return None, self._boundaries(axis, system, chunks, system.reference_scale).messages
+
+        given = system.in_lanes(), unfolded(segments._replace(unpadded=None))
+        return sharding.over_time(on_one_device, self.plan.mesh, *given)[1]
 
 
 def _sweep(
@@ -249,8 +256,8 @@ def _sweep(
     items: PyTree,
     *,
     reverse: bool = False,
-) -> tuple[PyTree, PyTree, PyTree]:
-    """The last carry, the totals and the outputs of one lane's `step`, run along all the lanes."""
+) -> tuple[Scanned, PyTree]:
+    """One lane's `step`, run along all the lanes; and its totals, summed."""
     step = jax.jit(step)
     count = len(jax.tree.leaves(carry)[0])
     _, shapes, _ = step.eval_shape(at(carry, 0), at(items, (0, 0)))
@@ -261,8 +268,10 @@ def _sweep(
         carry, totals, outputs = jax.vmap(step)(both[0], item)
         return (carry, jax.tree.map(jnp.add, both[1], totals)), outputs
 
-    (carry, totals), outputs = packed_scan(all_lanes, (carry, zeros), items, reverse=reverse)
-    return carry, summed(totals), outputs
+    (last, totals), (history, _), outputs = packed_scan(
+        all_lanes, (carry, zeros), items, reverse=reverse
+    )
+    return Scanned(last, history, outputs), summed(totals)
 
 
 def _in_order(outputs: PyTree, length: int | None = None) -> PyTree:

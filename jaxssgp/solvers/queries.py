@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.tiles import Vector
 from .._linalg.trees import at, choose
+from .._xla.hints import computed_apart
 from ..statespace import steps
 from . import smoothing
 from .base import Solver
@@ -59,7 +60,7 @@ def answer(
     count, length = smoother.segments.dt.shape
     total = len(queries.index)
     room = length
-    if whole and not solver.plan.block:
+    if whole and not solver.plan.block and smoother.row_states is None:
         room = min(math.ceil(_ROOM * total / count / 8) * 8, 2 * length)
     unpadded = smoother.segments.unpadded
     last = count - 1 if unpadded is None else jnp.sum(unpadded[:, 0], dtype=jnp.int32) - 1
@@ -97,7 +98,7 @@ def answer(
         estimate = at(found, (batch, rank))
     else:
         between = functools.partial(_between, smoother.system, smoother.row_states)
-        estimate = solver.map(between, queries, 4 * size**2)
+        estimate = computed_apart(solver.map(between, queries, 4 * size**2))
     doubtful = smoother.doubts(estimate, smoother.vagueness[segment]) & queries.wanted
     position = jnp.clip(queries.index - segment * length, 0, length) + rank
     quick = Answer(estimate.mean, estimate.variance, doubtful)

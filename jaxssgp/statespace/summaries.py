@@ -13,19 +13,18 @@ from .steps import Belief, Innovation, Message, Scalar
 
 
 class Summary(NamedTuple):
-    """All that is needed to filter a run again from any other belief."""
+    """A run that was filtered from a nominal belief: enough to filter it from any other."""
 
-    start: Belief
     end: Belief
     sensitivity: Matrix
-    """Φ, the derivative of the mean of `end` with respect to that of `start`."""
+    """Φ, the derivative of the mean of `end` with respect to the nominal mean."""
     message: Message
-    """What the run says about its first state, referred to `start`."""
+    """What the run says about its first state, referred to the nominal belief."""
 
     @staticmethod
     def empty(start: Belief) -> "Summary":
         identity = Matrix.identity(start.mean.partition, start.mean.parts[0].dtype)
-        return Summary(start, start, identity, Message.empty(start))
+        return Summary(start, identity, Message.empty(start))
 
 
 def extend(
@@ -39,13 +38,13 @@ def extend(
     message = Message(
         r + weighted * (y - innovation.mean), N + weighted.outer(seen, symmetric=True)
     )
-    return Summary(summary.start, end, carried - innovation.gain.outer(seen), message)
+    return Summary(end, carried - innovation.gain.outer(seen), message)
 
 
-def join(first: Summary, second: Summary, tolerance: Scalar | None) -> Summary:
-    """The summary of one run followed by another."""
-    shift = first.end.mean - second.start.mean
-    spread = first.end.covariance - second.start.covariance
+def join(first: Summary, second: Summary, nominal: Belief, tolerance: Scalar | None) -> Summary:
+    """The summary of one run followed by another, which was filtered from `nominal`."""
+    shift = first.end.mean - nominal.mean
+    spread = first.end.covariance - nominal.covariance
     r, N = second.message
     carried, mean, covariance = solve_shifted(
         spread, N, first.sensitivity, shift + spread.apply(r), spread, tolerance=tolerance
@@ -59,4 +58,4 @@ def join(first: Summary, second: Summary, tolerance: Scalar | None) -> Summary:
         first.message.r + carried.T.apply(r - N.apply(shift)),
         first.message.N + (carried.T @ N @ first.sensitivity).symmetrised(),
     )
-    return Summary(first.start, end, onward @ carried, message)
+    return Summary(end, onward @ carried, message)
