@@ -104,9 +104,16 @@ class Unrolled(BlockDiagonal):
         return Unrolled(tuple(zip(*self.entries, strict=True)))
 
     def entries_of_product(self, u: Vector, v: Vector, X: Matrix, Y: Matrix) -> "Unrolled":
+        parts: dict[tuple[int, ...], list[int]] = {}
+        for s, shape in enumerate(u.partition):
+            parts.setdefault(shape, []).append(s)
+
         def entry(i: int, j: int) -> Array:
-            terms = ((lax.mul(X[i, s], Y[j, s]), shape) for s, shape in enumerate(u.partition))
-            product = total(term.sum(-1) if shape else term for term, shape in terms)
+            # Terms of one shape are added first, since a sum along an axis does not vectorise.
+            alike = (total(lax.mul(X[i, s], Y[j, s]) for s in same) for same in parts.values())
+            product = total(
+                x.sum(-1) if shape else x for x, shape in zip(alike, parts, strict=True)
+            )
             return lax.sub(lax.mul(u.parts[i], v.parts[j]), product)
 
         return self._map(entry)

@@ -87,7 +87,7 @@ class Sizes:
 
     def stores(self, numbers: int) -> bool:
         """Whether a backward pass keeps so many numbers, and does not filter a second time."""
-        return numbers <= _NUMBERS_AT_ONCE // 4
+        return numbers * self.batch <= _NUMBERS_AT_ONCE // 4
 
     def lanes(self, state_dim: int, rows: int, multiple: int, chunk: int, block: int) -> Lanes:
         """Their length is a `multiple` of some rows, and a state is stored before each `chunk`."""

@@ -1,6 +1,7 @@
 """The backward pass that gives the gradient of the log likelihood."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -60,28 +61,36 @@ def _seen_by(H: Vector, state: Belief) -> Belief:
 def adjoint(columns: tuple[str, ...]) -> BackwardPass:
     """Its totals are `Gradient`, and its outputs the gradient in the named columns of the rows."""
     forward = functools.partial(_forward_half, wants_H="H" in columns)
-    return BackwardPass(forward, functools.partial(_backward_half, columns=columns))
+    backward = functools.partial(_backward_half, columns=columns)
+    return BackwardPass(forward, backward, to_store=lambda kept: (None, kept[1]))
+
+
+def _linearised(system: System, rows: Rows) -> tuple[Transition, Callable[..., PyTree]]:
+    """The transitions, and what pulls a gradient in them back to the dynamics and the steps."""
+
+    def pair_at(dynamics: Dynamics, dt: Float[Array, " n"]) -> Transition:
+        return transitions(dynamics, dt, rows.open)
+
+    return jax.vjp(pair_at, *varying_like((system.dynamics, rows.dt), (system, rows)))
 
 
 def _forward_half(
     system: System, state: Belief, rows: Rows, *, wants_H: bool
 ) -> tuple[Belief, PyTree]:
-    def pair_at(dynamics: Dynamics, dt: Float[Array, " n"]) -> Transition:
-        return transitions(dynamics, dt, rows.open)
-
     def keep(filtered: FilteredRow) -> tuple[Belief, Belief | None, Innovation]:
         after = _seen_by(rows.H, filtered.after) if wants_H and rows.H is not None else None
         return filtered.before, after, filtered.innovation
 
-    pair, pull_back = jax.vjp(pair_at, *varying_like((system.dynamics, rows.dt), (system, rows)))
+    pair, pull_back = _linearised(system, rows)
     state, kept = run_filter(system, state, steps_of(system, rows, pair), keep)
-    return state, (pair, pull_back, kept)
+    return state, ((pair, pull_back), kept)
 
 
 def _backward_half(
     system: System, kept: PyTree, message: Message, rows: Rows, *, columns: tuple[str, ...]
 ) -> tuple[Message, Gradient, dict[str, PyTree]]:
-    pair, pull_back, (before, after, innovation) = kept
+    linearised, (before, after, innovation) = kept
+    pair, pull_back = linearised or _linearised(system, rows)
     wants_H = "H" in columns
     refine = system.refine_messages
 

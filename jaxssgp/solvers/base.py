@@ -167,15 +167,16 @@ class Solver(abc.ABC):
         """
         rows = chunks._replace(unpadded=None)
         several = len(rows.dt) > 1
-        small = self.plan.block or self.sizes.stores(rows.dt.size * system.dynamics.dim)
-        stores = several and small and not visit.keeps_covariances
+        dim = system.dynamics.dim
+        numbers = rows.dt.size * dim * (dim if visit.keeps_covariances else 1)
+        stores = several and (self.plan.block or self.sizes.stores(numbers))
 
         def forward(system: System, state: Belief, rows: Rows, unpadded: Array | None) -> PyTree:
             def chunk(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
                 if not stores:
                     return self.passes.advance(system, state, rows), (state, None)
                 after, kept = visit.forward(system, state, rows)
-                return after, (state if checkpoints else None, kept)
+                return after, (state if checkpoints else None, visit.to_store(kept))
 
             return masked_scan(chunk, state, rows, unpadded)[1]
 

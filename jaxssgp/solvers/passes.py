@@ -27,6 +27,8 @@ class BackwardPass(NamedTuple):
     """From that and the later rows' message, to the message before the chunk, totals, outputs."""
     keeps_covariances: bool = True
     """Whether what the first half hands on is O(d²) numbers a row, and not O(d)."""
+    to_store: Callable[[PyTree], PyTree] = lambda kept: kept
+    """The part of it to store for a whole series. The other half then finds the rest again."""
 
 
 LinearPass = Callable[[PyTree, PyTree, PyTree, bool], tuple[PyTree, PyTree]]
