@@ -63,18 +63,22 @@ class Sizes:
     def chunk_length(self, state_dim: int, rows: int, *, padded: bool) -> int:
         """The rows whose transitions the sequential solver builds at once."""
         numbers = state_dim**2
-        if self.batch >= _LARGE_BATCH:
+        many = self.batch >= _LARGE_BATCH
+        # A short series does better as one chunk, which spares a loop and its compilation.
+        most = _NUMBERS_IN_CACHE // self.batch if many else _NUMBERS_AT_ONCE
+        if not padded and rows <= min(most // numbers, 4000):
+            return rows
+        if many:
             # A wide state takes longer chunks, since one is stored before each.
             return 8 if numbers <= 64 else 24
-        # A short series does better as one chunk, which spares a pass and its compilation.
-        if not padded and rows <= min(_NUMBERS_AT_ONCE // numbers, 4000):
-            return rows
         # Padding is skipped a chunk at a time, and a wide state's rows cost more than a chunk does.
         longest = 480 if rows > 4096 else 120 if numbers <= 16 else 30
         return min(max(_NUMBERS_IN_CACHE // numbers, 32), longest)
 
     def column_chunk_length(self, rows: int, columns: int) -> int:
         """The same for a recursion over many columns."""
+        if rows <= 480 and rows * columns * self.batch <= _NUMBERS_IN_CACHE // 4:
+            return rows
         return even_split(rows, min(max(2048 // (columns * self.batch), 8), 480))[1]
 
     def lane_chunk_length(self, state_dim: int) -> int:

@@ -60,7 +60,8 @@ def answer(
     count, length = smoother.segments.dt.shape
     total = len(queries.index)
     room = length
-    if whole and not solver.plan.block and smoother.row_states is None:
+    replays = not isinstance(smoother.kept, RowStates)
+    if replays and whole and not solver.plan.block:
         room = min(math.ceil(_ROOM * total / count / 8) * 8, 2 * length)
     unpadded = smoother.segments.unpadded
     last = count - 1 if unpadded is None else jnp.sum(unpadded[:, 0], dtype=jnp.int32) - 1
@@ -78,7 +79,7 @@ def answer(
         system = smoother.system
         own, positions = _queries_of(queries, batch, length, room)
         data = at(smoother.segments._replace(unpadded=None), batch.segment)
-        start, message = at(smoother.checkpoints, batch.segment)
+        start, message = at(smoother.checkpoints(), batch.segment)
         rows = _merged(system, data, own, positions)
         found = solver.replay(solver.passes.marginals, system, start, message, rows).outputs
         return at(found, positions).at_missing_rows()
@@ -92,12 +93,12 @@ def answer(
         return at(found, (batch, position))
 
     size = smoother.system.dynamics.dim
-    if smoother.row_states is None:
+    if replays:
         numbers = 4 * (length + room) * size
         found = solver.map_replays(replay, (smoother, roomy), batches, batches.count > 0, numbers)
         estimate = at(found, (batch, rank))
     else:
-        between = functools.partial(_between, smoother.system, smoother.row_states)
+        between = functools.partial(_between, smoother.system, smoother.kept)
         estimate = computed_apart(solver.map(between, queries, 4 * size**2))
     doubtful = smoother.doubts(estimate, smoother.vagueness[segment]) & queries.wanted
     position = jnp.clip(queries.index - segment * length, 0, length) + rank

@@ -15,14 +15,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._linalg.tiles import Vector, repartition
-from .._linalg.trees import at, choose, folded, unfolded
+from .._linalg.trees import at, choose, folded, joined, unfolded
 from .._xla.batching import if_any
 from ..planning import sizes
 from ..statespace import two_filter
 from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Message, Scalar
+from ..statespace.steps import Message, Scalar, predict_backward
 from . import smoothing
 from .base import Checkpoints, Solver
+from .filtering import transitions
 from .process import over_slots, repeated
 from .smoothing import Estimate, Marginals, Reader, RowStates, largest_cancellation
 from .system import Rows, System, for_blocks, observations_in_one_tile
@@ -41,12 +42,11 @@ class Smoother(NamedTuple):
     system: System
     segments: Rows
     """The rows, of shape (segments, rows in each)."""
-    checkpoints: Checkpoints
+    kept: Checkpoints | RowStates
+    """The latter for a narrow state, where they are few numbers and spare a query its replay."""
     marginals: Marginals
     vagueness: Float[Array, " segments"]
     """The greatest of any row in each segment or after it, and at least 1."""
-    row_states: RowStates | None
-    """Kept for a narrow state, where they are few numbers and spare a query its replay."""
 
     @staticmethod
     def run(solver: Solver, system: System, rows: Rows) -> tuple["Smoother", Scalar]:
@@ -57,16 +57,31 @@ class Smoother(NamedTuple):
         length = sizes.segment_length(system.dynamics.dim, solver.plan.block)
         count = -(-len(rows.dt) // (length * solver.devices)) * solver.devices
         rows = rows.padded(count * length)
-        every_state = sizes.keeps_every_state(system.dynamics.dim) and rows.open is None
-        visit = smoothing.marginals_and_states if every_state else solver.passes.marginals
-        _, value, outputs, checkpoints = solver.backward(visit, system, rows, segment=length)
-        assert checkpoints is not None
-        marginals, row_states = outputs if every_state else (outputs, None)
+        if sizes.keeps_every_state(system.dynamics.dim) and rows.open is None:
+            found = solver.backward(smoothing.marginals_and_states, system, rows)
+            marginals, kept = found.outputs
+        else:
+            found = solver.backward(solver.passes.marginals, system, rows, segment=length)
+            marginals = found.outputs
+            kept = found.checkpoints
+        assert kept is not None
         marginals = folded(marginals, count, length)
         vagueness = jnp.maximum(lax.stop_gradient(marginals).vagueness.max(1), 1)
         vagueness = lax.cummax(vagueness, reverse=True)
         segments = folded(rows, count, length)
-        return Smoother(system, segments, checkpoints, marginals, vagueness, row_states), value
+        return Smoother(system, segments, kept, marginals, vagueness), found.totals
+
+    def checkpoints(self) -> Checkpoints:
+        if isinstance(self.kept, Checkpoints):
+            return self.kept
+        length = self.segments.dt.shape[1]
+        initial = self.system.initial
+        ends = at(self.kept.after, slice(length - 1, -1, length))
+        firsts = at(self.kept.before, slice(length, None, length))
+        A, _ = transitions(self.system.dynamics, self.segments.dt[1:, 0], None)
+        messages, _ = jax.vmap(predict_backward)(firsts, A)
+        last = at(Message.empty(initial), None)
+        return Checkpoints(joined(at(initial, None), ends), joined(messages, last))
 
     def instants(self, plain: Dynamics, H: Vector | None, count: int) -> Vector | None:
         """Rows that read the `plain` dynamics at an instant, as rows for this system."""
@@ -142,7 +157,7 @@ def replay_with_care(
     count, length = smoother.segments.dt.shape
     segments = smoother.segments._replace(unpadded=None)
     system, rows = smoothing.for_solves(smoother.system, unfolded(segments))
-    known = jax.vmap(lambda x: repartition(x, system.dynamics.partition))(smoother.checkpoints)
+    known = jax.vmap(lambda x: repartition(x, system.dynamics.partition))(smoother.checkpoints())
     # Converting a message divides by what P − PNP leaves, so its error is eps·vagueness².
     limit = largest_cancellation(smoother.vagueness.dtype)
     sound = jnp.sum(smoother.vagueness[1:] ** 2 > limit, dtype=jnp.int32)
