@@ -113,13 +113,17 @@ def paths() -> None:
     result = ssgp.autofit(y, progress=False)
     peer = ETSModel(y, error="mul", trend="add", seasonal="mul").fit(disp=False)
     key = jax.random.key(0)
+    forecast = result.forecast(12)
     calls = (
         lambda: result.forecast(12).sample(key, 1000),
+        lambda: forecast.sample(key, 1000),
         lambda: peer.simulate(12, anchor="end", repetitions=1000).T,
     )
-    np.testing.assert_allclose(*(np.mean(np.asarray(call()), axis=0) for call in calls), rtol=0.1)
-    ours, theirs = (1e3 * best_of(call, 20) for call in calls)
-    print(f"\n1,000 paths of 12 steps take {ours:.2f} ms, and {theirs:.2f} ms by statsmodels' ETS.")
+    *ours, theirs = (np.mean(np.asarray(call()), axis=0) for call in calls)
+    np.testing.assert_allclose(ours, [theirs] * 2, rtol=0.1)
+    ways = "with a new forecast", "again from one forecast", "statsmodels' ETS"
+    heading("1,000 paths of 12 steps, ms", *ways)
+    row(*(1e3 * best_of(call, 20) for call in calls))
 
 
 def main() -> None:

@@ -12,3 +12,8 @@ MOST_NUMBERS_DRAWN = 2**31
 def check_at_most(name: str, value: int, limit: int, fix: str) -> None:
     if value > limit:
         raise ValueError(f"{name} is {value:,}, and the limit is {limit:,}. {fix}")
+
+
+def check_draws(values: int) -> None:
+    fix = "Draw fewer at a time, or at fewer times."
+    check_at_most("The number of values drawn", values, MOST_NUMBERS_DRAWN, fix)

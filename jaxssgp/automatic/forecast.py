@@ -1,7 +1,8 @@
 """Predictions of y in its own units, with joint paths and their total."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,13 +32,16 @@ class Aside:
         self.value = value
 
 
-class Source(NamedTuple):
+@dataclasses.dataclass
+class Source:
     """What was asked of which posterior. `t` is None for the data's own times."""
 
     posterior: Posterior
     t: Any
     inputs: Any
     times: Any
+    covariance: Any = None
+    """Of the process at those times. It takes a pass over the data, so it is kept once found."""
 
 
 def _root_of(covariance: Any) -> Any:
@@ -136,22 +140,19 @@ class Forecast(Prediction):
         Returns:
             Shape `shape + (n,)`.
         """
-        posterior, t, inputs, _ = self._source.value
+        source = self._source.value
         length = len(self.mean)
-        if t is None or length > _MOST_DENSE:
-            paths = posterior.sample(key, t, shape, inputs=inputs, noise=True)
+        if source.t is None or length > _MOST_DENSE:
+            paths = source.posterior.sample(key, source.t, shape, inputs=source.inputs, noise=True)
             return self._result(self._transform.inverse(paths))
         shape = (*read_shape(shape), length)
-        fix = "Draw fewer at a time."
-        limits.check_at_most(
-            "The number of values", math.prod(shape), limits.MOST_NUMBERS_DRAWN, fix
-        )
+        limits.check_draws(math.prod(shape))
         white = jax.random.normal(key, shape, self.mean.dtype)
         centre, covariance = self._joint()
         xp = array_module((white, covariance))
         paths = xp.broadcast_to(centre, shape) + xp.asarray(white) @ _root_of(covariance)
         if self._is_discrete():
-            likelihood = data_of(posterior)[0].likelihood  # pyright: ignore
+            likelihood = data_of(source.posterior)[0].likelihood  # pyright: ignore
             return self._result(_drawn(likelihood, key, paths))
         return self._result(self._transform.inverse(paths))
 
@@ -174,9 +175,14 @@ class Forecast(Prediction):
 
     def _joint(self) -> tuple[Any, Any]:
         """The mean and the covariance of the transformed y; for counts, of their log rate."""
-        posterior, t, inputs, _ = self._source.value
-        covariance = posterior.covariance(t, inputs=inputs)
-        gaussian = posterior.predict(t, inputs=inputs) if self._is_discrete() else self._inner
+        source = self._source.value
+        covariance = source.covariance
+        if covariance is None:
+            covariance = source.posterior.covariance(source.t, inputs=source.inputs)
+            source.covariance = None if fields.is_traced(covariance) else covariance
+        gaussian = self._inner
+        if self._is_discrete():
+            gaussian = source.posterior.predict(source.t, inputs=source.inputs)
         xp = array_module((covariance, gaussian))
         mean, variance, covariance = (
             xp.asarray(x, float) for x in (gaussian.mean, gaussian.variance, covariance)

@@ -42,10 +42,7 @@ def _in_batches(
 ) -> Array:
     """From draw(*given, first, count=), which gives `count` draws numbered from `first`."""
     count = math.prod(shape)
-    fix = "Draw fewer at a time, or at fewer times."
-    limits.check_at_most(
-        "The number of values drawn", count * length, limits.MOST_NUMBERS_DRAWN, fix
-    )
+    limits.check_draws(count * length)
     if is_tracing() or fields.is_traced(given):
         size = max(min(count, largest), 1)
         firsts = jnp.arange(0, max(count, 1), size, dtype=jnp.uint32)
@@ -111,7 +108,7 @@ def _from_prior(
     table = evaluated.table
     path_keys, noise_keys = _keys(key, first, count)
     system, rows = evaluated.process.observed(table.y, 1.0)
-    paths, _ = dispatch(plans, sampling.prior_paths, system, rows, path_keys)
+    paths = dispatch(plans, sampling.prior_paths, system, rows, path_keys)
     known = evaluated.known & at_sites(model.kernel, table.inputs)
     process = jnp.where(known[:, None], evaluated.mean.reshape(-1, 1) + paths, jnp.nan)
     draws = table.restore(process).T

@@ -61,7 +61,9 @@ def gains_of(solver: Solver, system: System, rows: Rows) -> Gains:
     )
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
+    """What the recursion needs at each row."""
+
     dt: PerRow
     open: Array | None
     H: Vector | None
@@ -69,26 +71,36 @@ class _Row(NamedTuple):
     b: Columns
     output: Weights
     feed: Weights
-    mask: PerRow | None
+    mask: PerRow | None = None
+    disturbance: Vector | None = None
+    """What a forward step adds to each column's state before the row reads it."""
+
+    @staticmethod
+    def of(gains: Gains, b: Columns, output: Weights, feed: Weights) -> "Row":
+        output, feed = jax.tree.map(lambda x: x + jnp.zeros_like(gains.dt), (output, feed))
+        return Row(gains.dt, gains.open, gains.H, gains.cross, b, output, feed, gains.mask)
 
 
-def _chunk(
-    dynamics: Dynamics, states: Vector, rows: _Row, driven: bool, *, reverse: bool
+def run_chunk(
+    dynamics: Dynamics, states: Vector, rows: Row, driven: bool, *, reverse: bool = False
 ) -> tuple[Vector, Columns]:
-    def loop(dynamics: Dynamics, states: Vector, A: PyTree, rows: _Row) -> tuple[Vector, Columns]:
-        def step(states: Vector, item: tuple[PyTree, _Row]) -> tuple[Vector, Array]:
+    """Each row gives out one weighted sum, and feeds another to the state."""
+
+    def loop(dynamics: Dynamics, states: Vector, A: PyTree, rows: Row) -> tuple[Vector, Columns]:
+        def step(states: Vector, item: tuple[PyTree, Row]) -> tuple[Vector, Array]:
             A, row = item
             H = dynamics.observation() if row.H is None else row.H
 
-            def one_column(x: Vector, b: Array) -> tuple[Vector, Array]:
+            def one_column(x: Vector, b: Array, disturbance: Vector | None) -> tuple[Vector, Array]:
                 x = x if reverse else A.apply(x)
+                x = x if disturbance is None else x + disturbance
                 read = (row.cross if reverse else H).dot(x)
                 x = x + (H if reverse else row.cross) * (row.feed[0] * b + row.feed[1] * read)
                 return A.T.apply(x) if reverse else x, row.output[0] * b + row.output[1] * read
 
             b = row.b if driven else jnp.zeros(states.parts[0].shape[-1], row.b.dtype)
             b = b if row.mask is None else jnp.where(row.mask == 0, 0, b)
-            states, outputs = jax.vmap(one_column, -1, -1)(states, b)
+            states, outputs = jax.vmap(one_column, -1, -1)(states, b, row.disturbance)
             return states, outputs if row.mask is None else outputs * row.mask
 
         return lax.scan(step, varying_like(states, (A, rows)), (A, rows), reverse=reverse)
@@ -107,12 +119,11 @@ def _sweep(
     reverse: bool = False,
     first: Vector | None = None,
 ) -> Columns:
-    """Each row gives out one weighted sum, and feeds another to the state, which starts at 0."""
-    output, feed = jax.tree.map(lambda x: x + jnp.zeros_like(gains.dt), (output, feed))
-    rows = _Row(gains.dt, gains.open, gains.H, gains.cross, b, output, feed, gains.mask)
+    """`run_chunk` over all the rows, from the state `first`, or 0."""
+    rows = Row.of(gains, b, output, feed)
     first = gains.dynamics.zeros() if first is None else first
     states = jax.tree.map(lambda x: jnp.repeat(x[..., None], b.shape[1], axis=-1), first)
-    visit = functools.partial(_chunk, reverse=reverse)
+    visit = functools.partial(run_chunk, reverse=reverse)
     return solver.linear(visit, gains.dynamics, states, rows, gains.unpadded, reverse=reverse)
 
 
@@ -158,13 +169,20 @@ def prior_mean(solver: Solver, gains: Gains, initial: Vector) -> PerRow:
     return _sweep(solver, gains, nothing, output=(0.0, 1.0), feed=(0.0, 0.0), first=initial)[:, 0]
 
 
-def smoothed_means(solver: Solver, gains: Gains, y: Columns) -> Columns:
-    """Of Hx at every row, for a state whose prior mean is 0. `y` is 0 where it is missing."""
-    errors = _errors(gains)
-    predicted = _sweep(solver, gains, y, output=(0.0, 1.0), feed=errors)
+def predicting(gains: Gains, y: Columns) -> Row:
+    """The rows of the filter's mean, which give out Hx as the earlier rows predict it."""
+    return Row.of(gains, y, output=(0.0, 1.0), feed=_errors(gains))
+
+
+def corrections(solver: Solver, gains: Gains, innovations: Columns) -> Columns:
+    """What each row and the later ones add to the prediction of its Hx."""
     # An update keeps the share noise/S of c, so nothing vague enters.
     kept = jnp.where(gains.precision == 0, 1, gains.noise * gains.precision)
     output = gains.variance * gains.precision, kept
-    return predicted + _sweep(
-        solver, gains, y - predicted, output=output, feed=errors, reverse=True
-    )
+    return _sweep(solver, gains, innovations, output=output, feed=_errors(gains), reverse=True)
+
+
+def smoothed_means(solver: Solver, gains: Gains, y: Columns) -> Columns:
+    """Of Hx at every row, for a state whose prior mean is 0. `y` is 0 where it is missing."""
+    predicted = _sweep(solver, gains, y, output=(0.0, 1.0), feed=_errors(gains))
+    return predicted + corrections(solver, gains, y - predicted)

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._linalg.solve import semidefinite_root
 from .._linalg.tiles import Vector, matmul
-from .._xla.batching import varying_like
-from .._xla.native import native_call
 from ..statespace.dynamics import Dynamics
-from . import columns, filtering
+from . import columns
 from .base import Solver
 from .columns import Columns, Gains, PerRow
 from .system import Rows, System
@@ -21,9 +19,9 @@ _GIBBS_SWEEPS = 12
 
 
 class _Row(NamedTuple):
-    dt: PerRow
-    open: Array | None
-    H: Vector | None
+    recursion: columns.Row
+    deviation: PerRow
+    """Of the noise to draw, and to take from the row's value."""
     number: Int[Array, " n"]
 
 
@@ -43,42 +41,47 @@ def _columns(dynamics: Dynamics, dense: Float[Array, "d k"]) -> Vector:
 
 def _chunk(
     constants: tuple[Dynamics, PRNGKeyArray], states: Vector, rows: _Row, driven: bool
-) -> tuple[Vector, tuple[Columns, Columns | None]]:
-    def loop(dynamics: Dynamics, states: Vector, items: PyTree) -> tuple[Vector, Columns]:
-        def step(states: Vector, item: PyTree) -> tuple[Vector, Array]:
-            A, H, noise = item
-            H = dynamics.observation() if H is None else H
-            states = jax.vmap(A.apply, -1, -1)(states)
-            states = states if noise is None else states + noise
-            return states, jax.vmap(H.dot, -1)(states)
-
-        return lax.scan(step, varying_like(states, items), items)
-
+) -> tuple[Vector, tuple[Columns, Columns]]:
     def process_noise(dt: Array, open: Array | None, normal: Float[Array, "d k"]) -> Vector:
         return jax.vmap(dynamics.noise_root(dt, open).apply, -1, -1)(_columns(dynamics, normal))
 
     dynamics, keys = constants
-    A, _ = filtering.transitions(dynamics, rows.dt, rows.open)
-    noise = spare = None
+    recursion = rows.recursion
     if driven:
         normals = _normals(keys, rows.number, dynamics)
-        noise = jax.vmap(process_noise)(rows.dt, rows.open, normals[:, :-1])
-        spare = normals[:, -1]
-    states, paths = native_call(loop, dynamics, states, (A, rows.H, noise))
-    return states, (paths, spare)
+        recursion = recursion._replace(
+            b=recursion.b - rows.deviation[:, None] * normals[:, -1],
+            disturbance=jax.vmap(process_noise)(recursion.dt, recursion.open, normals[:, :-1]),
+        )
+    states, predicted = columns.run_chunk(dynamics, states, recursion, driven)
+    return states, (predicted, recursion.b)
 
 
-def prior_paths(
-    solver: Solver, system: System, rows: Rows, keys: PRNGKeyArray
+def _disturbed(
+    solver: Solver, system: System, gains: Gains, y: Float[Array, "n #k"], keys: PRNGKeyArray
 ) -> tuple[Columns, Columns]:
-    """For each key, a draw of Hx at every row; and one more standard normal number a row."""
+    """The filter's mean, with a draw of every noise in the model added to its start and its steps.
+
+    For each key: its prediction of Hx at every row, and the disturbed values that it was given.
+    """
     dynamics = system.dynamics
     m, P = system.initial.dense()
     normal = _normals(keys, jnp.zeros(1, jnp.int32), dynamics)[0, :-1]
     first = _columns(dynamics, m[:, None] + matmul(semidefinite_root(P), normal))
-    numbers = jnp.arange(1, len(rows.dt) + 1, dtype=jnp.int32)
-    each = _Row(rows.dt, rows.open, rows.H, numbers)
-    return solver.linear(_chunk, (dynamics, keys), first, each, rows.unpadded)
+    numbers = jnp.arange(1, len(y) + 1, dtype=jnp.int32)
+    each = _Row(columns.predicting(gains, y), columns.root(gains.noise), numbers)
+    return solver.linear(_chunk, (dynamics, keys), first, each, gains.unpadded)
+
+
+def prior_paths(solver: Solver, system: System, rows: Rows, keys: PRNGKeyArray) -> Columns:
+    """For each key, a draw of Hx at every row."""
+    dynamics = system.dynamics
+    zeros = jnp.zeros_like(rows.dt)
+    nothing = Vector((None,) * len(dynamics.partition))
+    unseen = Gains(
+        dynamics, rows.dt, rows.open, rows.H, nothing, zeros, zeros, zeros, rows.unpadded
+    )
+    return _disturbed(solver, system, unseen, zeros[:, None], keys)[0]
 
 
 class PosteriorSampler(NamedTuple):
@@ -124,8 +127,9 @@ class PosteriorSampler(NamedTuple):
         return self.centre[:, None] + lax.scan(sweep, start, jnp.arange(_GIBBS_SWEEPS))[0]
 
     def _given(self, solver: Solver, keys: PRNGKeyArray, y: Float[Array, "n #k"]) -> Columns:
-        """A prior draw, plus the smoothed error that it makes (Durbin and Koopman, 2002)."""
-        paths, normal = prior_paths(solver, self.system, self.rows, keys)
-        errors = y - paths - columns.root(self.gains.noise)[:, None] * normal
-        errors = jnp.where(jnp.isnan(self.rows.y)[:, None], 0, errors)
-        return paths + columns.smoothed_means(solver, self.gains, errors)
+        """A prior draw, plus the smoothed error that it makes (Durbin and Koopman, 2002).
+
+        The draw and the filter of its error are both linear, so one recursion holds their sum.
+        """
+        predicted, values = _disturbed(solver, self.system, self.gains, y, keys)
+        return predicted + columns.corrections(solver, self.gains, values - predicted)
