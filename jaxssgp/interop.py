@@ -1,17 +1,13 @@
 """Using a Gaussian process from other libraries."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from . import fields
 from .automatic.adapter import StatsForecastModel
-from .models.exact import GaussianProcess, prior_moments
+from .models.exact import GaussianProcess
 from .models.structure import structure_of
 from .series import Inputs, Times, read_inputs, read_times
 from .series.table import check_errors, read_errors
@@ -19,72 +15,14 @@ from .series.table import check_errors, read_errors
 __all__ = ["StatsForecastModel", "numpyro_distribution", "numpyro_latent"]
 
 
-@functools.cache
-def _distribution_class() -> type:
+def _distribution(gp: GaussianProcess, times: Times, yerr: Any, inputs: Inputs) -> Any:
+    """Released pickles name this function."""
     try:
-        from numpyro.distributions import Distribution, constraints
+        from ._numpyro.distribution import GaussianProcessDistribution
+        from ._numpyro.missing import WithMissing
     except ImportError as error:
         raise ImportError("numpyro_distribution needs NumPyro: pip install numpyro") from error
-
-    class GaussianProcessDistribution(Distribution):
-        pytree_data_fields = ("gp", "times", "yerr", "inputs")
-        support = constraints.real_vector  # pyright: ignore[reportAssignmentType]
-
-        def __init__(self, gp: GaussianProcess, times: Times, yerr: Any, inputs: Inputs) -> None:
-            self.gp = gp
-            self.times = times
-            self.yerr = yerr
-            self.inputs = inputs
-            # NumPyro's own check would refuse NaN, which here means missing.
-            super().__init__(event_shape=(len(times),), validate_args=False)
-
-        @property
-        def batch_shape(self) -> tuple[int, ...]:
-            """From its arrays, since `vmap` adds axes to those without calling the constructor."""
-            return np.shape(self.times.value)[:-1]
-
-        def _for_each(self, function: Callable[..., Array], *values: Array) -> Array:
-            """function(member, *values) over the batch, whose axes lead in the values too."""
-            for _ in self.batch_shape:
-                function = jax.vmap(function)
-            return function(self, *values)
-
-        def __reduce__(self) -> tuple[Any, ...]:
-            return _distribution, (self.gp, self.times, self.yerr, self.inputs)
-
-        def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-            def draw(one: Any, key: PRNGKeyArray) -> Array:
-                rows = {"yerr": one.yerr, "inputs": one.inputs}
-                return one.gp.sample(key, one.times, sample_shape, noise=True, **rows)
-
-            batch = self.batch_shape
-            draws = self._for_each(draw, jax.random.split(key, batch) if batch else key)
-            return jnp.moveaxis(draws, range(len(batch)), range(len(sample_shape), draws.ndim - 1))
-
-        def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-            def score(one: Any, y: Array) -> Array:
-                return one.gp.log_likelihood(one.times, y, one.yerr, inputs=one.inputs)
-
-            shape = np.broadcast_shapes(np.shape(value)[:-1], self.batch_shape)
-            if not shape:
-                return score(self, value)
-            values = jnp.broadcast_to(value, (*shape, np.shape(value)[-1]))
-            values = values.reshape(-1, *self.batch_shape, values.shape[-1])
-            return jax.vmap(functools.partial(self._for_each, score))(values).reshape(shape)
-
-        @property
-        def mean(self) -> Array:
-            return self._for_each(lambda x: prior_moments(x.gp, x.times, x.yerr, x.inputs).mean)
-
-        @property
-        def variance(self) -> Array:
-            return self._for_each(lambda x: prior_moments(x.gp, x.times, x.yerr, x.inputs).variance)
-
-    return GaussianProcessDistribution
-
-
-def _distribution(*parts: Any) -> Any:
-    return _distribution_class()(*parts)
+    return WithMissing(GaussianProcessDistribution(gp, times, yerr, inputs))
 
 
 def numpyro_distribution(
@@ -93,7 +31,7 @@ def numpyro_distribution(
     """The distribution of y at the times `t`, for `numpyro.sample`.
 
     `t`, `yerr` and the columns of `inputs` have shape (n,), which is its event shape. Its
-    `log_prob` takes linear time, and NaN in y means missing.
+    `log_prob` takes linear time, and NaN in y means missing, under an elementwise transform too.
     """
     if not isinstance(gp, GaussianProcess):
         raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")

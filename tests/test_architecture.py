@@ -22,7 +22,7 @@ LAYERS = [
     {"approximations"},
     {"models"},
     {"training"},
-    {"online", "particles", "automatic"},
+    {"online", "particles", "automatic", "_numpyro"},
     {"storage", "plot", "interop", "datasets"},
     {"__init__"},
     {"demo", "check"},
