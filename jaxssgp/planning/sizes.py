@@ -87,11 +87,16 @@ class Sizes:
 
     def replay_chunk_length(self, rows: int, *, parallel: bool, two_filter: bool) -> int:
         """The two-filter form holds O(d²) numbers for each row of a chunk, and so may lanes."""
-        return even_split(rows, 64)[1] if two_filter else LANE_CHUNK if parallel else rows
+        if two_filter:
+            return rows if rows <= 64 else even_split(rows, 64)[1]
+        return LANE_CHUNK if parallel else rows
 
-    def stores(self, numbers: int) -> bool:
-        """Whether a backward pass keeps so many numbers, and does not filter a second time."""
-        return numbers * self.batch <= _NUMBERS_AT_ONCE // 4
+    def stores(self, rows: int, state_dim: int, covariances: bool) -> bool:
+        """Whether a backward pass keeps what it needs of each row, and does not filter again."""
+        if covariances and state_dim > WIDEST_IN_SCALARS:
+            return False
+        numbers = rows * self.batch * state_dim * (state_dim if covariances else 1)
+        return numbers <= _NUMBERS_AT_ONCE // 4
 
     def lanes(self, state_dim: int, rows: int, multiple: int, chunk: int, block: int) -> Lanes:
         """Their length is a `multiple` of some rows, and a state is stored before each `chunk`."""

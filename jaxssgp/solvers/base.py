@@ -167,9 +167,8 @@ class Solver(abc.ABC):
         """
         rows = chunks._replace(unpadded=None)
         several = len(rows.dt) > 1
-        dim = system.dynamics.dim
-        numbers = rows.dt.size * dim * (dim if visit.keeps_covariances else 1)
-        stores = several and (self.plan.block or self.sizes.stores(numbers))
+        small = self.sizes.stores(rows.dt.size, system.dynamics.dim, visit.keeps_covariances)
+        stores = several and (self.plan.block or small)
 
         def forward(system: System, state: Belief, rows: Rows, unpadded: Array | None) -> PyTree:
             def chunk(state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
