@@ -29,9 +29,10 @@ TASKS = {
     "computed_once": ("run", "Matérn-5/2", "particles"),
     "polynomial_cos_sin": ("run", "four SHOs", "value"),
     "odd_lengths": ("run", "Matérn-5/2", "parallel gradient"),
-    "scan_as_one_loop": ("first call", "Matérn-3/2", "parallel value"),
+    "scan_as_one_loop": ("first call", "Matérn-3/2", "covariance"),
     "late_platform_choice": ("first call", "Matérn-3/2", "value"),
     "packed_carry": ("launches", "Matérn-3/2", "gradient"),
+    "computed_apart": ("compiling for a GPU", "Matérn-5/2", "gradient"),
     "compile_in_pieces": ("first call", "Matérn-3/2", "fit"),
     "first_true": ("first call", "Matérn-3/2", "weighted value"),
     "read_every_operand": ("first call", "Matérn-5/2", "particles"),
@@ -51,6 +52,9 @@ def task_call(model: str, work: str) -> functools.partial:
     if work == "fit":
         gp = GaussianProcess(kernels.Matern32(1.0), 0.1)
         return functools.partial(fit, gp, *series(1000), progress=False)
+    if work == "covariance":
+        posterior = GaussianProcess(kernels.Matern32(1.0), 0.1).condition(*series(2**18))
+        return functools.partial(posterior.covariance, np.arange(10.0))
     if work == "weighted value":
         (t, y), kernel = series(2**18), kernels.Weighted(kernels.Matern32(1.0), "x")
         weighted = jax.jit(lambda gp: gp.log_likelihood(t, y, inputs={"x": np.cos(t)}))
@@ -83,18 +87,23 @@ def first_calls(name: str, model: str, work: str) -> tuple[float, ...]:
     return tuple(map(min, zip(*turns, strict=True)))
 
 
-def launches(name: str, model: str, work: str) -> tuple[float, ...]:
-    """Launches with and without, compiled for an A100."""
+def for_a_gpu(field: str, name: str, model: str, work: str) -> tuple[float, ...]:
+    """One field of the cost with and without, compiled for an A100."""
     counts = []
     for off in "", name:
         jax.clear_caches()
         call = task_call(model, work)
         with mock.patch.object(switches, "_OFF", {off}):
-            counts.append(gpu.cost_of(call.func, *call.args).launches)
+            counts.append(getattr(gpu.cost_of(call.func, *call.args), field))
     return tuple(counts)
 
 
-MEASURES = {"run": runs, "first call": first_calls, "launches": launches}
+MEASURES = {
+    "run": runs,
+    "first call": first_calls,
+    "launches": functools.partial(for_a_gpu, "launches"),
+    "compiling for a GPU": functools.partial(for_a_gpu, "compile_seconds"),
+}
 
 
 def main() -> None:

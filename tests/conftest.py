@@ -21,10 +21,11 @@ gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-# Programs are kept between runs, outside the checkout. JAX's own variable can move them.
+# Programs are kept between runs, outside the checkout. JAX's own variable can move them, and
+# shares them with the processes that tests start.
 CACHE = Path(tempfile.gettempdir(), f"jaxssgp-tests-{getpass.getuser()}-{jax.__version__}")
 jax.config.update(
-    "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+    "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 )
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

@@ -116,7 +116,7 @@ def make_plan(request: Request, *, cpu: bool) -> Plan:
     verdicts: dict[Method, _Verdict] = {
         "panel": _panel(request, parallel),
         "even grid": _even_grid(request, parallel),
-        "blocks": _blocks(request, parallel),
+        "blocks": _blocks(request, parallel, cpu),
         "rows": _Verdict("The Kalman filter takes one row at a time, for O(d²) a row.", {}),
     }
     length = _padded_length(request)
@@ -220,7 +220,7 @@ def _even_grid(request: Request, parallel: bool) -> _Verdict:
     return _Verdict(reason, {"gaps": room})
 
 
-def _blocks(request: Request, parallel: bool) -> _Verdict:
+def _blocks(request: Request, parallel: bool, cpu: bool) -> _Verdict:
     structure = request.structure
     # A posterior keeps its method's states, so it has the same method on every platform.
     in_lanes = parallel and request.job == "likelihood"
@@ -241,7 +241,9 @@ def _blocks(request: Request, parallel: bool) -> _Verdict:
     if request.job == "posterior" and (request.traced or structure.mesh is not None):
         return _Verdict("the host cannot check this posterior's accuracy")
     rows_too = request.traced or request.table.y.dtype == np.float32
-    least = _LEAST_WORK_FOR_BLOCKS_BESIDE_LANES if in_lanes else _LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS
+    least = _LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS
+    if in_lanes:
+        least = 0 if cpu else _LEAST_WORK_FOR_BLOCKS_BESIDE_LANES
     if rows_too and request.work < least:
         verdict = _too_little(request, least)
         return _Verdict(f"under jit or in float32, {verdict.reason}")

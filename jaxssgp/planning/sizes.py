@@ -18,7 +18,7 @@ _SHORTEST_LANE, _LONGEST_LANE = 8, 256
 _WIDEST_ROW_AT_A_TIME = 32
 LANE_CHUNK = 8
 # How many lanes fill the device. Joining them costs log₂ of this many joins for each.
-_LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR, _LANES_OF_BLOCKS = 2**9, 2**17, 2**11
+_LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR, _LANES_OF_BLOCKS = 2**5, 2**17, 2**11
 # A join of dense states takes about 60 operations on so many numbers, each a launch's worth.
 _NUMBERS_IN_JOINS = 2**19
 # Beyond this many numbers, the lanes' stored states take turns, in a few groups.
@@ -82,8 +82,9 @@ class Sizes:
         return even_split(rows, min(max(2048 // (columns * self.batch), 8), 480))[1]
 
     def lane_chunk_length(self, state_dim: int) -> int:
-        """A row at a time compiles least. A state is stored for each, so a wide one takes more."""
-        return 1 if state_dim <= _WIDEST_ROW_AT_A_TIME else LANE_CHUNK
+        """A row at a time compiles least, but it stores more states, and a CPU runs it slowly."""
+        widest = WIDEST_IN_SCALARS if self.cpu else _WIDEST_ROW_AT_A_TIME
+        return 1 if state_dim <= widest else LANE_CHUNK
 
     def replay_chunk_length(self, rows: int, *, parallel: bool, two_filter: bool) -> int:
         """The two-filter form holds O(d²) numbers for each row of a chunk, and so may lanes."""

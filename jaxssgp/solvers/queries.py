@@ -60,8 +60,8 @@ def answer(
     count, length = smoother.segments.dt.shape
     total = len(queries.index)
     room = length
-    replays = not isinstance(smoother.kept, RowStates)
-    if replays and whole and not solver.plan.block:
+    states = smoother.kept if isinstance(smoother.kept, RowStates) else None
+    if whole and states is None and not solver.plan.block:
         room = min(math.ceil(_ROOM * total / count / 8) * 8, 2 * length)
     unpadded = smoother.segments.unpadded
     last = count - 1 if unpadded is None else jnp.sum(unpadded[:, 0], dtype=jnp.int32) - 1
@@ -93,12 +93,12 @@ def answer(
         return at(found, (batch, position))
 
     size = smoother.system.dynamics.dim
-    if replays:
+    if states is None:
         numbers = 4 * (length + room) * size
         found = solver.map_replays(replay, (smoother, roomy), batches, batches.count > 0, numbers)
         estimate = at(found, (batch, rank))
     else:
-        between = functools.partial(_between, smoother.system, smoother.kept)
+        between = functools.partial(_between, smoother.system, states)
         estimate = computed_apart(solver.map(between, queries, 4 * size**2))
     doubtful = smoother.doubts(estimate, smoother.vagueness[segment]) & queries.wanted
     position = jnp.clip(queries.index - segment * length, 0, length) + rank

@@ -14,8 +14,11 @@ import pytest
 
 import jaxssgp as ssgp
 from jaxssgp import check, kernels, solvers
+from jaxssgp._linalg import solve
+from jaxssgp._xla import platform
 
-from ..dense import assert_close
+from ..cases import awkward_series
+from ..dense import Dense, assert_close
 
 BUDGETS = {
     "gradient, Matérn-5/2, 1,000 rows": 300,
@@ -30,7 +33,8 @@ LONG = "gradient, Matérn-3/2, 10 million rows"
 
 def test_launches_are_within_their_budgets():
     # In a process of its own, since the tests' flags for the compiler would change the counts.
-    environment = {name: x for name, x in os.environ.items() if name != "XLA_FLAGS"}
+    ours = "XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR"
+    environment = {name: x for name, x in os.environ.items() if name not in ours}
     jobs = [*BUDGETS, LONG]
 
     def count(names):
@@ -62,6 +66,33 @@ def test_an_even_grid_lowered_for_cuda_has_no_loop_over_the_rows():
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     bounds = re.findall(r"cond \{\n\s*\S+ = stablehlo.constant dense<(\d+)>", text)
     assert bounds and max(map(int, bounds)) <= 256
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """The accelerator's plan, sizes and library calls, run on the CPU."""
+    monkeypatch.setattr(platform, "CPU", platform.ACCELERATOR)
+    monkeypatch.setattr(solve, "_solve_on_cpu", solve._solve_on_accelerator)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_a_wide_state_by_rows_as_an_accelerator_runs_it(as_on_an_accelerator):
+    t, y, _ = awkward_series(90)
+    t[[5, 11]] += [0.1, 0.2]
+    kernel = kernels.Matern32(0.3) + kernels.SHO(1.0, 2.0) + kernels.Matern12(0.3)
+    gradient = jax.jit(jax.value_and_grad(lambda gp: gp.log_likelihood(t, y)))
+    # With no noise, the joins leave the library for an elimination that skips empty pivots.
+    for noise in 0.05, 0.0:
+        gp = ssgp.GaussianProcess(kernel, noise)
+        dense = Dense(gp, t, y)
+        value, slopes = gradient(gp)
+        assert_close(value, dense.log_likelihood, 1e-8)
+        for pair in zip(
+            *map(jax.tree.leaves, (slopes.kernel, dense.kernel_gradient())), strict=True
+        ):
+            assert_close(*pair, 1e-6)
 
 
 def test_float32_at_a_million_rows():
