@@ -96,7 +96,7 @@ class Sizes:
         """Whether a backward pass keeps what it needs of each row, and does not filter again."""
         if covariances and state_dim > WIDEST_IN_SCALARS:
             return False
-        numbers = rows * self.batch * state_dim * (state_dim if covariances else 1)
+        numbers = rows * self.batch * state_dim * (2 * state_dim if covariances else 1)
         return numbers <= _NUMBERS_AT_ONCE // 4
 
     def lanes(self, state_dim: int, rows: int, multiple: int, chunk: int, block: int) -> Lanes:
