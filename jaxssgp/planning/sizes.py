@@ -94,10 +94,11 @@ class Sizes:
 
     def stores(self, rows: int, state_dim: int, covariances: bool) -> bool:
         """Whether a backward pass keeps what it needs of each row, and does not filter again."""
-        if covariances and state_dim > WIDEST_IN_SCALARS:
-            return False
-        numbers = rows * self.batch * state_dim * (2 * state_dim if covariances else 1)
-        return numbers <= _NUMBERS_AT_ONCE // 4
+        numbers = rows * self.batch * state_dim
+        if not covariances:
+            return numbers <= _NUMBERS_AT_ONCE // 4
+        # Beyond the cache, writing them takes as long as filtering again.
+        return state_dim <= WIDEST_IN_SCALARS and numbers * state_dim <= _NUMBERS_IN_CACHE
 
     def lanes(self, state_dim: int, rows: int, multiple: int, chunk: int, block: int) -> Lanes:
         """Their length is a `multiple` of some rows, and a state is stored before each `chunk`."""
