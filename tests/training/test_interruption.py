@@ -1,5 +1,3 @@
-import _thread
-
 import numpy as np
 import optax
 import pytest
@@ -17,7 +15,7 @@ def test_ctrl_c_stops_a_long_fit_that_shows_no_bar(monkeypatch):
         state = advance(*arguments)
         steps.append(int(state.record.steps))
         if len(steps) == 2:
-            _thread.interrupt_main()
+            raise KeyboardInterrupt
         return state
 
     monkeypatch.setattr(running, "_compiled_advance", interrupted)
