@@ -61,7 +61,7 @@ def gains_of(solver: Solver, system: System, rows: Rows) -> Gains:
     )
 
 
-class Row(NamedTuple):
+class Recursion(NamedTuple):
     """What the recursion needs at each row."""
 
     dt: PerRow
@@ -76,18 +76,20 @@ class Row(NamedTuple):
     """What a forward step adds to each column's state before the row reads it."""
 
     @staticmethod
-    def of(gains: Gains, b: Columns, output: Weights, feed: Weights) -> "Row":
+    def of(gains: Gains, b: Columns, output: Weights, feed: Weights) -> "Recursion":
         output, feed = jax.tree.map(lambda x: x + jnp.zeros_like(gains.dt), (output, feed))
-        return Row(gains.dt, gains.open, gains.H, gains.cross, b, output, feed, gains.mask)
+        return Recursion(gains.dt, gains.open, gains.H, gains.cross, b, output, feed, gains.mask)
 
 
 def run_chunk(
-    dynamics: Dynamics, states: Vector, rows: Row, driven: bool, *, reverse: bool = False
+    dynamics: Dynamics, states: Vector, rows: Recursion, driven: bool, *, reverse: bool = False
 ) -> tuple[Vector, Columns]:
     """Each row gives out one weighted sum, and feeds another to the state."""
 
-    def loop(dynamics: Dynamics, states: Vector, A: PyTree, rows: Row) -> tuple[Vector, Columns]:
-        def step(states: Vector, item: tuple[PyTree, Row]) -> tuple[Vector, Array]:
+    def loop(
+        dynamics: Dynamics, states: Vector, A: PyTree, rows: Recursion
+    ) -> tuple[Vector, Columns]:
+        def step(states: Vector, item: tuple[PyTree, Recursion]) -> tuple[Vector, Array]:
             A, row = item
             H = dynamics.observation() if row.H is None else row.H
 
@@ -120,7 +122,7 @@ def _sweep(
     first: Vector | None = None,
 ) -> Columns:
     """`run_chunk` over all the rows, from the state `first`, or 0."""
-    rows = Row.of(gains, b, output, feed)
+    rows = Recursion.of(gains, b, output, feed)
     first = gains.dynamics.zeros() if first is None else first
     states = jax.tree.map(lambda x: jnp.repeat(x[..., None], b.shape[1], axis=-1), first)
     visit = functools.partial(run_chunk, reverse=reverse)
@@ -169,9 +171,9 @@ def prior_mean(solver: Solver, gains: Gains, initial: Vector) -> PerRow:
     return _sweep(solver, gains, nothing, output=(0.0, 1.0), feed=(0.0, 0.0), first=initial)[:, 0]
 
 
-def predicting(gains: Gains, y: Columns) -> Row:
+def predicting(gains: Gains, y: Columns) -> Recursion:
     """The rows of the filter's mean, which give out Hx as the earlier rows predict it."""
-    return Row.of(gains, y, output=(0.0, 1.0), feed=_errors(gains))
+    return Recursion.of(gains, y, output=(0.0, 1.0), feed=_errors(gains))
 
 
 def corrections(solver: Solver, gains: Gains, innovations: Columns) -> Columns:

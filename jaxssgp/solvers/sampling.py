@@ -19,7 +19,7 @@ _GIBBS_SWEEPS = 12
 
 
 class _Row(NamedTuple):
-    recursion: columns.Row
+    recursion: columns.Recursion
     deviation: PerRow
     """Of the noise to draw, and to take from the row's value."""
     number: Int[Array, " n"]

@@ -72,6 +72,7 @@ class Smoother(NamedTuple):
         return Smoother(system, segments, kept, marginals, vagueness), found.totals
 
     def checkpoints(self) -> Checkpoints:
+        """Those of each segment, taken from the rows' own states if those were kept instead."""
         if isinstance(self.kept, Checkpoints):
             return self.kept
         length = self.segments.dt.shape[1]
