@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from .tracing import jvp_in_moving
@@ -43,6 +43,17 @@ def automatic_mesh(operands: PyTree) -> AbstractMesh | None:
     """The mesh of several devices that these are on, if XLA chooses how they are split."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(operands))
     return next((mesh for mesh in meshes if mesh.size > 1 and mesh.are_all_axes_auto), None)
+
+
+def hangs_with_persistent_cache(mesh: Mesh) -> bool:
+    """Whether the cache is on, and the mesh holds the CPUs of several processes.
+
+    Only the first process finds a program there, and the others compile it. In jaxlib 0.12 the two
+    versions do not keep their exchanges in one order, so each process waits for another.
+    """
+    caches = jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir  # pyright: ignore
+    processes = {device.process_index for device in mesh.devices.flat if device.platform == "cpu"}
+    return bool(caches) and len(processes) > 1
 
 
 def on_each_device(

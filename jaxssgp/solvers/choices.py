@@ -3,6 +3,9 @@
 import equinox as eqx
 from jax.sharding import Mesh
 
+from .._xla.devices import hangs_with_persistent_cache
+from ..warning import warn
+
 
 class Sequential(eqx.Module):
     """The Kalman filter as a `lax.scan`, in chunks that fit the cache: the least work in all."""
@@ -26,6 +29,12 @@ class Parallel(eqx.Module):
         if len(self.mesh.axis_names) != 1:
             raise ValueError(
                 f"mesh must have one axis, for time; got the axes {self.mesh.axis_names}."
+            )
+        if hangs_with_persistent_cache(self.mesh):
+            warn(
+                "JAX's persistent compilation cache can deadlock a mesh of CPUs in several "
+                "processes, from a program's second run on. Turn it off in each process, with "
+                'jax.config.update("jax_enable_compilation_cache", False).'
             )
 
 

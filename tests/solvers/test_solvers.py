@@ -214,6 +214,7 @@ def test_two_processes():
     finally:
         for worker in workers:
             worker.kill()
+            worker.communicate()
     dense = Dense(ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1), *benchmark_series(600))
     for worker, output in zip(workers, outputs, strict=True):
         assert worker.returncode == 0
