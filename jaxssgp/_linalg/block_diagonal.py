@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
@@ -134,6 +135,37 @@ class Packed(BlockDiagonal):
 
     groups: tuple[Float[Array, "b b k"], ...]
 
+    @staticmethod
+    def from_columns(columns: Float[Array, "d width"], shapes: list[tuple[int, int]]) -> "Packed":
+        """From the first columns of each block, for groups of these block sizes and counts."""
+        parts = lax.split(columns, [b * k for b, k in shapes])
+        pairs = zip(parts, shapes, strict=True)
+        return Packed(tuple(x[:, :b].reshape(b, k, b).swapaxes(1, 2) for x, (b, k) in pairs))
+
+    def to_columns(self, width: int) -> Float[Array, "d width"]:
+        """The inverse of `from_columns`, with zeros in the spare columns."""
+        parts = (group.swapaxes(1, 2).reshape(-1, len(group)) for group in self.groups)
+        return jnp.concatenate([jnp.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in parts])
+
+    def __matmul__(self, X: Float[Array, "d *k"]) -> Float[Array, "d *k"]:
+        """AX, for a plain array."""
+        parts = lax.split(X, [len(group) * group.shape[2] for group in self.groups])
+        indices = range(len(parts))
+        return jnp.concatenate([self._combine(i, parts.__getitem__, last=False) for i in indices])
+
+    def entries_of(self, X: Float[Array, "d d"]) -> "Packed":
+        """The entries of a plain array at the places where this matrix has entries."""
+        groups = []
+        offset = 0
+        for b, _, k in (group.shape for group in self.groups):
+            places = offset + np.arange(b * k).reshape(b, k)
+            groups.append(X.at[places[:, None], places[None]].get(mode="promise_in_bounds"))
+            offset += b * k
+        return Packed(tuple(groups))
+
+    def dense(self) -> Float[Array, "d d"]:
+        return block_diag(*(self._tile(i, i) for i in range(len(self.groups))))
+
     def _combine(self, i: int, tile: Callable[[int], Tile], *, last: bool) -> Tile:
         A = self.groups[i]
         x = tile(i)
@@ -160,8 +192,7 @@ class Packed(BlockDiagonal):
         return computed_once(self.left(M.T)).T
 
     def as_one_block(self) -> "Packed":
-        tiles = (self._tile(i, i) for i in range(len(self.groups)))
-        return Packed((block_diag(*tiles)[:, :, None],))
+        return Packed((self.dense()[:, :, None],))
 
     @property
     def T(self) -> "Packed":

@@ -43,17 +43,14 @@ def cos_sin(cycles: Values) -> tuple[Values, Values]:
     turn = cycles - jnp.round(cycles)
     if not is_on("polynomial_cos_sin"):
         return jnp.cos(2 * math.pi * turn), jnp.sin(2 * math.pi * turn)
-    quarters = jnp.round(4 * turn)
-    angle = (turn - 0.25 * quarters) * (2 * math.pi)
-    bound = (math.pi / 4) ** 2
+    halves = jnp.round(2 * turn)
+    angle = (turn - 0.5 * halves) * (2 * math.pi)
+    sign = 1 - 2 * jnp.abs(halves)
+    bound = (math.pi / 2) ** 2
     square = -angle * angle
     cos = factorial_series(0, 2, bound, square)
     sin = angle * factorial_series(1, 2, bound, square)
-    odd = jnp.abs(quarters) == 1
-    sign = 1 - jnp.abs(quarters)
-    return computed_once(
-        (jnp.where(odd, -quarters * sin, sign * cos), jnp.where(odd, quarters * cos, sign * sin))
-    )
+    return computed_once((sign * cos, sign * sin))
 
 
 @cos_sin.defjvp

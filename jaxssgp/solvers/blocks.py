@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._linalg.sparse import Sparse
-from .._linalg.tiles import Vector, diagonal_of, matmul
+from .._linalg.tiles import Vector, matmul
 from .._xla.batching import varying_like
 from .._xla.native import native_call
 from ..statespace import block_steps
@@ -40,12 +39,12 @@ class _Filtered(NamedTuple):
     @property
     def prior_variances(self) -> PerRow:
         """The size of the terms that each row's variance is a difference of."""
-        own = diagonal_of(self.prior.G)
-        return own + jnp.abs(diagonal_of(self.forecast.K) - own)
+        own = jnp.diagonal(self.prior.G)
+        return own + jnp.abs(jnp.diagonal(self.forecast.K) - own)
 
     @property
     def precisions(self) -> PerRow:
-        return diagonal_of(self.innovations.whitening) ** 2
+        return jnp.diagonal(self.innovations.whitening) ** 2
 
 
 def _dense_H(rows: Rows) -> Float[Array, "n d"] | None:
@@ -144,7 +143,7 @@ def _marginals_forward(system: System, state: Belief, rows: Rows) -> tuple[Belie
     filtered = _filter(system, state, rows)
     each = block_steps.row_by_row(filtered.forecast, filtered.innovations)
     marginals = Marginals(each.mean, each.variance, filtered.precisions, each.shift, each.reduction)
-    steps = filtered.prior.U, filtered.prior.Phi.entries, filtered.innovations, each.cross
+    steps = filtered.prior.U, filtered.prior.Phi, filtered.innovations, each.cross
     return filtered.after, (steps, marginals, filtered.prior_variances, _log_density(filtered))
 
 
@@ -161,7 +160,7 @@ def _marginals_backward(
     smoothed = marginals.smoothed(system.observations(rows)).variance
     accurate = prior_variances <= largest_cancellation(smoothed.dtype) * smoothed
     value = jnp.where(jnp.all(accurate | jnp.isnan(rows.y)), value, jnp.nan)
-    backward = block_steps.backward(U, Sparse(Phi, system.dynamics.sparsity()), innovations, r, N)
+    backward = block_steps.backward(U, Phi, innovations, r, N)
     return _as_message(system, backward), value, marginals
 
 

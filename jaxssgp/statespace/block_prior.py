@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.sparse import Sparse
+from .._linalg.block_diagonal import Packed
 from .._linalg.tiles import matmul, total
 from .dynamics import Dynamics
 from .subsystems import Small, Subsystem
@@ -31,12 +31,12 @@ class BlockPrior(NamedTuple):
     """From the state x before a block, its rows see Uᵀx and its last state is Φx, plus noise."""
 
     U: Float[Array, "d rows"]
-    Phi: Sparse
+    Phi: Packed
     G: Float[Array, "rows rows"]
     """The covariance of that noise between the rows."""
     V: Float[Array, "d rows"]
     """Its covariance between the last state and the rows."""
-    Q: Sparse | None
+    Q: Packed | None
     """Its covariance in the last state; None for a stationary model."""
 
 
@@ -167,10 +167,8 @@ def block_prior(dynamics: Dynamics, propagated: Propagated) -> BlockPrior:
     parted = _cuts(len(variances)).parted
     G = total(jnp.where(mask, x, 0) for mask, x in zip(parted, products, strict=True))
     G = jnp.where(np.eye(len(G), dtype=bool), variances[None], G)
-    pattern = dynamics.sparsity()
-    return BlockPrior(
-        U, Sparse.of(Phi, pattern), G, V, None if Q is None else Sparse.of(Q, pattern)
-    )
+    Phi = Packed.from_columns(Phi, dynamics.shapes)
+    return BlockPrior(U, Phi, G, V, None if Q is None else Packed.from_columns(Q, dynamics.shapes))
 
 
 def pull_back(propagated: Propagated, gradient: BlockPrior) -> Propagated:
@@ -178,6 +176,6 @@ def pull_back(propagated: Propagated, gradient: BlockPrior) -> Propagated:
     length = len(gradient.G)
     in_products = jnp.where(_cuts(length).parted, 2 * gradient.G[None], 0)
     at_cuts = matmul(propagated.vectors[:-3], in_products)
-    rest = jnp.stack([gradient.V, gradient.U, gradient.Phi.padded(length)])
-    in_Q = None if gradient.Q is None else gradient.Q.padded(length)
+    rest = jnp.stack([gradient.V, gradient.U, gradient.Phi.to_columns(length)])
+    in_Q = None if gradient.Q is None else gradient.Q.to_columns(length)
     return Propagated(jnp.concatenate([at_cuts, rest]), jnp.diagonal(gradient.G), in_Q)

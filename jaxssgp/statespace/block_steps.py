@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.block_diagonal import Packed
 from .._linalg.cholesky import inverse_cholesky
-from .._linalg.sparse import Sparse
-from .._linalg.tiles import diagonal_of, matmul
+from .._linalg.tiles import matmul
+from .._xla.hints import computed_once
 from .block_prior import BlockPrior
 
 Mean = Float[Array, " d"]
@@ -56,10 +57,15 @@ def innovations(
     return Innovations(whitening, matmul(whitening, y - ahead.mean), matmul(ahead.C, whitening.T))
 
 
+def _sandwich(M: Packed, MX: Square) -> Square:
+    """MXMᵀ for a symmetric X, from the product MX."""
+    return computed_once(M @ computed_once(MX.T))
+
+
 def update(prior: BlockPrior, m: Mean, P: Square, found: Innovations) -> tuple[Mean, Square]:
     """The state after the block: m ← Φm + Wz, P ← ΦPΦᵀ + Q − WWᵀ."""
     Phi = prior.Phi
-    P = Phi.sandwich(Phi @ P) - matmul(found.W, found.W.T)
+    P = _sandwich(Phi, computed_once(Phi @ P)) - matmul(found.W, found.W.T)
     if prior.Q is not None:
         P += prior.Q.dense()
     return Phi @ m + matmul(found.W, found.z), 0.5 * (P + P.T)
@@ -87,7 +93,7 @@ def row_by_row(ahead: Forecast, found: Innovations) -> RowByRow:
     with_later = matmul(found.whitening, jnp.where(before.T, conditional, 0))
     return RowByRow(
         mean=ahead.mean + matmul(found.z, with_earlier),
-        variance=diagonal_of(conditional),
+        variance=jnp.diagonal(conditional),
         shift=matmul(found.z, with_later),
         reduction=jnp.sum(with_later**2, axis=0),
         cross=ahead.C - matmul(found.W, with_earlier + with_later),
@@ -112,7 +118,7 @@ class Backward(NamedTuple):
 
 
 def backward(
-    U: Float[Array, "d rows"], Phi: Sparse, found: Innovations, r: Mean, N: Square
+    U: Float[Array, "d rows"], Phi: Packed, found: Innovations, r: Mean, N: Square
 ) -> Backward:
     """r ← Φᵀr + Uu, N ← (Φ − KUᵀ)ᵀN(Φ − KUᵀ) + US⁻¹Uᵀ."""
     Phi_T = Phi.T
@@ -125,7 +131,7 @@ def backward(
     PhiNK = Phi_T @ NK
     in_rows = matmul(U, D) - PhiNK
     # Only the symmetric part counts, in which the two cross terms are equal.
-    earlier = Phi_T.sandwich(PhiN) + matmul(in_rows - PhiNK, U.T)
+    earlier = _sandwich(Phi_T, PhiN) + matmul(in_rows - PhiNK, U.T)
     return Backward(Phi_T @ r + matmul(U, u), 0.5 * (earlier + earlier.T), u, D, NK, PhiN, in_rows)
 
 
@@ -137,7 +143,7 @@ def gradient(
     in_U = jnp.outer(smoothed, back.u) - matmul(P, back.in_rows)
     # ∂Φ = r·smoothedᵀ − N(Φ − KUᵀ)P, of which only the subsystems' own entries are needed.
     closed_loop = back.PhiN.T - matmul(back.NK, prior.U.T)
-    in_Phi = prior.Phi.like(jnp.outer(r, smoothed) - matmul(closed_loop, P))
+    in_Phi = prior.Phi.entries_of(jnp.outer(r, smoothed) - matmul(closed_loop, P))
     in_G = 0.5 * (jnp.outer(back.u, back.u) - back.D)
-    in_Q = None if prior.Q is None else prior.Q.like(0.5 * (jnp.outer(r, r) - N))
+    in_Q = None if prior.Q is None else prior.Q.entries_of(0.5 * (jnp.outer(r, r) - N))
     return BlockPrior(in_U, in_Phi, in_G, jnp.outer(r, back.u) + back.NK, in_Q)

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 
 from .._linalg.block_diagonal import BlockDiagonal, Packed, Unrolled
 from .._linalg.solve import semidefinite_root
-from .._linalg.sparse import Pattern
 from .._linalg.tiles import Matrix, Partition, Vector, matmul
 from .._linalg.trees import picked
 from .._xla.hints import computed_once
@@ -76,17 +75,6 @@ class Dynamics(eqx.Module):
             entries = [*entries, entry + offset]
             offset = offset + plain
         return np.concatenate(copies), np.concatenate(entries)
-
-    def sparsity(self) -> Pattern:
-        """For each entry of the state, the entries of its subsystem."""
-        width = max(size for size, _ in self.shapes)
-        patterns = []
-        offset = 0
-        for size, count in self.shapes:
-            own = offset + np.arange(count)[:, None] + count * np.arange(width)
-            patterns.append(np.tile(np.where(np.arange(width) < size, own, -1), (size, 1)))
-            offset += size * count
-        return np.concatenate(patterns)
 
     def by_stack(self, H: Float[Array, "n d"] | None) -> list[list[Array | None]]:
         """For each stack of each group, its part of H, of shape (subsystems, size, n)."""
