@@ -16,7 +16,7 @@ from .._xla.batching import varying_like, with_shortcut
 from .._xla.native import native_call
 from ..statespace import steps, summaries
 from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Belief, Innovation, Observation, Scalar
+from ..statespace.steps import Belief, Correction, Innovation, Observation, Scalar
 from ..statespace.summaries import Summary
 from .system import Rows, System
 
@@ -110,6 +110,13 @@ def run_filter(
     system: System, state: Belief, chunk: Step, keep: Callable[[FilteredRow], PyTree]
 ) -> tuple[Belief, PyTree]:
     """The state after a chunk, and what `keep` picks at each row."""
+    if (
+        system.is_narrow
+        and system.dynamics.all_scalars
+        and not system.refine
+        and len(chunk.observation.y) > 1
+    ):
+        return _run_predictor(system.dynamics, state, chunk, keep)
     refine: Refine = system.refine
     if refine and system.branches:
         refine = "if it cancels"
@@ -121,6 +128,31 @@ def run_filter(
         return filtered.after, keep(filtered)
 
     return scan_rows(one, (system.dynamics,), state, (chunk,))
+
+
+def _run_predictor(
+    dynamics: Dynamics, state: Belief, chunk: Step, keep: Callable[[FilteredRow], PyTree]
+) -> tuple[Belief, PyTree]:
+    """`run_filter` in the one-step predictor's form, P ← APAᵀ + Q − (Ac)(Ac)ᵀ/S.
+
+    A narrow state's loop only waits for its last step. Here APAᵀ need not wait for the division
+    by S, which saves a quarter of the likelihood's time.
+    """
+
+    def one(dynamics: Dynamics, last: tuple[Belief, Correction], step: Step) -> PyTree:
+        uncorrected, correction = last
+        carried = correction._replace(cross=step.A.apply(correction.cross))
+        predicted = carried.applied_to(steps.predict(uncorrected, step.A, step.Q))
+        innovation = steps.innovation_of(predicted, step.observed_by(dynamics), step.observation)
+        own = Correction.of(innovation, step.observation.y)
+        before = correction.applied_to(uncorrected)
+        filtered = FilteredRow(before, predicted, own.applied_to(predicted), innovation)
+        return (predicted, own), keep(filtered)
+
+    zero = jnp.zeros((), dynamics.dtype)
+    first = state, Correction(dynamics.zeros(), zero, zero)
+    (predicted, correction), kept = scan_rows(one, (dynamics,), first, (chunk,))
+    return correction.applied_to(predicted), kept
 
 
 def log_densities(

@@ -90,22 +90,47 @@ def predict(state: Belief, A: BlockDiagonal, Q: BlockDiagonal) -> Belief:
     return Belief(A.apply(m), Q.added_to(A.complete(PAt)))
 
 
+class Correction(NamedTuple):
+    """What an observation changes in a belief."""
+
+    cross: Vector
+    """c, the covariance of the state with the observation."""
+    precision: Scalar
+    """1/S."""
+    weight: Scalar
+    """(y − Hm)/S."""
+
+    @staticmethod
+    def of(innovation: Innovation, y: Scalar) -> "Correction":
+        precision = innovation.precision
+        return Correction(innovation.cross, precision, precision * (y - innovation.mean))
+
+    def applied_to(self, state: Belief) -> Belief:
+        """m ← m + c(y − Hm)/S, P ← P − ccᵀ/S."""
+        m, P = state
+        gain = self.cross * self.precision
+        return Belief(m + self.cross * self.weight, P - gain.outer(self.cross, symmetric=True))
+
+
+def innovation_of(state: Belief, H: Vector, observation: Observation) -> Innovation:
+    m, P = state
+    cross = P.apply(H)
+    variance = H.dot(cross)
+    S = variance + observation.noise
+    precision = reciprocal_unless(jnp.abs(S) <= observation.threshold, S)
+    return Innovation(H.dot(m), variance, precision, cross)
+
+
 def update(
     state: Belief, H: Vector, observation: Observation, *, refine: bool
 ) -> tuple[Belief, Innovation]:
     """m ← m + k(y − Hm), P ← P − kHP, with the gain k = PHᵀ/S."""
-    m, P = state
-    cross = P.apply(H)
-    mean = H.dot(m)
-    variance = H.dot(cross)
-    S = variance + observation.noise
-    precision = reciprocal_unless(jnp.abs(S) <= observation.threshold, S)
-    gain = cross * precision
-    m = m + gain * (observation.y - mean)
-    P = P - gain.outer(cross, symmetric=True)
+    innovation = innovation_of(state, H, observation)
+    m, P = Correction.of(innovation, observation.y).applied_to(state)
     if refine:
+        gain = innovation.gain
         P = refined(P, H, gain, gain * observation.noise)
-    return Belief(m, P), Innovation(mean, variance, precision, cross)
+    return Belief(m, P), innovation
 
 
 def refined(X: Matrix, a: Vector, b: Vector, target: Vector) -> Matrix:
