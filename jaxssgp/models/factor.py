@@ -47,7 +47,7 @@ class Factor(fields.Module):
     one of the same shape. A row whose time is NaN is padding, and gives 0.
 
     Attributes:
-        log_det: log|Σ|, a scalar; −∞ if Σ is singular.
+        log_det: log|Σ|, a scalar; −∞ if the earlier rows fix some row to within rounding.
         mean: the model's mean at the rows, of shape (n,).
     """
 
@@ -105,9 +105,11 @@ def _factor(model: Model, table: Table, plans: Plans) -> tuple[Array, Array, _Fa
     evaluated = evaluate_model(model, table, observed_only=True)
     system, rows, valid = observed(model, evaluated)
     valid &= evaluated.valid
-    gains = dispatch(plans, columns.gains_of, system, rows)
+    gains = dispatch(plans, columns.gains_of, system, system.with_noise_floor(rows))
     seen = ~jnp.isnan(rows.y)
-    log_det = -jnp.log(jnp.where(seen, gains.precision, 1)).sum()
+    singular = (seen & (gains.precision <= 0)).any()
+    log_det = -jnp.log(jnp.where(gains.precision > 0, gains.precision, 1)).sum()
+    log_det = jnp.where(singular, -jnp.inf, log_det)
     mean = evaluated.mean
     if model._observation_model().has_own_start:
         mean += dispatch(plans, columns.prior_mean, gains, system.initial.mean)
@@ -121,7 +123,8 @@ def _in_time_order(
 ) -> Columns:
     if operation == "matmul":
         prior = columns.gains_of(solver, system, rows._replace(y=jnp.full_like(rows.y, jnp.nan)))
-        return columns.multiply(solver, prior._replace(mask=gains.mask), gains.noise, b)
+        noise = system.observations(rows).noise
+        return columns.multiply(solver, prior._replace(mask=gains.mask), noise, b)
     operations = {"solve": columns.solve, "whiten": columns.whiten, "unwhiten": columns.unwhiten}
     return operations[operation](solver, gains, b)
 

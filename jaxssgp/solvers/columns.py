@@ -47,7 +47,7 @@ class Gains(NamedTuple):
 
 def gains_of(solver: Solver, system: System, rows: Rows) -> Gains:
     """Of y, only which rows are missing counts."""
-    innovation = solver.forward(filtering.innovations, system.refining(), rows).outputs
+    innovation = solver.forward(filtering.innovations, system, rows).outputs
     return Gains(
         dynamics=system.dynamics,
         dt=rows.dt,

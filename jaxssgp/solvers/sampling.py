@@ -97,6 +97,7 @@ class PosteriorSampler(NamedTuple):
 
     @staticmethod
     def of(solver: Solver, system: System, rows: Rows, *, may_widen: bool) -> "PosteriorSampler":
+        system = system.refining()
         gains = columns.gains_of(solver, system, rows)
         if not may_widen:
             return PosteriorSampler(system, rows, gains)

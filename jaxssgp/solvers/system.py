@@ -33,6 +33,8 @@ class Rows(NamedTuple):
     """Which slots integrate during the step."""
     unpadded: Bool[Array, " n"] | None = None
     """False for the padding at the end. A solver may skip it, and give zeros for it."""
+    noise_floor: Float[Array, " n"] | None = None
+    """See `System.with_noise_floor`."""
 
     def padded(self, length: int) -> "Rows":
         """With missing rows at the last time added, which change nothing."""
@@ -98,11 +100,8 @@ class System:
         eps = float(jnp.finfo(noise.dtype).eps)
         typical = start if steady else frozen.predict(start, seen.dt.max())
         gained = frozen.predict(start.scaled(jnp.zeros_like(noise)), usual_step(seen.dt))
-        if seen.H is None:
-            H = frozen.observation()
-            size, step_variance = (H.dot(x.covariance.apply(H)) for x in (typical, gained))
-        else:
-            size, step_variance = (_variance_bound(seen.H, x) for x in (typical, gained))
+        size = _variance_seen(frozen, seen.H, typical)
+        step_variance = _variance_seen(frozen, seen.H, gained)
         if seen.noise is not None:
             least = jnp.abs(least + seen.noise)
         nearly_exact = least <= eps**0.5 * step_variance
@@ -160,6 +159,22 @@ class System:
             return rows.resolution
         return jnp.where(self.steps_add_variance & (rows.dt > 0), 0, self.resolution)
 
+    def with_noise_floor(self, rows: Rows) -> Rows:
+        """The rows, with a noise of rounding's size for each that a step adds less than that to.
+
+        A Cholesky factor of such rows would otherwise divide by pivots that are rounding error.
+        """
+        # With two entries the first update is exact, so the second one's error is not magnified.
+        if self.dynamics.dim <= 2:
+            return rows
+        dynamics, initial, seen = lax.stop_gradient((self.dynamics, self.initial, rows))
+        open = None if seen.open is None else jnp.ones_like(seen.open[0])
+        certain = initial.scaled(jnp.zeros_like(self.noise))
+        gained = dynamics.predict(certain, usual_step(seen.dt), open)
+        floor = 4 * self.exact_threshold(seen)
+        undriven = _variance_seen(dynamics, seen.H, gained) < floor
+        return rows._replace(noise_floor=jnp.where(undriven, floor, 0))
+
     def observations(self, rows: Rows) -> Observation:
         missing = jnp.isnan(rows.y)
         noise = self.noise if rows.noise is None else self.noise + rows.noise
@@ -167,6 +182,10 @@ class System:
         # A predictive variance below half of a positive noise can only be rounding error.
         noisy = jnp.maximum(0.5 * lax.stop_gradient(noise), 0)
         threshold = jnp.where(noise == 0, self.exact_threshold(rows), noisy)
+        if rows.noise_floor is not None:
+            # A row that the past fixes then has a variance of up to twice the floor.
+            threshold = jnp.where(noise < rows.noise_floor, 3 * rows.noise_floor, threshold)
+            noise = jnp.where(noise < rows.noise_floor, rows.noise_floor, noise)
         return Observation(
             jnp.where(missing, 0, rows.y), noise, jnp.where(missing, jnp.inf, threshold)
         )
@@ -198,8 +217,11 @@ def usual_step(dt: Float[Array, "*n"]) -> Scalar:
     return dt.sum() / jnp.maximum(jnp.sum(dt > 0, dtype=dt.dtype), 1)
 
 
-def _variance_bound(H: Vector, state: Belief) -> Float[Array, "*n"]:
-    """(Σ |Hᵢ|σᵢ)² for each row, which bounds HPHᵀ at a cost of O(d)."""
+def _variance_seen(dynamics: Dynamics, H: Vector | None, state: Belief) -> Float[Array, "*n"]:
+    """HPHᵀ. For rows with their own H it is (Σ |Hᵢ|σᵢ)², which bounds that at a cost of O(d)."""
+    if H is None:
+        own = dynamics.observation()
+        return own.dot(state.covariance.apply(own))
     terms = []
     for h, variance in zip(H.parts, state.covariance.diagonal().parts, strict=True):
         if h is not None:

@@ -66,8 +66,28 @@ def test_a_singular_factor_and_padding_with_second_derivatives():
 
     for transform in (lambda f: f), jax.hessian:
         assert_close(jax.jit(transform(found))(1.3), jax.jit(transform(dense))(1.3))
+    assert ssgp.GaussianProcess(k.Matern12(1.0), 0.0).factor(t).log_det == -np.inf
     with pytest.raises(ValueError, match=r"shape \(5,\) or \(5, k\)"):
         ssgp.GaussianProcess(k.Matern12(1.0), 0.0).factor(t).solve(np.ones((3, 5)))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "t", "dtype", "tolerance"),
+    [
+        (k.Periodic(365.25), 7.0 * np.arange(60), np.float64, 1e-8),
+        (k.Periodic(365.25), np.arange(60.0) ** 1.3, np.float64, 1e-8),
+        (k.Periodic(24.0), np.arange(60.0), np.float32, 1e-3),
+        (k.Cosine(3.0), np.random.default_rng(0).uniform(0, 10, 60), np.float64, 1e-13),
+    ],
+)
+def test_a_factor_of_low_rank(kernel, t, dtype, tolerance):
+    with jax.enable_x64(dtype == np.float64):
+        gp = jax.tree.map(lambda x: np.asarray(x, dtype), ssgp.GaussianProcess(kernel, 0.0))
+        factor = gp.factor(t)
+        L = np.asarray(factor.unwhiten(np.eye(60)), float)
+        assert float(factor.log_det) < np.log(np.finfo(dtype).eps) / 2 * (60 - kernel.state_dim)
+    assert_close(L @ L.T, covariance(kernel, t, t), tolerance)
+    assert kernel.state_dim > 2 or L.any(0).sum() == 2
 
 
 def dense_kl(K, noise, residuals):
