@@ -7,9 +7,10 @@ only when this record changes, or when it can read something that cannot be reco
 import enum
 import functools
 import hashlib
+import inspect
 import sys
 import types
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -23,7 +24,9 @@ _LIBRARIES = sys.stdlib_module_names | {
 }
 # Code that uses one of these names may read anything.
 _UNTRACEABLE = {"environ", "eval", "exec", "getenv", "globals", "load", "loadtxt", "open"}
-_PLAIN = (bool, bytes, complex, int, str, range, slice, type(None), type(...), enum.Enum, np.dtype)
+# And with one of these, any attribute of a module.
+_REFLECTIVE = {"__dict__", "attrgetter", "getattr", "vars"}
+_PLAIN = (bool, bytes, complex, int, str, range, type(None), type(...), enum.Enum, np.dtype)
 _MOST_OBJECTS = 2000
 
 
@@ -47,7 +50,8 @@ class _Identity:
 def snapshot(value: object) -> Hashable | None:
     """Equal for two values whose code and data are alike; None if that cannot be told."""
     try:
-        return _Recorder().record(value, ())
+        recorder = _Recorder()
+        return recorder.record(value), recorder.attributes_of_modules()
     except (_CannotRecord, RecursionError):
         return None
 
@@ -65,11 +69,14 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
 
 class _Recorder:
     def __init__(self) -> None:
-        self.seen: dict[Hashable, tuple[int, object]] = {}
+        self.seen: dict[int, tuple[int, object]] = {}
+        self.modules: list[types.ModuleType] = []
+        """The user's own that have been met."""
+        self.names: set[str] = set()
+        """Those in all the user's code that has been met."""
 
-    def record(self, value: Any, names: tuple[str, ...]) -> Hashable:
-        """`names` are those in the code that reads it, which pick among a module's attributes."""
-        if isinstance(value, _PLAIN) and not isinstance(value, slice):
+    def record(self, value: Any) -> Hashable:
+        if isinstance(value, _PLAIN):
             return type(value), value
         if isinstance(value, float | np.generic | slice):
             return type(value), repr(value)
@@ -77,45 +84,64 @@ class _Recorder:
             return value.shape, value.dtype
         if isinstance(value, Tracer) or len(self.seen) > _MOST_OBJECTS:
             raise _CannotRecord
-        key = (id(value), names) if isinstance(value, types.ModuleType) else id(value)
-        if key in self.seen:
-            return "again", self.seen[key][0]
-        self.seen[key] = len(self.seen), value
-        return self._contents(value, names)
+        if id(value) in self.seen:
+            return "again", self.seen[id(value)][0]
+        self.seen[id(value)] = len(self.seen), value
+        return self._contents(value)
 
-    def _each(self, values: Any, names: tuple[str, ...]) -> Hashable:
-        return tuple(self.record(value, names) for value in values)
+    def attributes_of_modules(self) -> Hashable:
+        """Those that any of the code names, since a module can be handed from one to another."""
+        recorded = {}
+        while pending := [key for key in self._named_attributes() if key not in recorded]:
+            for module, name in pending:
+                recorded[module, name] = self.record(vars(module)[name])
+        return tuple(recorded.items())
 
-    def _contents(self, value: Any, names: tuple[str, ...]) -> Hashable:
+    def _named_attributes(self) -> Iterator[tuple[types.ModuleType, str]]:
+        for module in self.modules:
+            names = vars(module).keys()
+            if self.names.isdisjoint(_REFLECTIVE):
+                names &= self.names
+            yield from ((module, name) for name in sorted(names) if not name.startswith("__"))
+
+    def _each(self, values: Any) -> Hashable:
+        return tuple(map(self.record, values))
+
+    def _contents(self, value: Any) -> Hashable:
         if isinstance(value, np.ndarray) and value.dtype != object:
             return value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
         if isinstance(value, jax.Array | np.ufunc):
             return _Identity(value)
         if isinstance(value, tuple | list | set | frozenset):
-            return type(value), self._each(value, names)
+            return self._container(value, value)
         if isinstance(value, dict | types.MappingProxyType):
-            return self._each(value, names), self._each(value.values(), names)
+            return self._container(value, [*value, *value.values()])
         if isinstance(value, types.ModuleType):
-            named = [] if _is_library(value.__name__) else [vars(value).get(x) for x in names]
-            return value, self._each(named, names)
+            if not _is_library(value.__name__):
+                self.modules.append(value)
+            return value
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, types.BuiltinFunctionType):
             owner = value.__self__
-            return (
-                value if isinstance(owner, types.ModuleType | None) else self.record(owner, names)
-            )
+            return value if isinstance(owner, types.ModuleType | None) else self.record(owner)
         if isinstance(value, types.MethodType):
-            return self._each((value.__func__, value.__self__), names)
+            return self._each((value.__func__, value.__self__))
         if isinstance(value, functools.partial):
-            return self._each((value.func, value.args, value.keywords), names)
+            return self._each((value.func, value.args, value.keywords))
         if isinstance(value, property):
-            return self.record(value.fget, names)
+            return self.record(value.fget)
         if isinstance(value, staticmethod | classmethod):
-            return self.record(value.__func__, names)
+            return self.record(value.__func__)
         if isinstance(value, type):
             return self._class(value)
-        return self._instance(value, names)
+        return self._instance(value)
+
+    def _container(self, container: Any, items: Any) -> Hashable:
+        kind = type(container)
+        if _is_library(kind.__module__):
+            return kind, self._each(items)
+        return self._each((kind, getattr(container, "__dict__", None), *items))
 
     def _function(self, function: types.FunctionType) -> Hashable:
         code = function.__code__
@@ -125,25 +151,22 @@ class _Recorder:
             raise _CannotRecord from None
         if _is_library(function.__globals__.get("__name__")):
             # A library's wrapper, such as that of `vmap`, may hold a user's function.
-            return code, self._each(captured, ())
+            return code, self._each(captured)
         names = _names_in(code)
         if _UNTRACEABLE.intersection(names):
             raise _CannotRecord
-        read = [function.__globals__.get(name) for name in names]
+        self.names.update(names)
+        # A name that is no global may be that of a module which the function imports itself.
+        read = [function.__globals__.get(name, sys.modules.get(name)) for name in names]
         defaults = function.__defaults__, function.__kwdefaults__, vars(function)
-        return code, self._each((*captured, *read, *defaults), names)
+        return code, self._each((*captured, *read, *defaults))
 
     def _class(self, cls: type) -> Hashable:
         own = (vars(base) for base in cls.__mro__ if not _is_library(base.__module__))
-        members = [
-            member
-            for namespace in own
-            for name, member in namespace.items()
-            if name == "__call__" or not name.startswith(("__", "_abc_"))
-        ]
-        return cls, self._each(members, ())
+        members = [x for namespace in own for name, x in namespace.items() if _is_written(name, x)]
+        return cls, self._each(members)
 
-    def _instance(self, value: Any, names: tuple[str, ...]) -> Hashable:
+    def _instance(self, value: Any) -> Hashable:
         cls = type(value)
         if (
             _is_library(cls.__module__)
@@ -155,4 +178,16 @@ class _Recorder:
         has_slots = any(vars(base).get("__slots__") for base in cls.__mro__)
         if has_slots or not hasattr(value, "__dict__"):
             raise _CannotRecord
-        return self._class(cls), self.record(vars(value), names)
+        return self._each((cls, vars(value)))
+
+
+def _is_written(name: str, member: object) -> bool:
+    """Whether a class's member is the user's own, and not what Python or `dataclasses` adds."""
+    if name.startswith(("__", "_abc_")):
+        function = inspect.unwrap(member) if callable(member) else None
+        generated = (
+            inspect.isfunction(function) and "__create_fn__" in function.__code__.co_qualname
+        )
+        return function is not None and not generated
+    # A named tuple's fields are descriptors, whose values are recorded with the tuple.
+    return type(member).__name__ != "_tuplegetter"

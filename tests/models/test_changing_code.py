@@ -2,7 +2,9 @@
 
 import sys
 import threading
+import types
 import warnings
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -114,3 +116,52 @@ def test_threads_share_nothing(tmp_path):
     for number in range(4):
         gp = ssgp.GaussianProcess(kernels.Matern12(1.0 + number), 0.1)
         assert_close(found[number], Dense(gp, T, Y).log_likelihood)
+
+
+def test_every_way_to_read_a_changing_value(set_global, monkeypatch):
+    settings = types.ModuleType("settings_of_a_test")
+    monkeypatch.setitem(sys.modules, settings.__name__, settings)
+
+    class Reads:
+        def __init__(self):
+            self.level = R
+
+        def __getitem__(self, key):
+            return R
+
+    class Pair(NamedTuple):
+        first: float
+
+        def level(self):
+            return R
+
+    class Options(dict):
+        pass
+
+    def level_of(module):
+        return module.level
+
+    def imports(t):
+        import settings_of_a_test
+
+        return settings_of_a_test.level + 0 * t
+
+    reads = Reads()
+    options = Options()
+    name = "level"
+    means = [
+        lambda t: Reads().level + 0 * t,
+        lambda t: reads["any"] + 0 * t,
+        lambda t: Pair(0.0).level() + 0 * t,
+        lambda t: options.level + 0 * t,
+        lambda t: level_of(settings) + 0 * t,
+        lambda t: getattr(settings, name) + 0 * t,
+        imports,
+    ]
+    kernel = kernels.Matern12(6.0)
+    for level in 2.0, 3.0:
+        set_global(level)
+        settings.level = options.level = level
+        expected = Dense(ssgp.GaussianProcess(kernel, 0.1, level), T, Y).log_likelihood
+        for mean in means:
+            assert_close(ssgp.GaussianProcess(kernel, 0.1, mean).log_likelihood(T, Y), expected)
