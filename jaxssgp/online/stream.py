@@ -10,7 +10,7 @@ from ..statespace.steps import Scalar
 from .adaptive_filter import AdaptiveFilter
 from .base import Online
 from .clock import Clock
-from .gate import Gate, GatedPrediction
+from .gate import Gate, GatedPrediction, output_of
 from .learner import Learner
 from .step import StreamRow
 
@@ -27,7 +27,7 @@ class Stream(Online):
             a lone point over 20 standard deviations from its forecast is treated as missing.
         gate: a number of standard deviations. A point further from its forecast is treated as
             missing, and marked in the prediction's `outlier`. Three in a row on one side are taken
-            for a new level, which is added to every later forecast.
+            for a new level, which is added to every later forecast of that output.
 
     Examples:
         >>> stream = ssgp.online.Stream(ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1))
@@ -50,7 +50,7 @@ class Stream(Online):
         self._filter = AdaptiveFilter.of(gp, learner)
         has_start = self._filter.info.structure.has_start
         self._clock = Clock.opened(gp.start if has_start else None, self._filter.dtype)
-        self._gate = None if gate is None else Gate.of(gate, self._filter.dtype)
+        self._gate = None if gate is None else Gate.of(gate, gp, self._filter.dtype)
 
     @property
     def model(self) -> GaussianProcess:
@@ -63,7 +63,8 @@ class Stream(Online):
             stream = fields.altered(self, _filter=adaptive_filter)
             return stream, Prediction(result.mean, result.variance), result.log_density
         forecast = self._forecast(dynamics, point, noise=True)
-        gate, y, outside = self._gate.judged(point.y, forecast)
+        output = output_of(self.model, point.inputs)
+        gate, y, outside = self._gate.judged(output, point.y, forecast)
         adaptive_filter, result = self._filter.step(dynamics, point._replace(y=y))
         stream = fields.altered(self, _filter=adaptive_filter, _gate=gate)
         return (
@@ -76,7 +77,8 @@ class Stream(Online):
         forecast = self._filter.forecast(dynamics, point, noise)
         if self._gate is None:
             return forecast
-        return Prediction(forecast.mean + self._gate.shift, forecast.variance)
+        shift = self._gate.shift[output_of(self.model, point.inputs)]
+        return Prediction(forecast.mean + shift, forecast.variance)
 
 
 def gate_of(stream: Stream) -> Gate | None:

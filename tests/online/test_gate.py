@@ -35,6 +35,17 @@ def test_a_lasting_shift_is_taken_up(learner, tmp_path):
     assert (scanned.outlier == found.outlier).all()
 
 
+def test_each_output_has_its_own_level(tmp_path):
+    gp = ssgp.GaussianProcess(kernels.Groups("output", ["a", "b"]) * kernels.Matern12(25.0), 0.01)
+    outputs = np.resize(["a", "b"], 200)
+    y = Y + 20 * ((T >= 100) & (outputs == "a"))
+    stream, found = online.Stream(gp, gate=5).update(T, y, inputs={"output": outputs})
+    assert np.flatnonzero(found.outlier).tolist() == [100, 102, 104]
+    ssgp.save(tmp_path / "stream", stream)
+    later = ssgp.load(tmp_path / "stream").predict([199.0, 199.0], inputs={"output": ["a", "b"]})
+    assert np.abs(later.mean - y[-2:]).max() < 0.5
+
+
 def test_intervals_that_miss_are_reported():
     with pytest.raises(ValueError, match="gate"):
         online.Stream(GP, gate=0)
