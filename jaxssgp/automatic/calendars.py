@@ -60,10 +60,11 @@ class Windows(NamedTuple):
 
 def read_events(events: Any, rows: Dates) -> dict[str, list[int]]:
     """The days of each event, by its name."""
-    if not hasattr(events, "items"):
+    if not hasattr(events, "items") or hasattr(events, "columns"):
         raise TypeError(
             "events must map dates to names: a dict, a Series or a calendar from the holidays "
-            f"package; got {type(events).__name__}."
+            f"package; got {type(events).__name__}. From a table, take one column with the dates "
+            'as its index, as in table.set_index("date")["name"].'
         )
     lists_names = hasattr(events, "get_list")
     if lists_names:
@@ -78,13 +79,15 @@ def read_events(events: Any, rows: Dates) -> dict[str, list[int]]:
                 days.setdefault(each, []).append(_day_of(date))
     first, last = rows.local.min() // DAY, rows.local.max() // DAY
     reach = math.ceil(rows.step / DAY) - 1
-    seen = {x: at for x, at in days.items() if any(first - reach <= d <= last + reach for d in at)}
-    if len(seen) < len(days) and not lists_names:
+    unseen = [
+        x for x, at in days.items() if not any(first - reach <= d <= last + reach for d in at)
+    ]
+    if unseen and not lists_names:
         warn(
-            f"The events {[x for x in days if x not in seen][:10]} never fall within the data, so "
+            f"The events {unseen[:10]} never fall within the data, so "
             "their effect is unknown and is left out. Give their past dates too, by the same name."
         )
-    return seen
+    return days
 
 
 def _day_of(date: Any) -> int:

@@ -11,9 +11,11 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import fields, limits
+from .._xla.tracing import is_tracing
 from ..models.base import read_shape
 from ..models.posterior import Posterior, data_of
 from ..models.results import Prediction, read_probability, values_like
+from ..series.columns import check_order
 from ..series.padding import to_device
 from .transforms import PowerTransform, array_module, log_slope
 
@@ -88,6 +90,10 @@ class Forecast(Prediction):
         values = values.astype(self._inner.mean.dtype)
         return values if fields.is_traced(values) else to_device(values)
 
+    def _values(self, y: Any) -> Any:
+        check_order(self.times, {"y": y})
+        return values_like(self.mean, y)
+
     def _is_discrete(self) -> bool:
         return self._inner._is_discrete()
 
@@ -113,7 +119,7 @@ class Forecast(Prediction):
     def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
         xp = array_module((self, y))
-        values = xp.asarray(values_like(self.mean, y))
+        values = xp.asarray(self._values(y))
         transform = self._transform
         density = xp.asarray(self._inner.log_prob(transform.forward(values)))
         finite_slope = (values + transform.shift != 0) | (transform.power == 1)
@@ -124,7 +130,7 @@ class Forecast(Prediction):
     def cdf(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
         xp = array_module((self, y))
-        values = xp.asarray(values_like(self.mean, y))
+        values = xp.asarray(self._values(y))
         mass = xp.asarray(self._inner.cdf(self._transform.forward(values)))
         return self._result(xp.where(values < self._transform.lowest, 0, mass))
 
@@ -140,11 +146,14 @@ class Forecast(Prediction):
         Returns:
             Shape `shape + (n,)`.
         """
+        return self._result(self._transform.inverse(self._paths(key, shape)))
+
+    def _paths(self, key: PRNGKeyArray, shape: int | tuple[int, ...]) -> Any:
+        """Joint paths of the transformed y."""
         source = self._source.value
         length = len(self.mean)
         if source.t is None or length > _MOST_DENSE:
-            paths = source.posterior.sample(key, source.t, shape, inputs=source.inputs, noise=True)
-            return self._result(self._transform.inverse(paths))
+            return source.posterior.sample(key, source.t, shape, inputs=source.inputs, noise=True)
         shape = (*read_shape(shape), length)
         limits.check_draws(math.prod(shape))
         white = jax.random.normal(key, shape, self.mean.dtype)
@@ -152,9 +161,8 @@ class Forecast(Prediction):
         xp = array_module((white, covariance))
         paths = xp.broadcast_to(centre, shape) + xp.asarray(white) @ _root_of(covariance)
         if self._is_discrete():
-            likelihood = data_of(source.posterior)[0].likelihood  # pyright: ignore
-            return self._result(_drawn(likelihood, key, paths))
-        return self._result(self._transform.inverse(paths))
+            return _drawn(data_of(source.posterior)[0].likelihood, key, paths)  # pyright: ignore
+        return paths
 
     def total(self) -> Prediction:
         """The distribution of the sum of y over these times, as a prediction of shape ().
@@ -162,15 +170,24 @@ class Forecast(Prediction):
         It is exact if y is Gaussian. Otherwise its mean is, and the rest comes from up to 32,768
         paths with a fixed key.
         """
+        if fields.is_traced(self) or is_tracing():
+            raise TypeError("total sorts its draws on the host, so call it outside jit and vmap.")
         length = len(self.mean)
+        transform = self._transform
         mean = self._result(np.asarray(self.mean, float).sum())
         dense = self._source.value.t is not None and length <= _MOST_DENSE
-        if dense and self._transform.power == 1 and not self._is_discrete():
-            lowest = np.asarray(self._inner.mean) - 5 * np.asarray(self._inner.std)
-            if np.all(lowest > self._transform.lowest):
-                return Prediction(mean, self._result(self._joint()[1].sum()))
+        if dense and transform.power == 1 and not self._is_discrete():
+            centre, covariance = self._joint()
+            if centre.sum() - 5 * np.sqrt(covariance.sum()) > transform.lowest:
+                return Prediction(mean, self._result(covariance.sum()))
         count = min(max(_VALUES_FOR_A_TOTAL // max(length, 1), 1024), _PATHS_FOR_A_TOTAL)
-        sums = np.sort(np.asarray(self.sample(jax.random.key(0), count), float).sum(-1))
+        paths = np.asarray(self._paths(jax.random.key(0), count), float)
+        # As for the mean, cutting off each value's lower tail would raise the sum.
+        if transform.power == 1:
+            sums = transform.inverse(paths.sum(-1))
+        else:
+            sums = transform.inverse(paths).sum(-1)
+        sums.sort()
         return Total(mean, self._result(sums.var()), self._result(sums), self._is_discrete())
 
     def _joint(self) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """What `autofit` returns."""
 
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from ..printing import Text, as_html, as_table
 from ..series import first_row, read_times
 from ..series.padding import to_device
 from ..series.times import check_same_kind, warn_of_zones
-from . import building, counts, regressors, stamps
+from . import building, counts, regressors, screening, stamps
 from .building import Fitted
 from .forecast import Aside, Forecast, Source
 from .grids import Grid, grid_of, why_uneven
@@ -81,6 +82,8 @@ class AutoFit(eqx.Module):
         times = history.t if t is None else t if np.ndim(t) else [t]
         if t is None and inputs is None:
             return Forecast(Source(self.posterior, None, None, times), self.transform)
+        # Paths and totals read them later, when the caller may have written to them.
+        times, columns = copy.deepcopy((times, columns))
         forecast = Forecast(Source(self.posterior, times, columns, times), self.transform)
         regressors.warn_of_extrapolation(history, columns)
         return forecast
@@ -112,6 +115,7 @@ class AutoFit(eqx.Module):
         if refit:
             specs = regressors.with_new_labels(specs, columns)
         table = read_in_float64(t, y, yerr, columns, specs, unit)
+        screening.warn_of_repeated_rows(read_times(history.t, unit), history.y, table)
         history = history.followed_by(t, table)
         grid = grid_of(history.t)
         if options.likelihood:

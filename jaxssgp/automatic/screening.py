@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..series import Table
+from ..series import Table, Times
 from ..warning import warn
 from .grids import Grid
 from .sample import robust_std
@@ -38,6 +38,19 @@ def warn_of_stacked_series(table: Table, grid: Grid | None) -> None:
             f"Many of the times have several rows, up to {counts.max()}, which are pooled as one "
             "series. If these are several series in a long table, call autofit on each, or "
             "forecast them all with statsforecast and interop.StatsForecastModel."
+        )
+
+
+def warn_of_repeated_rows(times: Times, y: np.ndarray, new: Table) -> None:
+    """Of new rows that have the time and the value of an earlier one."""
+    new_times = new.times.to_numpy()
+    overlap = np.isin(times.to_numpy(), new_times)
+    known = set(zip(times.to_numpy()[overlap].tolist(), y[overlap].tolist(), strict=True))
+    repeats = sum(row in known for row in zip(new_times.tolist(), new.y.tolist(), strict=True))
+    if repeats:
+        warn(
+            f"{repeats} of the {len(new)} new rows have the time and the value of an earlier row, "
+            "and now count twice. Give update only the rows that it has not seen."
         )
 
 

@@ -56,13 +56,18 @@ def calendar_keys(days: np.ndarray) -> dict[str, np.ndarray]:
     date = days.astype("M8[D]")
     month = date.astype("M8[M]")
     day = (date - month).astype(int)
-    left = ((month + np.timedelta64(1, "M")).astype("M8[D]") - date).astype(int)
+    next_month = (month + np.timedelta64(1, "M")).astype("M8[D]")
+    left = (next_month - date).astype(int)
     weekday = (days + 3) % 7
+    business_day = np.busday_count(month.astype("M8[D]"), date)
+    business_days_left = np.busday_count(date, next_month)
+    business_day = np.where(business_days_left <= 3, -business_days_left, business_day)
     in_month = {
         "a day of the month": day,
         "a day from the month's end": np.where(left <= 3, -left, day),
         "a weekday of the month": day // 7 * 7 + weekday,
         "a last weekday of the month": (left - 1) // 7 * 7 + weekday,
+        "a business day of the month": np.where(weekday < 5, business_day, 31),
     }
     of_year = month.astype(int) % 12
     in_year = {f"{name}, once a year": 100 * of_year + key for name, key in in_month.items()}

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from .. import fields
 from ..rowvalues import Row
 from ..series import ColumnSpec, Inputs
+from ..series.inputs import Labels
 from ..statespace.stacks import Stack
 from .scales import Extent, Scale, time_scale, variance_scale
 from .sde import SDE, concrete_sde, is_driven, noise_stays_out, subsystem_of
@@ -139,6 +140,10 @@ class KernelHooks(fields.Module):
 
     def _reads_slope(self) -> bool:
         return False
+
+    def _entry_labels(self) -> Labels:
+        """What the entries of its vector parameters stand for, if they have labels."""
+        return ()
 
     def _coefficient_names(self) -> tuple[str, ...]:
         """Of the first entries of its state, if those are coefficients to report."""

@@ -106,6 +106,9 @@ class Regression(Timeless):
         entries = (row.inputs.numbers[column] for column in self.columns)
         return jnp.stack([entry.astype(self.variance.dtype) for entry in entries])
 
+    def _entry_labels(self) -> Labels:
+        return self.columns
+
     def _coefficient_names(self) -> tuple[str, ...]:
         return self.columns
 
@@ -170,6 +173,9 @@ class Groups(Timeless):
 
     def _column_specs(self) -> list[ColumnSpec]:
         return [ColumnSpec(self.column, self.labels)]
+
+    def _entry_labels(self) -> Labels:
+        return self.labels
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
         place = row.inputs.place(self.column, self.labels)

@@ -14,6 +14,7 @@ from .._linalg.solve import inverse, semidefinite_root
 from .._linalg.tiles import matmul
 from ..rowvalues import Row
 from ..series import ColumnSpec, Inputs, first_row
+from ..series.inputs import in_order_of
 from .regression import Timeless, check_one_or_each, read_columns
 from .scales import Extent, Scale, positive_or_one
 
@@ -68,7 +69,7 @@ class Spatial(Timeless):
         if len(self.columns) == 1 and np.ndim(sites) == 1:
             sites = sites[:, None] if fields.is_traced(sites) else np.asarray(sites)[:, None]
         self.sites = sites
-        self.lengthscale = lengthscale
+        self.lengthscale = in_order_of(self.columns, lengthscale, "Spatial's lengthscale")
         self.variance = variance
 
     def __check_init__(self) -> None:
@@ -90,6 +91,9 @@ class Spatial(Timeless):
 
     def _column_specs(self) -> list[ColumnSpec]:
         return [ColumnSpec(column) for column in self.columns]
+
+    def _entry_labels(self) -> tuple[str, ...]:
+        return self.columns
 
     def _correlation(self, a: list[Array], b: list[Array]) -> Array:
         """Between places whose coordinates are listed apart, and broadcast."""

@@ -24,8 +24,9 @@ def read_weights(weights: Any, like: Array) -> Weights:
             "mixture needs a prediction with a leading batch axis, as jax.vmap over draws of the "
             f"parameters gives; got shape {like.shape}."
         )
+    dtype = jnp.result_type(like, float)
     weights = np.ones(len(like)) if weights is None else weights
-    weights = (jnp if fields.is_traced(weights) else np).asarray(weights, like.dtype)
+    weights = (jnp if fields.is_traced(weights) else np).asarray(weights, dtype)
     if weights.shape != like.shape[:1]:
         raise ValueError(f"weights must have shape {like.shape[:1]}, got {weights.shape}.")
     valid = ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any()

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .. import fields
 from ..kernels.hooks import KernelHooks, named_subkernels
 from ..kernels.naming import names_of
-from ..series.inputs import listed
+from ..series.inputs import in_order_of, listed
 
 
 class Parameter(NamedTuple):
@@ -73,11 +73,15 @@ def replaced(model: Any, values: Mapping[int, Array]) -> Any:
 
 def with_values(model: Any, mapping: Mapping[str, Any]) -> Any:
     table = table_of(model)
+    named = list(named_subkernels(model.kernel))
+    owners = dict(zip(names_of(named), named, strict=True))
     values = {}
     for name, raw in mapping.items():
         if name not in table:
             raise ValueError(f"There is no parameter {name!r}. The names are {listed(table)}.")
         rule, old, position = table[name]
+        if (owner := owners.get(name.rpartition(".")[0])) is not None:
+            raw = in_order_of(owner._entry_labels(), raw, name)
         value = fields.as_parameter(raw)
         fields.check_value(name, rule._replace(ndim=None), value)
         if value.shape != old.shape:
@@ -85,9 +89,7 @@ def with_values(model: Any, mapping: Mapping[str, Any]) -> Any:
         values[position] = value
     new = replaced(model, values)
     # A kernel may have conditions on several values at once, such as stability.
-    for before, after in zip(
-        named_subkernels(model.kernel), named_subkernels(new.kernel), strict=True
-    ):
+    for before, after in zip(named, named_subkernels(new.kernel), strict=True):
         if any(a is not b for a, b in zip(*map(jax.tree.leaves, (before, after)), strict=True)):
             fields.recheck(after)
     return new

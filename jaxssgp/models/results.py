@@ -46,17 +46,21 @@ def read_probability(value: Any, name: str, example: float) -> Any:
     return array
 
 
+def _float_type(array: Array | np.ndarray) -> np.dtype:
+    return array.dtype if fields.is_float_array(array) else fields.default_float()
+
+
 def normal_quantile(probability: Any, like: Array | np.ndarray) -> Any:
     """Of the standard normal, with its axes before those of `like`."""
     inverse = np.vectorize(statistics.NormalDist().inv_cdf, otypes=[float])
-    z = (ndtri if fields.is_traced(probability) else inverse)(probability).astype(like.dtype)
+    z = (ndtri if fields.is_traced(probability) else inverse)(probability).astype(_float_type(like))
     return z.reshape(z.shape + (1,) * like.ndim)
 
 
 def values_like(mean: Array, y: Any) -> Any:
     """`y` with one value for each prediction."""
     values = read_column(y, "y") if np.ndim(y) and mean.ndim == 1 else y
-    values = (jnp if stays_on_device(values) else np).asarray(values, mean.dtype)
+    values = (jnp if stays_on_device(values) else np).asarray(values, _float_type(mean))
     if values.ndim and mean.ndim and values.shape != mean.shape:
         raise ValueError(f"y must have the predictions' shape, {mean.shape}; got {values.shape}.")
     return values
@@ -181,6 +185,11 @@ class Prediction(fields.Module):
             import pandas as pd
         except ImportError as error:
             raise ImportError("to_frame needs pandas: pip install pandas") from error
+        if np.ndim(self.mean) > 1:
+            raise ValueError(
+                f"to_frame takes one prediction, but this is a batch of shape {self.mean.shape}. "
+                "Average it with mixture(), or pick a member with jax.tree.map."
+            )
         columns = {"mean": self.mean, "variance": self.variance, "std": self.std}
         for suffix, level in _read_levels(levels).items():
             columns[f"lower{suffix}"], columns[f"upper{suffix}"] = self.interval(level)

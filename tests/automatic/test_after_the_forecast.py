@@ -53,6 +53,10 @@ def test_refit_and_refusals(result):
         result.update(SPOILT[120:121] * 0)
     with pytest.raises(TypeError, match="one kind of time"):
         result.update(120.0, 400.0)
+    with pytest.warns(UserWarning, match="2 of the 4 new rows .* count twice"):
+        result.update(SPOILT[118:122])
+    with pytest.raises(ValueError, match="in another order"):
+        result.forecast(5).log_prob(SPOILT[120:125][::-1])
 
 
 def test_components_residuals_and_printing(result):
@@ -91,6 +95,21 @@ def test_paths_and_totals(result):
     plain = ssgp.autofit(np.arange(60), RNG.standard_normal(60), periods=())
     variance = plain.posterior.covariance([60, 61, 62]).sum() + 3 * plain.model.noise_variance
     assert_close(plain.forecast(3).total().variance, variance)
+
+
+def test_the_total_of_values_near_zero_keeps_its_mean():
+    result = ssgp.autofit(np.arange(200), np.random.default_rng(1).poisson(0.05, 200), periods=())
+    t = np.arange(200, 300)
+    forecast = result.predict(t)
+    gaussian = stats.norm(
+        forecast.mean.sum(),
+        np.sqrt(result.posterior.covariance(t).sum() + 100 * result.model.noise_variance),
+    )
+    t += 1000  # The forecast has its own copy.
+    total = forecast.total()
+    assert_close(total.interval(0.95), np.maximum(gaussian.interval(0.95), 0), 0.03)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda forecast: forecast.total())(forecast)
 
 
 def test_a_saved_result_carries_on(tmp_path, single_precision):

@@ -37,10 +37,19 @@ def assert_reloads(result, steps, tmp_path):
     [
         ("D", 500, lambda t: t.is_month_end),
         ("D", 500, lambda t: (t.day_of_week == 4) & (t.day > 7) & (t.day <= 14)),
+        ("D", 500, lambda t: t.isin(pd.date_range("2016", periods=18, freq="BMS"))),
+        ("D", 500, lambda t: t.isin(pd.date_range("2016", periods=18, freq="BME"))),
         ("D", 1100, lambda t: (t.month == 1) & (t.day == 1)),
         ("W-MON", 362, lambda t: (t.month == 11) & (t.day >= 20) & (t.day < 27)),
     ],
-    ids=["month ends", "second Fridays", "new year", "a week of November"],
+    ids=[
+        "month ends",
+        "second Fridays",
+        "first business days",
+        "last ones",
+        "new year",
+        "a week of November",
+    ],
 )
 def test_what_recurs_on_the_calendar_is_forecast(frequency, count, rule):
     t = pd.date_range("2016-01-04", periods=count, freq=frequency)
@@ -67,6 +76,12 @@ def test_events_by_name(tmp_path):
     assert not len(calendar)
     with pytest.warns(UserWarning, match="'fair'.* never fall"):
         ssgp.autofit(MONTHS, SEASONAL + noise(110), events={"2040-01-01": "fair"})
+    with pytest.warns(UserWarning, match="'sale'.* never fall"):
+        early = ssgp.autofit(t[:25], (80 + noise(600))[:25], events=dates, periods=())
+    later = early.update(t[25:560], (80 + effect + noise(600))[25:560], refit=True)
+    assert np.abs(later.forecast(40).median - 80 - effect[560:]).max() < 3
+    with pytest.raises(TypeError, match="got DataFrame. From a table"):
+        ssgp.autofit(MONTHS, SEASONAL, events=pd.DataFrame({"date": MONTHS, "name": "sale"}))
     with pytest.raises(ValueError, match="events go by dates"):
         ssgp.autofit(np.arange(110), SEASONAL, events=dates)
     with pytest.raises(ValueError, match="one of its keys is 'sale'"):

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxssgp as ssgp
 from jaxssgp import kernels
@@ -229,3 +230,24 @@ for call in (
         call()
 """
     subprocess.run([sys.executable, "-c", script], cwd=Path(ssgp.__file__).parents[1], check=True)
+
+
+def test_labelled_values_find_their_entries():
+    values = pd.Series({"b": 2.0, "a": 3.0})
+    kernel = kernels.Regression(["a", "b"], [1.0, 1.0]) + kernels.Groups(
+        "g", ["a", "b"], [1.0, 1.0]
+    )
+    names = "regression.variance", "groups.variance"
+    changed = ssgp.GaussianProcess(kernel, 0.1).with_parameters(dict.fromkeys(names, values))
+    assert_close([changed.parameters()[name] for name in names], [[3, 2]] * 2)
+    assert_close(kernels.Spatial(["a", "b"], np.eye(2), values).lengthscale, [3, 2])
+
+
+def test_a_prediction_of_integers_and_a_batch_as_a_table():
+    prediction = ssgp.Prediction(np.array([1]), np.array([4]))
+    assert_close(prediction.cdf([1.9]), [stats.norm.cdf(0.45)])
+    assert_close(np.ravel(prediction.interval(0.9)), stats.norm(1, 2).interval(0.9))
+    batch = ssgp.Prediction(np.array([[1], [2]]), np.array([[1], [1]]))
+    assert_close(batch.mixture([0.25, 0.75]).mean, [1.75])
+    with pytest.raises(ValueError, match="a batch of shape .* mixture"):
+        batch.to_frame()
