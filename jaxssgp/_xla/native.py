@@ -124,17 +124,18 @@ def _native_if_whole(function: Callable[..., Result], *operands: PyTree) -> Resu
     if metadata_call is None or not is_on("native_call") or reduction >= _LARGEST_REDUCTION:
         return results.unflatten(plain(*arrays))
 
-    def touching_all(*arrays: Array) -> tuple[list[Array], Array]:
+    def touching_all(*arrays: Array) -> tuple[list[Array], Array | None]:
+        # jaxlib 0.10 aborts if the optimised function ignores an operand, so one more result reads
+        # them all.
+        if jax.__version_info__ >= (0, 12) or not is_on("read_every_operand"):
+            return plain(*arrays), None
         firsts = (
             lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()) for x in map(_numbers, arrays)
         )
         return plain(*arrays), functools.reduce(lax.add, (x.astype("float32") for x in firsts))
 
     def native(*arrays: Array) -> list[Array]:
-        if not is_on("read_every_operand"):
-            return metadata_call(plain, xla_cpu_small_call="true", inlineable="false")(*arrays)
-        # jaxlib 0.10 aborts if the optimised function ignores an operand. So one more result reads
-        # them all, and barriers keep that result alive and constants from being folded in.
+        # The barriers keep that result alive, and constants from being folded in.
         call = metadata_call(touching_all, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(call(*lax.optimization_barrier(arrays)))[0]
 

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.trees import unfolded
 from ..likelihoods.rowwise import Observed
 from ..solvers import likelihood, smoothing
 from ..solvers.base import Solver
 from ..solvers.process import Process
+from ..solvers.smoother import Smoother
+from ..solvers.smoothing import Marginals
 from ..solvers.system import Rows, System
 
 PerRow = Float[Array, " n"]
@@ -77,8 +80,18 @@ class Problem(NamedTuple):
     def fit(self, solver: Solver, sites: Sites) -> Fitted:
         """One pass of the smoother."""
         system, rows = self.gaussian(sites)
-        seen = self.observed.seen
         found = solver.backward(smoothing.marginals, system.refining(), rows).outputs
+        return self._fitted(sites, system, rows, found)
+
+    def smooth(self, solver: Solver, sites: Sites) -> tuple[Smoother, Fitted]:
+        """The same, with all that a posterior keeps."""
+        system, rows = self.gaussian(sites)
+        smoother, _ = Smoother.run(solver, system, rows)
+        found = unfolded(smoother.marginals, len(rows.y))
+        return smoother, self._fitted(sites, system, rows, found)
+
+    def _fitted(self, sites: Sites, system: System, rows: Rows, found: Marginals) -> Fitted:
+        seen = self.observed.seen
         observation = system.observations(rows)
         smoothed = found.smoothed(observation)
         assert rows.noise is not None

@@ -25,7 +25,6 @@ from ..series import ColumnSpec, Inputs, Table, Times
 from ..solvers.base import Solver
 from ..solvers.choices import Choice
 from ..solvers.dispatch import dispatch, dispatch_score
-from ..solvers.smoother import Smoother
 from ..statespace.steps import Scalar
 from ..statics import float_paths
 from ..warning import warn
@@ -237,9 +236,8 @@ class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
 
         def approximate(solver: Solver, problem: Problem) -> Smoothed:
             sites, converged = final_sites(method, solver, problem)
-            value = method._evidence(problem, sites, problem.fit(solver, sites))
-            smoother, _ = Smoother.run(solver, *problem.gaussian(sites))
-            return Smoothed(smoother, value, converged)
+            smoother, fitted = problem.smooth(solver, sites)
+            return Smoothed(smoother, method._evidence(problem, sites, fitted), converged)
 
         problem = self.problem(evaluated)
         smoother, value, converged = dispatch(plans, approximate, problem)
