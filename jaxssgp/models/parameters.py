@@ -1,12 +1,13 @@
 """A model's parameters by name."""
 
+import functools
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .. import fields
 from ..kernels.hooks import KernelHooks, named_subkernels
@@ -36,17 +37,29 @@ def _kernel_prefixes(kernel: KernelHooks) -> dict[str, str]:
 
 def table_of(model: Any) -> dict[str, Parameter]:
     """Every parameter that can be fitted, in the order written."""
-    prefixes = _kernel_prefixes(model.kernel)
+    leaves, structure = jax.tree.flatten(model)
+    kinds = tuple(float if fields.is_float_array(leaf) else type(leaf) for leaf in leaves)
     table = {}
-    for position, (path, rule, value) in enumerate(fields.ruled_leaves(model)):
+    for name, (rule, position) in _places(structure, kinds).items():
+        value = leaves[position]
+        value = value if eqx.is_array(value) else fields.as_parameter(value)
+        table[name] = Parameter(rule, value, position)
+    return table
+
+
+@functools.lru_cache(maxsize=256)
+def _places(structure: PyTree, kinds: tuple[type, ...]) -> dict[str, tuple[fields.Rule, int]]:
+    """Each parameter's rule and position, which depend only on the model's form."""
+    model = structure.unflatten(kind(0) if kind in (float, int) else "" for kind in kinds)
+    prefixes = _kernel_prefixes(model.kernel)
+    places = {}
+    for position, (path, rule, _) in enumerate(fields.ruled_leaves(model)):
         if rule.kind == "constant":
             continue
         prefix = next((prefix for prefix in prefixes if path.startswith(f"{prefix}.")), None)
         name = path if prefix is None else prefixes[prefix] + path[len(prefix) :]
-        table[name] = Parameter(
-            rule, value if eqx.is_array(value) else fields.as_parameter(value), position
-        )
-    return table
+        places[name] = rule, position
+    return places
 
 
 def matching(pattern: Any, names: Iterable[str], argument: str) -> list[str]:

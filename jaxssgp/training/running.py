@@ -130,7 +130,7 @@ def on_host(
     host_task = _to_host(task)
     with Bar(max(max_steps, 1), "fit", shown=progress) as bar, np.errstate(all="ignore"):
         slopes = _to_host(_slopes(host_task)) if scales.scaled_mean(task.space.model) else {}
-        placed = padding.to_device(task, device)
+        placed = task if device is None else padding.to_device(task, device)
         descend = functools.partial(_descend_from_host, bar, placed, optimizer)
         solution = _run(np, host_task, slopes, descend, optimizer is not None, max_steps)
     return Solution._make((*padding.to_device(solution[:5], device), *solution[5:]))
@@ -146,7 +146,7 @@ def _descend_from_host(
         steps, ended, best = _to_host((state.record.steps, state.ended, state.record.best.value))
         return int(steps), bool(ended), f"objective {best:.6g}"
 
-    work = len(task.table) * structure_of(task.space.model).state_dim ** 2
+    work = int(count) * structure_of(task.space.model).state_dim ** 2
     state = _compiled_begin(task, optimizer, *start)
     return _to_host(bar.run(advance, state, status, max(_WORK_OF_A_FIRST_RUN // work, 1)).record)
 
