@@ -16,18 +16,23 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_num_cpu_devices", 4)
-# Programs are kept between runs, outside the checkout. JAX's own variable can move them, and
-# shares them with the processes that tests start.
+# Programs are kept between runs, outside the checkout, unless JAX's own variable moves them. The
+# processes that tests start inherit these settings, and so find the same programs.
 CACHE = Path(tempfile.gettempdir(), f"jaxssgp-tests-{getpass.getuser()}-{jax.__version__}")
-jax.config.update(
-    "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
-)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+for name, value in {
+    "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE)),
+    "jax_persistent_cache_min_compile_time_secs": 0.05,
+    "jax_traceback_in_locations_limit": 0,
+    "jax_num_cpu_devices": 4,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+# Each compiled program holds memory maps, of which Linux allows a process 65,530.
+MAPS = Path("/proc/self/maps")
+MOST_MAPS = 25_000
 
 settings.register_profile(
     "seeded",
@@ -69,11 +74,17 @@ def use_persistent_cache(enabled):
     compilation_cache.reset_cache()
 
 
+class Compilations(list):
+    def clear(self):
+        """Start to count. From here on, no program comes from the persistent cache."""
+        use_persistent_cache(False)
+        super().clear()
+
+
 @pytest.fixture
 def compilations():
-    """A list that grows whenever XLA compiles a program. The persistent cache is off meanwhile."""
-    events = []
-    use_persistent_cache(False)
+    """A list that grows whenever XLA compiles a program."""
+    events = Compilations()
 
     def listen(event, duration, **_):
         if event.endswith("backend_compile_duration"):
@@ -87,12 +98,13 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
-    # Each compiled program holds memory maps, of which a process may have only so many.
+    """Modules share their programs until there are too many."""
     gc.freeze()
     yield
-    jax.clear_caches()
-    gc.unfreeze()
-    gc.collect()
+    if not MAPS.exists() or MAPS.read_text().count("\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
 
 
 def hide_old_objects(event, duration, **_):

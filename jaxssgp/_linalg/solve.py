@@ -7,6 +7,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
@@ -37,22 +38,27 @@ def semidefinite_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     has left, so rounding errors in a small pivot cannot grow.
     """
     info = jnp.finfo(covariance.dtype)
-    diagonal = jnp.diagonal(covariance)
+    diagonal = diagonal_of(covariance)
     live = diagonal > info.tiny / info.eps
     scale = jnp.sqrt(jnp.where(live, lax.stop_gradient(diagonal), 1))
     correlation = covariance / scale[:, None] / scale[None, :]
-    correlation = jnp.where(live[:, None] & live[None, :], correlation, 0)
-    index = jnp.arange(len(covariance))
+    rest = jnp.where(live[:, None] & live[None, :], correlation, 0)
+    index = np.arange(len(covariance))
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Array, j: Array | int) -> tuple[Array, Array]:
         usable = rest[j, j] > 16 * info.eps
         column = rest[j] * lax.rsqrt(jnp.where(usable, rest[j, j], 1))
-        limit = lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(rest)) + 16 * info.eps))
+        limit = lax.stop_gradient(jnp.sqrt(jnp.abs(diagonal_of(rest)) + 16 * info.eps))
         column = jnp.where(usable & (index >= j), jnp.clip(column, -limit, limit), 0)
         return rest - column[:, None] * column[None, :], column
 
-    _, columns = lax.scan(eliminate, correlation, index, unroll=len(index) <= 4)
-    return scale[:, None] * columns.T
+    if len(index) > 4:
+        return scale[:, None] * lax.scan(eliminate, rest, index)[1].T
+    columns = []
+    for j in range(len(index)):
+        rest, column = eliminate(rest, j)
+        columns.append(column)
+    return scale[:, None] * jnp.stack(columns, axis=1)
 
 
 def solve(M: Inexact[Array, "d d"], b: Inexact[Array, " d"]) -> Inexact[Array, " d"]:

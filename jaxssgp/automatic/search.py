@@ -1,5 +1,6 @@
 """The choices that `autofit` makes: the transform, the seasons, and any outliers or shifts."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +14,8 @@ from ..models.posterior import Posterior
 from ..training.fitting import fit
 from ..warning import silenced
 from . import recipe
-from .sample import Sample, centre_and_spread, errors_of, robust_std
+from .anomalies import Weights, likeliest_shift, worst_outliers
+from .sample import Sample, centre_and_spread, errors_of
 from .seasons import Season
 from .transforms import PowerTransform, log_slope
 
@@ -21,8 +23,6 @@ _MOST_FITTED_ROWS = 10_000
 _LONG_SERIES = 5000
 _SHORT_SERIES = 500
 _LONG_WORK = 3e6
-_ANOMALY = 8.0
-"""How many robust standard deviations make an outlier or a shift in level."""
 MOST_SHIFTS = 2
 _MOST_ROUNDS = 6
 _MOST_ROUNDS_IF_LONG = 3
@@ -52,18 +52,6 @@ class Trial(NamedTuple):
     converged: bool
     sizes: np.ndarray
     """Of the shifts in level, after the transform."""
-
-
-class Weights(NamedTuple):
-    alpha: np.ndarray
-    """K⁻¹z."""
-    precision: np.ndarray
-    """The diagonal of K⁻¹."""
-
-    @property
-    def errors(self) -> np.ndarray:
-        """Each value's error when it is left out, in standard deviations."""
-        return self.alpha / np.sqrt(self.precision)
 
 
 def _handicap(transform: PowerTransform, like: Trial) -> float:
@@ -249,42 +237,18 @@ class Search:
         trial = self.trial(rival, first.sizes, first.seasons, first)
         return trial if _merit(trial) > _merit(first) + _TRANSFORM_GAIN else first
 
-    def _shift(self, trial: Trial, weights: Weights) -> int | None:
-        """The row of the likeliest step, by generalised least squares, if it beats any outlier."""
-        seen = self.sample.seen
-        alpha = weights.alpha
-        scores = np.cumsum(alpha[::-1])[::-1]
-        before = np.cumsum(seen) - seen
-        inside = seen & (before >= 2) & (before <= seen.sum() - 2)
-        row = int(np.argmax(np.abs(scores) * inside))
-        if abs(scores[row]) < 0.6 * _ANOMALY * robust_std(scores[inside]):
-            return None
-        step = self.weights(trial, np.arange(len(alpha)) >= row).alpha
-        information = max(step[row:].sum(), 1e-30)
-        rest = weights._replace(alpha=alpha - scores[row] / information * step)
-        threshold = max(np.abs(weights.errors).max(), 3, _ANOMALY * robust_std(rest.errors[seen]))
-        significant = abs(scores[row]) / math.sqrt(information) > threshold
-        return row if significant and row not in self.shifts else None
-
     def mend(self, trial: Trial, weights: Weights) -> bool:
         """Set the worst outliers aside, or take out a shift in level; and say if there was any."""
         sample = self.sample
-        sizes = np.abs(weights.errors)
-        if sample.seen.sum() < 12 or sizes.max() < 1e-3:
-            return False
-        shift = self._shift(trial, weights) if len(self.shifts) < MOST_SHIFTS else None
-        if shift:
-            self.shifts.append(shift)
-            return True
-        # An outlier makes its neighbours look wrong too.
-        peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
-        threshold = max(3, _ANOMALY * robust_std(sizes[sample.seen]), sizes.max() / 2)
-        outliers = peaks & (sizes > threshold)
         count = sample.seen.sum()
-        nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
-        if len(nonzero) < count / 2:
-            # Rare events are all that such a series holds, so each is judged beside the others.
-            outliers &= np.abs(sample.y) > _ANOMALY * np.median(nonzero)
+        if count < 12 or np.abs(weights.errors).max() < 1e-3:
+            return False
+        if len(self.shifts) < MOST_SHIFTS:
+            shift = likeliest_shift(sample.seen, weights, functools.partial(self.weights, trial))
+            if shift and shift not in self.shifts:
+                self.shifts.append(shift)
+                return True
+        outliers = worst_outliers(sample, weights)
         if not outliers.any() or self.length - count + outliers.sum() > 2 + self.length / 20:
             return False
         self.sample = sample._replace(y=np.where(outliers, np.nan, sample.y))

@@ -47,11 +47,11 @@ def latent_calls(t, y, new):
 @pytest.mark.parametrize("calls", [exact_calls, latent_calls])
 def test_a_new_length_compiles_nothing(calls, compilations):
     for length, queries in (70, 5), (131, 19), (3, 1):
-        compilations.clear()
         _, rows, asked = calls(*benchmark_series(length), np.linspace(0, 3, queries))
         assert {len(x) for x in rows} == {length}
         assert {len(x) for x in asked} == {queries}
         assert length == 70 or not compilations
+        compilations.clear()
 
 
 @pytest.mark.parametrize("length", [2399, 2401])

@@ -12,6 +12,7 @@ import jaxssgp as ssgp
 
 port, rank = map(int, sys.argv[1:])
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 1)
 address = f"127.0.0.1:{port}"
 jax.distributed.initialize(
     address, 2, rank, coordinator_bind_address=address, initialization_timeout=120

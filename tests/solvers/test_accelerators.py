@@ -33,7 +33,7 @@ LONG = "gradient, Matérn-3/2, 10 million rows"
 
 def test_launches_are_within_their_budgets():
     # In a process of its own, since the tests' flags for the compiler would change the counts.
-    ours = "XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR"
+    ours = "XLA_FLAGS", "JAX_COMPILATION_CACHE_DIR", "JAX_NUM_CPU_DEVICES"
     environment = {name: x for name, x in os.environ.items() if name not in ours}
     jobs = [*BUDGETS, LONG]
 

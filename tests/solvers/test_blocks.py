@@ -80,9 +80,9 @@ def test_explain_compiles_nothing_and_gives_its_reasons(compilations):
     wide = ssgp.GaussianProcess(WIDE, 0.1)
     narrow = ssgp.GaussianProcess(k.Matern32(1.0), 0.1)
     counts = ssgp.LatentGaussianProcess(WIDE, ssgp.likelihoods.Poisson())
-    before = len(compilations)
+    compilations.clear()
     found = wide.explain(T, Y), narrow.explain(T, Y), counts.explain(T, np.ones(90))
-    assert len(compilations) == before
+    assert not compilations
     assert [(x.method, x.state_dim) for x in found] == [("blocks", 19), ("rows", 2), ("rows", 19)]
     assert re.search('"blocks" is ruled out: .* is 8, and it pays from 1,200', repr(found[1]))
     assert "If it would lose digits" in repr(found[0])

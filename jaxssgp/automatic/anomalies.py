@@ -1,0 +1,59 @@
+"""Outliers and shifts in level, found from a fitted model's leave-one-out errors."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .sample import Sample, robust_std
+
+_ANOMALY = 8.0
+"""How many robust standard deviations make an outlier or a shift in level."""
+
+
+class Weights(NamedTuple):
+    alpha: np.ndarray
+    """K⁻¹z."""
+    precision: np.ndarray
+    """The diagonal of K⁻¹."""
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each value's error when it is left out, in standard deviations."""
+        return self.alpha / np.sqrt(self.precision)
+
+
+def likeliest_shift(
+    seen: np.ndarray, weights: Weights, weights_of: Callable[[np.ndarray], Weights]
+) -> int | None:
+    """The row of the likeliest step, by generalised least squares, if it beats any outlier.
+
+    `weights_of` gives the same model's weights for other values.
+    """
+    alpha = weights.alpha
+    scores = np.cumsum(alpha[::-1])[::-1]
+    before = np.cumsum(seen) - seen
+    inside = seen & (before >= 2) & (before <= seen.sum() - 2)
+    row = int(np.argmax(np.abs(scores) * inside))
+    if abs(scores[row]) < 0.6 * _ANOMALY * robust_std(scores[inside]):
+        return None
+    step = weights_of(np.arange(len(alpha)) >= row).alpha
+    information = max(step[row:].sum(), 1e-30)
+    rest = weights._replace(alpha=alpha - scores[row] / information * step)
+    threshold = max(np.abs(weights.errors).max(), 3, _ANOMALY * robust_std(rest.errors[seen]))
+    return row if abs(scores[row]) / math.sqrt(information) > threshold else None
+
+
+def worst_outliers(sample: Sample, weights: Weights) -> np.ndarray:
+    """Which rows are outliers, and at least half as far off as the worst row."""
+    sizes = np.abs(weights.errors)
+    # An outlier makes its neighbours look wrong too.
+    peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
+    threshold = max(3, _ANOMALY * robust_std(sizes[sample.seen]), sizes.max() / 2)
+    outliers = peaks & (sizes > threshold)
+    nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
+    if len(nonzero) < sample.seen.sum() / 2:
+        # Rare events are all that such a series holds, so each is judged beside the others.
+        outliers &= np.abs(sample.y) > _ANOMALY * np.median(nonzero)
+    return outliers
