@@ -81,6 +81,11 @@ def version_of(use: Use) -> Hashable | None:
     return _remembered_version(_Keyed(use, (record, use.run, default_float())))
 
 
+def is_debugging() -> bool:
+    """Whether a setting is on that only calls through `compiled` are shielded from."""
+    return jax.config.jax_disable_jit or jax.debug_nans.value  # pyright: ignore
+
+
 def _always_compiled() -> contextlib.AbstractContextManager[object]:
     """Under `jax.disable_jit`, the loops over rows and their padding would take minutes."""
     return jax.disable_jit(False) if jax.config.jax_disable_jit else contextlib.nullcontext()  # pyright: ignore

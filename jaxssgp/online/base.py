@@ -72,6 +72,8 @@ class Online(fields.Module):
             The new stream, and the prediction of each y, noise included, made before that y
                 touched the state or the parameters. It has the shape of `t`.
         """
+        if inputs is None and (found := self._update_quickly(t, y, yerr)):
+            return found
         adaptive_filter = self._filter
         scalar = isinstance(t, float) or np.ndim(t) == 0
         model = adaptive_filter.model
@@ -125,6 +127,12 @@ class Online(fields.Module):
             return table
         return reading.standardised(self._filter.model, table, lengths.FINE, self._clock)
 
+    def _update_quickly(self, t: Any, y: Any, yerr: Any) -> tuple[Self, Prediction] | None:
+        """What `update` returns, or None if that must take its general path."""
+
+    def _with_parts(self, clock: Clock, adaptive_filter: AdaptiveFilter) -> Self:
+        return fields.altered(self, _clock=clock, _filter=adaptive_filter)
+
     def _advise(self, table: Table) -> None:
         """Warn of anything amiss in rows that are about to be taken."""
 
@@ -141,7 +149,7 @@ def parts_of(stream: Online) -> tuple[Clock, AdaptiveFilter]:
 
 
 def with_parts(stream: Any, clock: Clock, adaptive_filter: AdaptiveFilter) -> Any:
-    return fields.altered(stream, _clock=clock, _filter=adaptive_filter)
+    return stream._with_parts(clock, adaptive_filter)
 
 
 def _check_result(before: Clock, after: Clock, count: int) -> None:
@@ -151,6 +159,11 @@ def _check_result(before: Clock, after: Clock, count: int) -> None:
             "The model cannot take this point: either it has no noise and a different value "
             "was already known at this time, or its mean or a parameter is not finite."
         )
+    warn_of_intervals(values, outside, count)
+
+
+def warn_of_intervals(values: float, outside: float, count: int) -> None:
+    """If most of the values so far, of which `count` are new, lay outside their intervals."""
     # It is said again only when the number of values has doubled.
     doubled = int(values).bit_length() > int(max(values - count, 0)).bit_length()
     if values >= _VALUES_TO_JUDGE_BY and doubled and outside > values / 2:
@@ -195,8 +208,9 @@ def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[On
     return with_parts(new, clock, new._filter), prediction
 
 
-@compiled(_uses)
-def _update(stream: Online, table: Table, *, kind: int, scalar: bool) -> tuple[PyTree, Prediction]:
+def take_rows(
+    stream: Online, table: Table, *, kind: int, scalar: bool
+) -> tuple[PyTree, Prediction]:
     def loop(dynamics: Dynamics | None, stream: Online, table: Table) -> tuple[Online, Prediction]:
         rows = table.replace(places=None, unpadded=None)
         return masked_scan(functools.partial(_take_row, dynamics), stream, rows, table.unpadded)
@@ -212,6 +226,9 @@ def _update(stream: Online, table: Table, *, kind: int, scalar: bool) -> tuple[P
     # A shared program would hand back its first caller's functions, so those stay outside.
     result = jax.tree.leaves(stream) if adaptive_filter.info.has_users_code else stream
     return result, at(prediction, 0) if scalar else prediction
+
+
+_update = compiled(_uses)(take_rows)
 
 
 @compiled(_uses)

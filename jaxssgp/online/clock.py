@@ -23,6 +23,7 @@ KINDS: tuple[tuple[bool | None, Zone | None], ...] = (
 )
 """Whether times came as datetimes, and with what zone. Saved files hold an index into this."""
 UNKNOWN_KIND = KINDS.index((None, None))
+NUMBERS_KIND = KINDS.index((False, None))
 UTC_KIND = KINDS.index((True, "UTC"))
 
 

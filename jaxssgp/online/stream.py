@@ -1,18 +1,40 @@
 """A stream for a model of your own."""
 
-from typing import Self
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array
 
 from .. import fields
+from .._xla.flat import Flat, Layout
+from .._xla.tracing import is_tracing
+from ..compiling import is_debugging
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
+from ..series import Table, Times
+from ..series.columns import stays_on_device
+from ..series.times import split
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Scalar
 from .adaptive_filter import AdaptiveFilter
-from .base import Online
-from .clock import Clock
+from .base import Online, take_rows, warn_of_intervals
+from .clock import NUMBERS_KIND, UNKNOWN_KIND, Clock
 from .gate import Gate, GatedPrediction, output_of
 from .learner import Learner
 from .step import StreamRow
+
+_PLAIN_TYPES = frozenset({float, int, np.float32, np.float64, np.int32, np.int64})
+
+
+class Parts(NamedTuple):
+    gate: Gate | None
+    filter: AdaptiveFilter
+    clock: Clock
+    """It is last, so that the score ends the vector of all the parts."""
 
 
 class Stream(Online):
@@ -38,35 +60,66 @@ class Stream(Online):
         1.0
     """
 
-    _clock: Clock
-    _filter: AdaptiveFilter
-    _gate: Gate | None
+    _parts: Flat
+    """Of `Parts`."""
 
     def __init__(
         self, gp: GaussianProcess, learner: Learner | None = None, *, gate: float | None = None
     ) -> None:
         if not isinstance(gp, GaussianProcess):
             raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
-        self._filter = AdaptiveFilter.of(gp, learner)
-        has_start = self._filter.info.structure.has_start
-        self._clock = Clock.opened(gp.start if has_start else None, self._filter.dtype)
-        self._gate = None if gate is None else Gate.of(gate, gp, self._filter.dtype)
+        adaptive_filter = AdaptiveFilter.of(gp, learner)
+        dtype = adaptive_filter.dtype
+        start = gp.start if adaptive_filter.info.structure.has_start else None
+        own_gate = None if gate is None else Gate.of(gate, gp, dtype)
+        self._parts = Flat(Parts(own_gate, adaptive_filter, Clock.opened(start, dtype)))
+
+    @property
+    def _gate(self) -> Gate | None:
+        return self._parts.tree.gate
+
+    @property
+    def _filter(self) -> AdaptiveFilter:
+        return self._parts.tree.filter
+
+    @property
+    def _clock(self) -> Clock:
+        return self._parts.tree.clock
 
     @property
     def model(self) -> GaussianProcess:
         """The model, with the parameters learnt so far."""
         return self._filter.model
 
+    def _with_parts(self, clock: Clock, adaptive_filter: AdaptiveFilter) -> Self:
+        return changed(self, clock=clock, filter=adaptive_filter)
+
+    def _update_quickly(self, t: Any, y: Any, yerr: Any) -> tuple[Self, Prediction] | None:
+        """One point of plain numbers, with all the parts in one vector."""
+        row = _plain_row(t, y, yerr)
+        if row is None or is_tracing() or is_debugging() or type(self) is not Stream:
+            return None
+        parts = _joined(self._parts)
+        if parts.layout is None or parts.layout.dtype != row.dtype:
+            return None
+        vector, prediction = _step_for(parts.layout)(parts.vector, row)
+        score, _, values, outside = np.asarray(vector)[-4:].tolist()
+        # The general path says what is wrong.
+        if math.isnan(score):
+            return None
+        warn_of_intervals(values, outside, 1)
+        return _stream_of(Flat.joined(parts.layout, vector)), prediction
+
     def _step(self, dynamics: Dynamics, point: StreamRow) -> tuple[Self, Prediction, Scalar]:
         if self._gate is None:
             adaptive_filter, result = self._filter.step(dynamics, point)
-            stream = fields.altered(self, _filter=adaptive_filter)
+            stream = changed(self, filter=adaptive_filter)
             return stream, Prediction(result.mean, result.variance), result.log_density
         forecast = self._forecast(dynamics, point, noise=True)
         output = output_of(self.model, point.inputs)
         gate, y, outside = self._gate.judged(output, point.y, forecast)
         adaptive_filter, result = self._filter.step(dynamics, point._replace(y=y))
-        stream = fields.altered(self, _filter=adaptive_filter, _gate=gate)
+        stream = changed(self, filter=adaptive_filter, gate=gate)
         return (
             stream,
             GatedPrediction(forecast.mean, forecast.variance, outside),
@@ -79,6 +132,64 @@ class Stream(Online):
             return forecast
         shift = self._gate.shift[output_of(self.model, point.inputs)]
         return Prediction(forecast.mean + shift, forecast.variance)
+
+
+def _stream_of(parts: Flat) -> Any:
+    stream = object.__new__(Stream)
+    object.__setattr__(stream, "_parts", parts)
+    return stream
+
+
+def changed(stream: Stream, **parts: Any) -> Any:
+    """With other values for some of its `Parts`."""
+    return fields.altered(stream, _parts=Flat(stream._parts.tree._replace(**parts)))
+
+
+def _plain_row(t: Any, y: Any, yerr: Any) -> np.ndarray | None:
+    """The parts of t, then y and yerr; None unless they are numbers that need no reading."""
+    numbers = t, y, 0.0 if yerr is None else yerr
+    if not _PLAIN_TYPES.issuperset(map(type, numbers)) or not abs(t) < 2**53 or abs(y) > 1e38:
+        return None
+    if fields.default_float() == np.float64:
+        return np.array(numbers, np.float64)
+    with np.errstate(over="ignore"):
+        return np.array([*split(np.float64(t)).parts, *numbers[1:]], np.float32)
+
+
+def _joined(parts: Flat) -> Flat:
+    """The parts in one vector, if they are those of one stream that takes plain numbers."""
+    if parts.layout is not None:
+        return parts
+    tree = parts.tree
+    info = tree.filter.info
+    if info.has_users_code or info.structure.specs or any(map(_is_placed, jax.tree.leaves(tree))):
+        return parts
+    layout = Layout(tree)
+    same_precision = info.needs_float64 == (layout.dtype == np.float64)
+    if not same_precision or tree.clock.kind.tolist() not in (UNKNOWN_KIND, NUMBERS_KIND):
+        return parts
+    return Flat.joined(layout, layout.join(tree, np))
+
+
+def _is_placed(leaf: object) -> bool:
+    """Whether it is traced, or must stay on the devices where it is."""
+    return stays_on_device(leaf) or getattr(leaf, "committed", False)
+
+
+@functools.lru_cache(maxsize=64)
+def _step_for(layout: Layout) -> Callable[[Any, np.ndarray], tuple[Array, Prediction]]:
+    """From a stream's vector and a plain row, to the next vector and the prediction."""
+
+    @jax.jit
+    def take_point(vector: Array, row: Array) -> tuple[Array, Prediction]:
+        stream = _stream_of(Flat(layout.split(vector)))
+        *time, y, yerr = row[:, None]
+        dtype = stream._filter.dtype
+        table = Table(Times(tuple(time), dated=False), y.astype(dtype), yerr.astype(dtype))
+        stream, prediction = take_rows(stream, table, kind=NUMBERS_KIND, scalar=True)
+        return layout.join(stream), prediction
+
+    return take_point
 
 
 def gate_of(stream: Stream) -> Gate | None:

@@ -89,6 +89,7 @@ def run_chunk(
     def loop(
         dynamics: Dynamics, states: Vector, A: PyTree, rows: Recursion
     ) -> tuple[Vector, Columns]:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def step(states: Vector, item: tuple[PyTree, Recursion]) -> tuple[Vector, Array]:
             A, row = item
             H = dynamics.observation() if row.H is None else row.H

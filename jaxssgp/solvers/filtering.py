@@ -1,5 +1,6 @@
 """The Kalman filter over one chunk, a row at a time, and the forward passes that are made of it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeVar
@@ -97,6 +98,8 @@ def scan_rows(
         return carry, at(outputs, None)
 
     def loop(constants: PyTree, carry: Carry, rows: PyTree) -> tuple[Carry, PyTree]:
+        # A gradient then stores only each row's carry, and not every term of its step.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def one(carry: Carry, row: PyTree) -> tuple[Carry, PyTree]:
             return function(*constants, carry, *row)
 

@@ -20,6 +20,7 @@ from ..online.forecaster import Pace, resumed
 from ..online.gate import Gate
 from ..online.recursive_mle import Memory
 from ..online.scaling import Scaling
+from ..online.stream import changed
 from ..rowvalues import ByGroup, ByRow
 from ..series import Times
 from ..series.times import check_precision, in_current_precision
@@ -185,7 +186,7 @@ class Decoder:
         if not eqx.tree_equal(types, jax.tree.map(jax.typeof, template)):
             raise ValueError("its state does not fit its model")
         if description["type"] == "Stream":
-            stream = fields.altered(stream, _gate=record(Gate) if "limit" in progress else None)
+            stream = changed(stream, gate=record(Gate) if "limit" in progress else None)
             return with_parts(stream, clock, adaptive_filter)
         if self.version == 1:
             progress |= _added_in_version_2(progress, model)

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -167,3 +169,31 @@ def test_recursive_mle_learns_the_correlation_between_two_outputs():
     ].model.kernel.left
     B = np.diag(groups.variance) + groups.weights @ groups.weights.T
     assert B[0, 1] / np.sqrt(B[0, 0] * B[1, 1]) == pytest.approx(-0.8, abs=0.05)
+
+
+def test_a_stream_is_the_same_pytree_after_plain_points():
+    whole, expected = Stream(GP).update(np.arange(60), Y)
+    stream, found = one_by_one(Stream(GP), range(60), Y.tolist())
+    assert_predicts(found, (expected.mean, expected.variance), 1e-12)
+    # Each of these is the first to look inside the stream that it is given.
+    readers = (
+        lambda stream: pickle.loads(pickle.dumps(stream)),
+        lambda stream: jax.jit(lambda: stream)(),
+        jax.jit(lambda stream: stream),
+    )
+    for read in readers:
+        later = read(stream.update(60, np.nan)[0])
+        assert jax.tree.structure(later) == jax.tree.structure(whole)
+        assert jax.tree.map(jax.typeof, later._clock) == jax.tree.map(jax.typeof, whole._clock)
+        assert_close(later.log_likelihood, whole.log_likelihood, 1e-12)
+    for point, message in [
+        ((3.0, 0.1), "before"),
+        ((61.0, np.inf), "inf"),
+        ((61.0, 0, -1), "yerr"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            stream.update(*point)
+    later, _ = stream.update(60, np.nan)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="holds float64"):
+        later.update(61, 0.0)
+    assert later.log_likelihood.dtype == np.float64

@@ -1,0 +1,81 @@
+"""A pytree that can be held as one vector.
+
+Each array that enters or leaves a compiled call costs the host a few microseconds, which is most
+of the time that a small step takes.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+Vector = Float[Array | np.ndarray, " numbers"]
+
+
+class Layout:
+    """Where the leaves of a pytree lie in a vector of the widest float type."""
+
+    def __init__(self, tree: PyTree) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        self.dtype = jax.dtypes.canonicalize_dtype(np.float64)
+        self.hash = hash((self.structure, self.kinds))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Layout) and vars(self) == vars(other))
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def join(self, tree: PyTree, xp: Any = jnp) -> Vector:
+        leaves = jax.tree.leaves(tree)
+        return xp.concatenate([xp.asarray(leaf, self.dtype).ravel() for leaf in leaves])
+
+    def split(self, vector: Vector) -> PyTree:
+        pieces = lax.split(vector, [math.prod(shape) for shape, _ in self.kinds])
+        pairs = zip(pieces, self.kinds, strict=True)
+        return self.structure.unflatten(x.reshape(shape).astype(kind) for x, (shape, kind) in pairs)
+
+
+_split = jax.jit(Layout.split, static_argnums=0)
+
+
+@jax.tree_util.register_pytree_node_class
+class Flat:
+    """A pytree with one child, `tree`, which is split out of `vector` when it is first read."""
+
+    layout: Layout | None = None
+    vector: Vector | None = None
+
+    def __init__(self, tree: PyTree) -> None:
+        self.tree = tree
+
+    @classmethod
+    def joined(cls, layout: Layout, vector: Vector) -> "Flat":
+        flat = object.__new__(cls)
+        flat.layout = layout
+        flat.vector = vector
+        return flat
+
+    @functools.cached_property
+    def tree(self) -> PyTree:
+        assert self.layout is not None
+        float64 = self.layout.dtype == np.float64
+        # The reader may be tracing, or have other settings than the vector was made under.
+        with jax.ensure_compile_time_eval(), jax.enable_x64(float64), jax.debug_nans(False):
+            return _split(self.layout, self.vector)
+
+    def tree_flatten(self) -> tuple[tuple[PyTree], None]:
+        return (self.tree,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[PyTree]) -> "Flat":
+        return cls(*children)
+
+    def __reduce__(self) -> tuple[type, tuple[PyTree]]:
+        return Flat, (self.tree,)
