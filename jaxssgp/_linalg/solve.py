@@ -53,7 +53,7 @@ def semidefinite_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
         return rest - column[:, None] * column[None, :], column
 
     if len(index) > 4:
-        return scale[:, None] * lax.scan(eliminate, rest, index)[1].T
+        return scale[:, None] * lax.scan(eliminate, rest, jnp.asarray(index))[1].T
     columns = []
     for j in range(len(index)):
         rest, column = eliminate(rest, j)

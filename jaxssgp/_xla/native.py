@@ -9,6 +9,7 @@ import functools
 import importlib
 import math
 from collections.abc import Callable
+from importlib import metadata
 from typing import TypeVar
 
 import jax
@@ -27,6 +28,7 @@ Flat = Callable[..., list[Array]]
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
 _LONGEST_INLINE = 512
+_MAY_IGNORE_OPERANDS = tuple(map(int, metadata.version("jaxlib").split(".")[:2])) >= (0, 12)
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _INLINE = """
     abs add add_any and argmax bitcast_convert_type broadcast_in_dim computed_once concatenate
@@ -127,7 +129,7 @@ def _native_if_whole(function: Callable[..., Result], *operands: PyTree) -> Resu
     def touching_all(*arrays: Array) -> tuple[list[Array], Array | None]:
         # jaxlib 0.10 aborts if the optimised function ignores an operand, so one more result reads
         # them all.
-        if jax.__version_info__ >= (0, 12) or not is_on("read_every_operand"):
+        if _MAY_IGNORE_OPERANDS or not is_on("read_every_operand"):
             return plain(*arrays), None
         firsts = (
             lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()) for x in map(_numbers, arrays)

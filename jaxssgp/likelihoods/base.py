@@ -25,7 +25,7 @@ def broadcast(*values: Any) -> list[Array]:
                 "it from the values themselves to call it directly."
             )
     dtype = jnp.result_type(float, *map(jnp.asarray, values))
-    return jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values))
+    return list(jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values)))
 
 
 class Traits(NamedTuple):

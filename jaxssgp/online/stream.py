@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import fields
-from .._xla.flat import Flat, Layout
+from .._xla.flat import Flat, Layout, Vector
 from .._xla.tracing import is_tracing
 from ..compiling import is_debugging
 from ..models.exact import GaussianProcess
@@ -153,7 +153,7 @@ def _plain_row(t: Any, y: Any, yerr: Any) -> np.ndarray | None:
     if fields.default_float() == np.float64:
         return np.array(numbers, np.float64)
     with np.errstate(over="ignore"):
-        return np.array([*split(np.float64(t)).parts, *numbers[1:]], np.float32)
+        return np.array([*split(np.array(t, np.float64)).parts, *numbers[1:]], np.float32)
 
 
 def _joined(parts: Flat) -> Flat:
@@ -177,11 +177,11 @@ def _is_placed(leaf: object) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _step_for(layout: Layout) -> Callable[[Any, np.ndarray], tuple[Array, Prediction]]:
+def _step_for(layout: Layout) -> Callable[[Any, np.ndarray], tuple[Vector, Prediction]]:
     """From a stream's vector and a plain row, to the next vector and the prediction."""
 
     @jax.jit
-    def take_point(vector: Array, row: Array) -> tuple[Array, Prediction]:
+    def take_point(vector: Array, row: Array) -> tuple[Vector, Prediction]:
         stream = _stream_of(Flat(layout.split(vector)))
         *time, y, yerr = row[:, None]
         dtype = stream._filter.dtype

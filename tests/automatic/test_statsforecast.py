@@ -86,9 +86,10 @@ def test_a_dask_cluster():
 
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     past = PAST.drop(columns="x")
+    # First, so that the workers find its programs in the cache.
+    expected = engine().forecast(df=past, h=4)
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster):
         found = engine().forecast(df=dd.from_pandas(past, npartitions=2), h=4).compute()
-    expected = engine().forecast(df=past, h=4)
     assert_close(found.sort_values(["unique_id", "ds"])["jaxssgp"], expected["jaxssgp"], 1e-5)
 
 
