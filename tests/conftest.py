@@ -12,8 +12,10 @@ from jax.experimental.compilation_cache import compilation_cache
 # The workers inherit this. Two of them would otherwise fight over OpenBLAS's spinning threads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
-# The suite is nearly all compilation, which these cut. `cases.optimised` undoes the flags.
+# The suite is nearly all compilation, which these cut. `cases.optimised` turns the optimiser on
+# again. The workers keep both cores busy, so splitting a program between threads only costs.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 gc.set_threshold(100_000, 50, 100)
