@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
+from ._xla.tracing import is_tracing
 from .statics import Tree, dotted
 
 Kind = Literal["positive", "real", "constant"]
@@ -144,6 +145,11 @@ def is_traced(value: PyTree) -> bool:
     if isinstance(value, np.ndarray | float | jax.Array):
         return isinstance(value, Tracer)
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
+
+
+def gives_traced(*values: PyTree) -> bool:
+    """Whether a compiled call on these values might now give a result that the host cannot read."""
+    return is_tracing() or is_traced(values)
 
 
 def quiet_about_nans() -> contextlib.AbstractContextManager[object]:

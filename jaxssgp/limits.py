@@ -4,7 +4,8 @@ LARGEST_COVARIANCE = 20_000
 HIGHEST_DERIVATIVE = 12
 MOST_STEPS = 10**7
 """Of a fit, whose history has an entry for each."""
-MOST_HARMONICS = 10**4
+MOST_COMPONENTS = 10**4
+"""Of a forecaster."""
 MOST_NUMBERS_DRAWN = 2**31
 """Draws times rows: 17 GB in float64."""
 

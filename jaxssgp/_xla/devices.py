@@ -15,10 +15,9 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
-from .tracing import jvp_in_moving
+from .tracing import OnLeaves, jvp_in_moving
 
 Result = TypeVar("Result")
-Flat = Callable[..., list[Array]]
 Axes = tuple[int | None, ...]
 
 _is_whole = Primitive("is_whole")
@@ -73,12 +72,12 @@ def on_each_device(
     return jax.tree.structure(shapes).unflatten(outputs)
 
 
-def _anywhere(*leaves: Array, function: Flat, **_: object) -> list[Array]:
+def _anywhere(*leaves: Array, function: OnLeaves, **_: object) -> list[Array]:
     return function(*leaves)
 
 
 def _on_cpus(
-    *leaves: Array, function: Flat, mesh: AbstractMesh, axes: Axes | None, **_: object
+    *leaves: Array, function: OnLeaves, mesh: AbstractMesh, axes: Axes | None, **_: object
 ) -> list[Array]:
     def split(axis: int | None) -> PartitionSpec:
         return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, mesh.axis_names)
@@ -89,7 +88,7 @@ def _on_cpus(
 
 
 def _batch(
-    leaves: Sequence[Array], axes: Axes, /, *, function: Flat, mesh: AbstractMesh, **_: object
+    leaves: Sequence[Array], axes: Axes, /, *, function: OnLeaves, mesh: AbstractMesh, **_: object
 ) -> tuple[list[Array], list[int]]:
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
     mapped = jax.vmap(function, tuple(axes))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-Vector = Float[Array | np.ndarray, " numbers"]
+Numbers = Float[Array | np.ndarray, " numbers"]
 
 
 class Layout:
@@ -32,11 +32,11 @@ class Layout:
     def __hash__(self) -> int:
         return self.hash
 
-    def join(self, tree: PyTree, xp: Any = jnp) -> Vector:
+    def join(self, tree: PyTree, xp: Any = jnp) -> Numbers:
         leaves = jax.tree.leaves(tree)
         return xp.concatenate([xp.asarray(leaf, self.dtype).ravel() for leaf in leaves])
 
-    def split(self, vector: Vector) -> PyTree:
+    def split(self, vector: Numbers) -> PyTree:
         pieces = lax.split(vector, [math.prod(shape) for shape, _ in self.kinds])
         pairs = zip(pieces, self.kinds, strict=True)
         return self.structure.unflatten(x.reshape(shape).astype(kind) for x, (shape, kind) in pairs)
@@ -50,13 +50,13 @@ class Flat:
     """A pytree with one child, `tree`, which is split out of `vector` when it is first read."""
 
     layout: Layout | None = None
-    vector: Vector | None = None
+    vector: Numbers | None = None
 
     def __init__(self, tree: PyTree) -> None:
         self.tree = tree
 
     @classmethod
-    def joined(cls, layout: Layout, vector: Vector) -> "Flat":
+    def joined(cls, layout: Layout, vector: Numbers) -> "Flat":
         flat = object.__new__(cls)
         flat.layout = layout
         flat.vector = vector

@@ -21,9 +21,9 @@ from jaxtyping import Array, PyTree
 from .batching import batch_is_below, has_varying
 from .devices import automatic_mesh, is_whole, on_each_device
 from .switches import is_on
+from .tracing import OnLeaves
 
 Result = TypeVar("Result")
-Flat = Callable[..., list[Array]]
 
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
@@ -83,7 +83,7 @@ def _largest_reduction(jaxpr: Jaxpr) -> float:
     return largest
 
 
-def _without_unread(program: ClosedJaxpr, leaves: list[Array]) -> tuple[Flat, list[Array]]:
+def _without_unread(program: ClosedJaxpr, leaves: list[Array]) -> tuple[OnLeaves, list[Array]]:
     """A traced program as a function of only the operands that it reads, and those operands."""
     jaxpr = program.jaxpr
     uses = [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]

@@ -19,10 +19,9 @@ from jaxtyping import Array, PyTree
 
 from .batching import has_varying, one_at_a_time
 from .switches import is_on
-from .tracing import jvp_in_moving
+from .tracing import OnLeaves, jvp_in_moving
 
 Result = TypeVar("Result")
-Flat = Callable[..., list[Array]]
 Axes = Sequence[int | None]
 
 
@@ -70,7 +69,7 @@ def _both_traced(function: Callable[..., Result], *operands: PyTree) -> Result:
     return lax.platform_dependent(*operands, cpu=on_cpu, default=elsewhere)
 
 
-def _over_batch(function: Flat, leaves: Sequence[Array], axes: Axes) -> tuple[Flat, int]:
+def _over_batch(function: OnLeaves, leaves: Sequence[Array], axes: Axes) -> tuple[OnLeaves, int]:
     """The function under `vmap`, and the size of the batch."""
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
 
@@ -87,7 +86,7 @@ _choice = Primitive("by_platform")
 _choice.multiple_results = True
 
 
-def _choose(function: Flat, leaves: Sequence[Array], in_turn: bool) -> list[Array]:
+def _choose(function: OnLeaves, leaves: Sequence[Array], in_turn: bool) -> list[Array]:
     traced = jax.make_jaxpr(functools.partial(function, CPU))(*leaves)
     if any(isinstance(x, Tracer) for x in traced.consts):
         # A user's function closes over a traced value, which a primitive cannot carry.
@@ -101,13 +100,21 @@ def _choose(function: Flat, leaves: Sequence[Array], in_turn: bool) -> list[Arra
     )
 
 
-def _as_branches(*leaves: Array, on_cpu: Flat, function: Flat, shapes: PyTree, **_: bool) -> PyTree:
+def _as_branches(
+    *leaves: Array, on_cpu: OnLeaves, function: OnLeaves, shapes: PyTree, **_: bool
+) -> PyTree:
     elsewhere = functools.partial(_deferred.bind, function=function, shapes=shapes)
     return lax.platform_dependent(*leaves, cpu=on_cpu, default=elsewhere)
 
 
 def _batch_choice(
-    leaves: Sequence[Array], axes: Axes, *, function: Flat, on_cpu: Flat, in_turn: bool, **_: PyTree
+    leaves: Sequence[Array],
+    axes: Axes,
+    *,
+    function: OnLeaves,
+    on_cpu: OnLeaves,
+    in_turn: bool,
+    **_: PyTree,
 ) -> tuple[list[Array], list[int]]:
     together, _size = _over_batch(function, leaves, axes)
 
@@ -120,11 +127,11 @@ def _batch_choice(
     return outputs, [0] * len(outputs)
 
 
-def _on_cpu(*leaves: Array, on_cpu: Flat, **_: PyTree) -> list[Array]:
+def _on_cpu(*leaves: Array, on_cpu: OnLeaves, **_: PyTree) -> list[Array]:
     return on_cpu(*leaves)
 
 
-def _on_accelerator(*leaves: Array, function: Flat, **_: PyTree) -> list[Array]:
+def _on_accelerator(*leaves: Array, function: OnLeaves, **_: PyTree) -> list[Array]:
     return function(ACCELERATOR, *leaves)
 
 
@@ -135,7 +142,7 @@ _deferred.multiple_results = True
 
 
 def _deferred_jvp(
-    primals: Sequence[Array], tangents: Sequence[Array], *, function: Flat, shapes: PyTree
+    primals: Sequence[Array], tangents: Sequence[Array], *, function: OnLeaves, shapes: PyTree
 ) -> PyTree:
     moving = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero]
     floats = [i for i, x in enumerate(shapes) if jnp.issubdtype(x.dtype, jnp.inexact)]
@@ -157,7 +164,7 @@ def _deferred_jvp(
 
 
 def _deferred_transpose(
-    cotangents: Sequence[Array], *operands: PyTree, function: Flat, shapes: PyTree
+    cotangents: Sequence[Array], *operands: PyTree, function: OnLeaves, shapes: PyTree
 ) -> list[Array | None]:
     linear = {i: x.aval for i, x in enumerate(operands) if ad.is_undefined_primal(x)}
     known = [i for i in range(len(operands)) if i not in linear]
@@ -177,7 +184,7 @@ def _deferred_transpose(
 
 
 def _batch_deferred(
-    leaves: Sequence[Array], axes: Axes, *, function: Flat, shapes: PyTree
+    leaves: Sequence[Array], axes: Axes, *, function: OnLeaves, shapes: PyTree
 ) -> tuple[list[Array], list[int]]:
     mapped, size = _over_batch(function, leaves, axes)
     batched = tuple(ShapedArray((size, *x.shape), x.dtype) for x in shapes)

@@ -7,6 +7,9 @@ from jax.extend.core import find_top_trace
 from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
+OnLeaves = Callable[..., list[Array]]
+"""A function from the leaves of its arguments to the leaves of its result."""
+
 
 def is_tracing() -> bool:
     """Whether even a call on concrete values might now give a traced result.
@@ -27,7 +30,7 @@ def is_batched_explicitly(value: object) -> bool:
 
 
 def jvp_in_moving(
-    function: Callable[..., list[Array]], primals: Sequence[Array], tangents: Sequence[Array]
+    function: OnLeaves, primals: Sequence[Array], tangents: Sequence[Array]
 ) -> PyTree:
     """A primitive's rule for `jvp`, from a function that does the same.
 

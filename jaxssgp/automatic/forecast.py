@@ -11,7 +11,6 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import fields, limits
-from .._xla.tracing import is_tracing
 from ..models.base import read_shape
 from ..models.posterior import Posterior, data_of
 from ..models.results import Prediction, read_probability, values_like
@@ -170,7 +169,7 @@ class Forecast(Prediction):
         It is exact if y is Gaussian. Otherwise its mean is, and the rest comes from up to 32,768
         paths with a fixed key.
         """
-        if fields.is_traced(self) or is_tracing():
+        if fields.gives_traced(self):
             raise TypeError("total sorts its draws on the host, so call it outside jit and vmap.")
         length = len(self.mean)
         transform = self._transform

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import fields, rowvalues
 from .._xla.hints import first_true
-from .._xla.tracing import is_tracing
 from ..compiling import Use
 from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, first_row
@@ -173,7 +172,7 @@ def check_observations(likelihood: PyTree, table: Table) -> None:
             f"but row {first_row(bad)} is {y[first_row(bad)]}. Mend it, or mark it as missing "
             "with NaN."
         )
-    if not isinstance(likelihood, BuiltIn) or fields.is_traced((likelihood, table)) or is_tracing():
+    if not isinstance(likelihood, BuiltIn) or fields.gives_traced(likelihood, table):
         return
     seen = ~np.isnan(y)
     each = jax.device_get(Rowwise.of(likelihood, table))
@@ -274,7 +273,7 @@ def log_prob(likelihood: Any, y: Array, f: Array) -> Float[Array, ""]:
 
 def check_possible(likelihood: PyTree, table: Table) -> None:
     """Refuse a concrete y that a user's likelihood rules out at every f that is tried."""
-    if isinstance(likelihood, BuiltIn) or fields.is_traced((likelihood, table)) or is_tracing():
+    if isinstance(likelihood, BuiltIn) or fields.gives_traced(likelihood, table):
         return
 
     def possible(own: Any, y: Array) -> Array:

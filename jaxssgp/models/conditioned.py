@@ -17,6 +17,7 @@ from ..compiling import compiled
 from ..kernels.evaluation import prior_covariance
 from ..kernels.reading import at_sites, coefficient_rows, dynamics_of, has_sites
 from ..planning.plan import Plans
+from ..rowvalues import rows_of
 from ..series import Table, Times
 from ..series.table import inverse_of
 from ..series.windows import events_of, margin
@@ -35,7 +36,6 @@ from .evaluation import (
     observation_times,
     observations_at,
     process_along,
-    rows_of,
 )
 from .results import Prediction, State
 from .structure import uses_of
@@ -74,6 +74,7 @@ Predicted = tuple[Prediction, Bool[Array, ""]]
 """With whether it should be found again, with care."""
 
 given_data = compiled(lambda model, given, *_: uses_of(model, given.table))
+"""`compiled`, for a function of a model and its `Conditioned`."""
 
 
 @compiled(uses_of)
@@ -147,7 +148,7 @@ def at_instants(
     question: Question,
     *,
     careful: bool,
-    whole: bool,
+    every_query: bool,
 ) -> Predicted:
     """Each costs a replay of the segment that it falls in, unless every state was kept."""
     asked, _ = asked.arranged()
@@ -159,7 +160,7 @@ def at_instants(
     dynamics = dynamics_of(model.kernel, given.table.y.dtype)
     rows, timed = rows_of(asked)
     H, known = observations_at(model, dynamics, rows, timed, question.terms, question.derivative)
-    found, allowed = _at_times(given, dynamics, seen, H, careful=careful, whole=whole)
+    found, allowed = _at_times(given, dynamics, seen, H, careful=careful, every_query=every_query)
     prediction, doubt = _finished(model, given, asked, found, timed, question)
     return fields.nan_unless(prediction, asked.restore((known & allowed) | ~timed)), doubt
 
@@ -289,5 +290,5 @@ def coefficients(model: Model, given: Conditioned) -> dict[str, Prediction]:
     H = jax.vmap(dynamics.observation_from_textbook)(textbook)
     timeline = given.timeline
     last = timeline.filled(timeline.times[jnp.full(len(rows), timeline.timed.sum() - 1)])
-    (mean, variance, _), _ = _at_times(given, dynamics, last, H, careful=False, whole=True)
+    (mean, variance, _), _ = _at_times(given, dynamics, last, H, careful=False, every_query=True)
     return {name: given.checked(Prediction(mean[i], variance[i])) for i, name in enumerate(rows)}

@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import fields, limits
 from .._linalg.trees import unfolded
-from .._xla.tracing import is_tracing
 from ..compiling import compiled
 from ..kernels.reading import at_sites
 from ..planning import lengths, sizes
 from ..planning.plan import Plans
+from ..rowvalues import rows_of
 from ..series import Table, padding
 from ..solvers import sampling
 from ..solvers.base import Solver
@@ -30,7 +30,7 @@ from ..solvers.sampling import PosteriorSampler
 from . import reading
 from .base import Model, read_shape
 from .conditioned import Conditioned, Question, given_data, merged
-from .evaluation import evaluate_model, mean_at, rows_of
+from .evaluation import evaluate_model, mean_at
 from .predictions import beside_data, data_length
 from .structure import process_column_specs, structure_of, uses_of
 
@@ -43,7 +43,7 @@ def _in_batches(
     """From draw(*given, first, count=), which gives `count` draws numbered from `first`."""
     count = math.prod(shape)
     limits.check_draws(count * length)
-    if is_tracing() or fields.is_traced(given):
+    if fields.gives_traced(given):
         size = max(min(count, largest), 1)
         firsts = jnp.arange(0, max(count, 1), size, dtype=jnp.uint32)
         batch = functools.partial(draw, *given, count=size)

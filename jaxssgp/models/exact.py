@@ -10,11 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import fields, rowvalues
 from .._linalg.tiles import Vector
-from .._xla.tracing import is_tracing
 from ..compiling import compiled
 from ..kernels import Kernel
 from ..planning.plan import Job, Plans
-from ..rowvalues import ByRow, Column, RowValue
+from ..rowvalues import ByRow, Column, RowValue, rows_of
 from ..series import Table, Times, first_row, padding, read_times
 from ..solvers import filtering
 from ..solvers.base import Forward, Solver
@@ -24,7 +23,7 @@ from ..solvers.system import Rows, System
 from ..statespace.steps import Belief
 from .base import Model, Remembered
 from .draws import sample_prior
-from .evaluation import evaluate_model, rows_of
+from .evaluation import evaluate_model
 from .explanation import Explanation, explanation_of
 from .factor import Factor, factor_of
 from .gaussian_noise import GaussianNoise, observed
@@ -33,7 +32,7 @@ from .posterior import Posterior, posterior_of
 from .precision import warn_of_cancellation
 from .reading import Data, read_data
 from .results import Filtered, Prediction, State, standard_deviation
-from .structure import uses_of
+from .structure import float_type_of, uses_of
 
 
 class GaussianProcess(Model):
@@ -185,9 +184,7 @@ class GaussianProcess(Model):
         """
         times = read_times(t, self.time_unit).value
         xp = np if isinstance(times, np.ndarray) else jnp
-        widest = max((x.dtype.itemsize for x in self.parameters().values()), default=0)
-        dtype = np.float32 if widest == 4 else fields.default_float()
-        y = xp.where(xp.isnan(times), np.nan, 0).astype(dtype)
+        y = xp.where(xp.isnan(times), np.nan, 0).astype(float_type_of(self))
         return factor_of(self._read(t, y, yerr, inputs, "per row"))
 
     def sample(
@@ -260,7 +257,7 @@ def _read_state(state: object, kernel: Kernel) -> State | None:
 
 
 def _check_noise(model: GaussianProcess, table: Table) -> None:
-    if not table.on_host or fields.is_traced(model) or is_tracing():
+    if not table.on_host or fields.gives_traced(model):
         return
     noise, y = table.restore((np.asarray(_noise_by_row(model, table)), table.y))
     if (bad := ~np.isnan(y) & ~((noise >= 0) & np.isfinite(noise))).any():

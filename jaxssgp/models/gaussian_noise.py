@@ -13,7 +13,7 @@ from .. import fields, rowvalues
 from ..compiling import Use
 from ..kernels.reading import reads_rows
 from ..planning.plan import Plans
-from ..rowvalues import Row, RowValue
+from ..rowvalues import Row, RowValue, rows_of
 from ..series import ColumnSpec, Inputs, Table, first_row
 from ..solvers import even_grid, likelihood
 from ..solvers.base import Solver
@@ -23,7 +23,6 @@ from ..solvers.system import Rows, System
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Scalar
 from .base import Model, ModelAtRows, ObservationModel, Smoothed
-from .evaluation import rows_of
 from .results import standard_deviation
 
 

@@ -18,13 +18,13 @@ from .._linalg.tiles import matmul
 from .._linalg.trees import at
 from ..kernels import reading as kernels
 from ..kernels.hooks import KernelHooks
-from ..rowvalues import Row
+from ..rowvalues import Row, rows_of
 from ..solvers import likelihood
 from ..solvers.base import Solver
 from ..solvers.process import Process
 from ..statespace.steps import Scalar
 from .base import Model
-from .evaluation import OrderedTable, mean_at, rows_of
+from .evaluation import OrderedTable, mean_at
 
 
 def without_mean(model: Model, data: OrderedTable) -> tuple[Model, OrderedTable, Bool[Array, ""]]:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import fields, limits
-from .._xla.tracing import is_tracing
 from ..compiling import version_of
 from ..kernels.reading import check_derivative, coefficient_rows, find_term
 from ..planning import lengths, routes
@@ -137,11 +136,11 @@ class Posterior(fields.Module):
         if noise:
             asked = observation_model.with_own_columns(asked, self._rows)
         question = self._question(term, int(derivative), bool(noise), asked)
-        whole = asked.with_blanks_for(given.table.inputs)
+        with_blanks = asked.with_blanks_for(given.table.inputs)
         if routes.route_of(reading.durations_on_host(model, asked)) == "instants":
-            process = predictions.at_instants(model, given, whole, question)
+            process = predictions.at_instants(model, given, with_blanks, question)
         else:
-            process = predictions.over_windows(model, given, length, whole, question)
+            process = predictions.over_windows(model, given, length, with_blanks, question)
         return observation_model.predictive(process, lambda: asked) if noise else process
 
     def covariance(self, t: Any, *, inputs: Any = None) -> Float[Array, "m m"]:
@@ -261,7 +260,7 @@ class Posterior(fields.Module):
         """Concrete questions all have one form, and so one program. Traced ones are cut down."""
         count = structure_of(self._model).terms
         terms = np.full(count, True) if term is None else np.arange(count) == term
-        if is_tracing() or fields.is_traced((self, asked)):
+        if fields.gives_traced(self, asked):
             mean = np.True_ if term is None else None
             return Question(
                 None if terms.all() else terms, mean, np.True_ if noise else None, derivative

@@ -6,10 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import fields
-from .._xla.tracing import is_tracing
 from ..planning import lengths, routes
 from ..series import Table, padding
-from ..series.table import in_time_order
+from ..series.table import in_time_order, never_empty
 from ..series.windows import disjoint_groups
 from . import conditioned, reading
 from .base import Model
@@ -19,7 +18,7 @@ from .results import Prediction
 
 def _with_care_if_needed(call: Callable[..., Predicted], *given: object) -> Prediction:
     """The careful form takes long to compile, so concrete values get it only where they need it."""
-    careful = is_tracing() or fields.is_traced(given)
+    careful = fields.gives_traced(given)
     prediction, doubtful = call(*given, careful=careful)
     if not careful and np.asarray(doubtful):
         prediction, _ = call(*given, careful=True)
@@ -37,10 +36,10 @@ def at_instants(model: Model, given: Conditioned, asked: Table, question: Questi
     count = len(asked)
     asked = in_time_order(asked)
     if not count or not reading.can_pad(asked, (model, given)):
-        call = functools.partial(conditioned.at_instants, whole=True)
-        table = reading.never_empty(asked)
+        call = functools.partial(conditioned.at_instants, every_query=True)
+        table = never_empty(asked)
         return padding.trimmed(_with_care_if_needed(call, model, given, table, question), count)
-    call = functools.partial(conditioned.at_instants, whole=False)
+    call = functools.partial(conditioned.at_instants, every_query=False)
     size = routes.queries_at_once(count)
     batches = (asked.part(slice(first, first + size)) for first in range(0, count, size))
     parts = [_with_care_if_needed(call, model, given, x.padded_to(size), question) for x in batches]

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import fields, rowvalues
-from .._xla.tracing import is_tracing
 from ..kernels.hooks import LARGEST_STATE, subkernels_of
 from ..planning import lengths
 from ..planning.plan import Job, Plans, Request, Structure
@@ -99,7 +98,7 @@ def _planned(
     check_start(model, table, model.start if structure.has_start else None)
     table = table.replace(slots=slots_for(model, table))
     table = never_empty(in_time_order(table, may_sort=structure.mesh is None))
-    traced = is_tracing() or fields.is_traced((model, table, others))
+    traced = fields.gives_traced(model, table, others)
     padded = may_pad and can_pad(table, (model, others) if traced else None)
     plans = Plans.of(Request(structure, table, job, traced, padded))
     if padded:

@@ -81,6 +81,12 @@ def process_column_specs(model: Model, term: int | None = None) -> list[ColumnSp
     ]
 
 
+def float_type_of(model: Model) -> np.dtype:
+    """For a call with no y to decide it: float32 if every parameter is, or else the default."""
+    widest = max((x.dtype.itemsize for x in model.parameters().values()), default=0)
+    return np.dtype(np.float32) if widest == 4 else fields.default_float()
+
+
 def holds_users_code(model: Model) -> bool:
     """Whether `uses_of` can find anything in an exact model, whatever its rows."""
     parts = held_kernels(model.kernel)

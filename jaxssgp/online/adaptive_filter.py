@@ -13,16 +13,16 @@ from .._linalg.trees import choose
 from ..compiling import compiled
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
-from ..models.structure import holds_users_code, structure_of, uses_of
+from ..models.structure import float_type_of, holds_users_code, structure_of, uses_of
 from ..planning.plan import Structure
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Scalar
 from .learner import Learner
 from .step import StepResult, StreamRow, all_finite, dynamics_of, observe
 
-OUTLIER_GATE = 20.0
+OUTLIER_LIMIT = 20.0
 """While learning, a point this many standard deviations from its forecast is set aside."""
-# Each such point in a row widens the gate, so that a real jump gets through after a few.
+# Each such point in a row widens the limit, so that a real jump gets through after a few.
 _WIDENING = 30.0
 
 
@@ -42,7 +42,7 @@ class AdaptiveFilter(NamedTuple):
     state: Belief
     memory: PyTree
     """What the learner carries from point to point."""
-    gate: Scalar
+    outlier_limit: Scalar
     """How many standard deviations from its forecast a point may lie and still be used."""
     info: HostInfo
 
@@ -60,16 +60,16 @@ class AdaptiveFilter(NamedTuple):
         model = fields.with_arrays(model)
         if learner is not None and not any(x.size for x in learner._free(model).values()):
             learner = None
-        leaves, learner, state, memory, gate = _begin(model, learner)
+        leaves, learner, state, memory, outlier_limit = _begin(model, learner)
         info = HostInfo(
             structure_of(model), fields.default_float() == np.float64, holds_users_code(model)
         )
         model = jax.tree.structure(model).unflatten(leaves)
-        return AdaptiveFilter(model, learner, state, memory, gate, info)
+        return AdaptiveFilter(model, learner, state, memory, outlier_limit, info)
 
     @property
     def dtype(self) -> np.dtype:
-        return self.gate.dtype
+        return self.outlier_limit.dtype
 
     def dynamics(self) -> Dynamics:
         return dynamics_of(self.model, self.dtype)
@@ -93,21 +93,20 @@ class AdaptiveFilter(NamedTuple):
         if self.learner is None:
             return self._replace(state=result.state), result
         surprise = jnp.abs(point.y - result.mean) / jnp.sqrt(result.variance)
-        outlier = (surprise > self.gate) | ~all_finite(result)
-        widened = jnp.where(outlier, _WIDENING * self.gate, self.gate)
-        gate = jnp.where(surprise <= OUTLIER_GATE, OUTLIER_GATE, widened)
+        outlier = (surprise > self.outlier_limit) | ~all_finite(result)
+        widened = jnp.where(outlier, _WIDENING * self.outlier_limit, self.outlier_limit)
+        outlier_limit = jnp.where(surprise <= OUTLIER_LIMIT, OUTLIER_LIMIT, widened)
         point = point._replace(y=jnp.where(outlier, jnp.nan, point.y))
         learnt = self.learner._learn(self.model, self.state, self.memory, point)
         model, state, memory = choose(learns, learnt, (self.model, result.state, self.memory))
-        return AdaptiveFilter(model, self.learner, state, memory, gate, self.info), result
+        return AdaptiveFilter(model, self.learner, state, memory, outlier_limit, self.info), result
 
 
 @compiled(lambda model, _: uses_of(model))
 def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
-    """The model's leaves, the learner, and the first state, memory and gate."""
+    """The model's leaves, the learner, and the first state, memory and outlier limit."""
     # Compiled, so that every leaf has the very type that an update gives back.
-    widest = max((x.dtype.itemsize for x in model.parameters().values()), default=0)
-    dtype = np.dtype(np.float32) if widest == 4 else fields.default_float()
+    dtype = float_type_of(model)
     typed = {
         name: fields.cast(getattr(model, name), dtype, constants=False)
         for name in ("kernel", "noise_variance", "mean")
@@ -118,5 +117,5 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     state = model._observation_model().initial(dynamics) or dynamics.initial()
     memory = None if learner is None else learner._memory(model, state)
     # Each leaf gets a buffer of its own, so that a stream can be donated.
-    parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(OUTLIER_GATE, dtype)
+    parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(OUTLIER_LIMIT, dtype)
     return jax.tree.map(jnp.copy, parts)

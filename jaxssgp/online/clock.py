@@ -36,7 +36,9 @@ class Clock(NamedTuple):
     """An index into `KINDS`."""
     score: Float[Array, " 4"] | Any
     """The log likelihood and the rounding error of its compensated sum; then how many values
-    there have been, and how many of them lay outside their 95% intervals."""
+    there have been, and how many of them lay outside their 95% intervals.
+
+    It is the last field, since a stream reads it from the end of its one vector."""
 
     @staticmethod
     def opened(start: Times | None, dtype: np.dtype) -> "Clock":

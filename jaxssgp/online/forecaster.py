@@ -123,7 +123,7 @@ class Forecaster(Online):
         rate = fields.as_parameter(sampling_rate)
         fields.check_value("sampling_rate", fields.Rule("positive", True, 0), rate)
         fields.check_count("components", components, 1)
-        limits.check_at_most("components", components, limits.MOST_HARMONICS, "Use a few dozen.")
+        limits.check_at_most("components", components, limits.MOST_COMPONENTS, "Use a few dozen.")
         if trend not in ("local", "linear"):
             raise ValueError(f'trend must be "local" or "linear", got {trend!r}.')
         seasons = [(1.0, components)]

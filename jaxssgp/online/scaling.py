@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from ..models.results import Prediction
 from ..statespace.steps import Scalar
-from .adaptive_filter import OUTLIER_GATE
+from .adaptive_filter import OUTLIER_LIMIT
 
 _SCALE_MEMORY = 32
 # So many increments in a row, each this far below the scale, show that a spike set it.
@@ -55,7 +55,7 @@ class Scaling(NamedTuple):
         missing = jnp.isnan(y)
         counts = (size > 0) & (adapts | (self.increments < 2))
         increments = self.increments + counts
-        clipped = jnp.where(increments > 2, jnp.minimum(size, OUTLIER_GATE * self.scale), size)
+        clipped = jnp.where(increments > 2, jnp.minimum(size, OUTLIER_LIMIT * self.scale), size)
         blended = self.scale + (clipped - self.scale) / jnp.minimum(increments, _SCALE_MEMORY)
         scale = jnp.where(counts, jnp.where(increments > 1, blended, size), self.scale)
         is_calm = (

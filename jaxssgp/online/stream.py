@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import fields
-from .._xla.flat import Flat, Layout, Vector
+from .._xla.flat import Flat, Layout, Numbers
 from .._xla.tracing import is_tracing
 from ..compiling import is_debugging
 from ..models.exact import GaussianProcess
@@ -177,11 +177,11 @@ def _is_placed(leaf: object) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _step_for(layout: Layout) -> Callable[[Any, np.ndarray], tuple[Vector, Prediction]]:
+def _step_for(layout: Layout) -> Callable[[Any, np.ndarray], tuple[Numbers, Prediction]]:
     """From a stream's vector and a plain row, to the next vector and the prediction."""
 
     @jax.jit
-    def take_point(vector: Array, row: Array) -> tuple[Vector, Prediction]:
+    def take_point(vector: Array, row: Array) -> tuple[Numbers, Prediction]:
         stream = _stream_of(Flat(layout.split(vector)))
         *time, y, yerr = row[:, None]
         dtype = stream._filter.dtype

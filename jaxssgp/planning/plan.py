@@ -34,7 +34,7 @@ _LEAST_WORK_FOR_BLOCKS_BESIDE_ROWS = 2**21
 # For a GPU they add 15 s, and save a few modelled milliseconds below this.
 _LEAST_WORK_FOR_BLOCKS_BESIDE_LANES = 2**24
 # In the parallel solver a wider state spills out of a GPU's registers, and compiles for minutes.
-WIDEST_IN_SCALARS = 3
+WIDEST_NARROW_STATE = 3
 # A block evaluates each transition eight times, which a larger subsystem does not repay.
 _LARGEST_SUBSYSTEM_IN_BLOCKS = 16
 
@@ -224,8 +224,8 @@ def _blocks(request: Request, parallel: bool, cpu: bool) -> _Verdict:
     structure = request.structure
     # A posterior keeps its method's states, so it has the same method on every platform.
     in_lanes = parallel and request.job == "likelihood"
-    if in_lanes and structure.state_dim <= WIDEST_IN_SCALARS:
-        return _Verdict(f"it pays from {WIDEST_IN_SCALARS + 1} states")
+    if in_lanes and structure.state_dim <= WIDEST_NARROW_STATE:
+        return _Verdict(f"it pays from {WIDEST_NARROW_STATE + 1} states")
     # Rows with their own H skip the prediction where they share a time, and so most of the work.
     skips = not structure.rows_alike and patterns.shares_times(request.table)
     by_rows = structure.state_dim**2 * (1 if skips else max(structure.largest_subsystem, 2))

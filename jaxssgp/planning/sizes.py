@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._linalg.trees import even_split
 from .._xla.hints import cache_friendly
-from .plan import WIDEST_IN_SCALARS
+from .plan import WIDEST_NARROW_STATE
 
 _NUMBERS_IN_CACHE = 2**16
 _NUMBERS_AT_ONCE = 2**22
@@ -40,7 +40,7 @@ def segment_length(state_dim: int, block: int) -> int:
 
 def keeps_every_state(state_dim: int) -> bool:
     """Whether a posterior keeps the state at every row, which spares a query its replay."""
-    return state_dim <= WIDEST_IN_SCALARS
+    return state_dim <= WIDEST_NARROW_STATE
 
 
 def pads_draws(count: int) -> bool:
@@ -83,12 +83,12 @@ class Sizes:
 
     def lane_chunk_length(self, state_dim: int) -> int:
         """A row at a time compiles least, but it stores more states, and a CPU runs it slowly."""
-        widest = WIDEST_IN_SCALARS if self.cpu else _WIDEST_ROW_AT_A_TIME
+        widest = WIDEST_NARROW_STATE if self.cpu else _WIDEST_ROW_AT_A_TIME
         return 1 if state_dim <= widest else LANE_CHUNK
 
-    def replay_chunk_length(self, rows: int, *, parallel: bool, two_filter: bool) -> int:
-        """The two-filter form holds O(d²) numbers for each row of a chunk, and so may lanes."""
-        if two_filter:
+    def replay_chunk_length(self, rows: int, *, parallel: bool, covariances: bool) -> int:
+        """Short if O(d²) numbers are held for each row: by a pass with `covariances`, or lanes."""
+        if covariances:
             return rows if rows <= 64 else even_split(rows, 64)[1]
         return LANE_CHUNK if parallel else rows
 
@@ -98,14 +98,14 @@ class Sizes:
         if not covariances:
             return numbers <= _NUMBERS_AT_ONCE // 4
         # Beyond the cache, writing them takes as long as filtering again.
-        return state_dim <= WIDEST_IN_SCALARS and numbers * state_dim <= _NUMBERS_IN_CACHE
+        return state_dim <= WIDEST_NARROW_STATE and numbers * state_dim <= _NUMBERS_IN_CACHE
 
     def lanes(self, state_dim: int, rows: int, multiple: int, chunk: int, block: int) -> Lanes:
         """Their length is a `multiple` of some rows, and a state is stored before each `chunk`."""
         target = _LANES_ON_A_CPU if self.cpu else _LANES_ON_AN_ACCELERATOR
         if block:
             target = min(target, _LANES_OF_BLOCKS)
-        elif state_dim > WIDEST_IN_SCALARS:
+        elif state_dim > WIDEST_NARROW_STATE:
             target = min(target, max(_NUMBERS_IN_JOINS // state_dim**2, _LANES_OF_BLOCKS))
         longest = _LONGEST_LANE * max(block, 1)
         length = min(max(rows * self.batch / target, _SHORTEST_LANE), longest, rows)

@@ -143,7 +143,7 @@ class Solver(abc.ABC):
     ) -> Backward:
         """A pass over a few rows, between a known state and a known message."""
         length = self.plan.block or self.sizes.replay_chunk_length(
-            len(rows.dt), parallel=self.plan.parallel, two_filter=visit.keeps_covariances
+            len(rows.dt), parallel=self.plan.parallel, covariances=visit.keeps_covariances
         )
         found = self.scan_backward(
             visit, system, state, message, in_chunks(rows, length, exactly=True)

@@ -51,17 +51,17 @@ class _Batch(NamedTuple):
 
 
 def answer(
-    solver: Solver, smoother: Smoother, queries: Queries, *, careful: bool, whole: bool
+    solver: Solver, smoother: Smoother, queries: Queries, *, careful: bool, every_query: bool
 ) -> Answer:
     """Hx at each query. The cost grows with the number of segments that hold a query.
 
-    `whole` says whether these are all the queries, so that their number tells how dense they are.
+    With `every_query` these are not one batch of many, so their number tells how dense they are.
     """
     count, length = smoother.segments.dt.shape
     total = len(queries.index)
     room = length
     states = smoother.kept if isinstance(smoother.kept, RowStates) else None
-    if whole and states is None and not solver.plan.block:
+    if every_query and states is None and not solver.plan.block:
         room = min(math.ceil(_ROOM * total / count / 8) * 8, 2 * length)
     unpadded = smoother.segments.unpadded
     last = count - 1 if unpadded is None else jnp.sum(unpadded[:, 0], dtype=jnp.int32) - 1

@@ -148,12 +148,12 @@ def replay_with_care(
     solver: Solver,
     smoother: Smoother,
     constants: PyTree,
-    rows_of: Callable[[Rows, PyTree, PyTree], Rows],
+    rows_for: Callable[[Rows, PyTree, PyTree], Rows],
     items: tuple[Int[Array, " items"], PyTree],
     wanted: Bool[Array, " items"],
     read: Reader,
 ) -> PyTree:
-    """Run the two-filter form over rows_of(segment, constants, item), for (segment, item) pairs."""
+    """For each (segment, item), the two-filter form over rows_for(segment, constants, item)."""
     solver = solver.by_rows()
     count, length = smoother.segments.dt.shape
     segments = smoother.segments._replace(unpadded=None)
@@ -168,7 +168,7 @@ def replay_with_care(
     def one(shared: PyTree, item: tuple[Int[Array, ""], PyTree]) -> PyTree:
         original, segments, known, early, sound, constants = shared
         index, own = item
-        system, rows = smoothing.for_solves(original, rows_of(at(segments, index), constants, own))
+        system, rows = smoothing.for_solves(original, rows_for(at(segments, index), constants, own))
         end = at(known.starts, jnp.minimum(index + 1, count - 1))
         reference = end.scaled(system.reference_scale)
         converted = two_filter.refer(at(known.messages, index), end, reference)

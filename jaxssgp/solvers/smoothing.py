@@ -59,9 +59,13 @@ class Marginals(NamedTuple):
         """K⁻¹y."""
         return (observation.y - self.mean - self.shift) * self.precision
 
+    def share_kept(self, observation: Observation) -> PerRow:
+        """noise/S, the share of c that a row's update keeps; 1 if there is no update."""
+        return jnp.where(self.precision == 0, 1, observation.noise * self.precision)
+
     def smoothed(self, observation: Observation) -> Estimate:
-        """Given all the rows. An update keeps the share noise/S of c, so nothing vague enters."""
-        kept = jnp.where(self.precision == 0, 1, observation.noise * self.precision)
+        """Given all the rows. Only the share that an update keeps enters, so nothing vague does."""
+        kept = self.share_kept(observation)
         learnt = self.variance * self.precision * (observation.y - self.mean)
         filtered = self.variance * kept
         variance = jnp.maximum(filtered - self.reduction * kept * kept, 0)
@@ -75,7 +79,7 @@ class Marginals(NamedTuple):
     def left_out(self, observation: Observation) -> Estimate:
         """Given all the other rows."""
         pull = self.reduction * self.precision
-        kept = jnp.where(self.precision == 0, 1, observation.noise * self.precision)
+        kept = self.share_kept(observation)
         mean = self.mean + (pull * (observation.y - self.mean) + self.shift) / (1 + pull)
         variance = jnp.maximum((self.variance - self.reduction * kept) / (1 + pull), 0)
         # Only the share noise/S of the variance is lost by subtraction.

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.tiles import Vector, repartition, total
 from .._linalg.trees import zero_padded
-from ..planning.plan import WIDEST_IN_SCALARS
+from ..planning.plan import WIDEST_NARROW_STATE
 from ..statespace.dynamics import Dynamics
 from ..statespace.steps import Belief, Observation, Scalar
 
@@ -141,7 +141,7 @@ class System:
 
     @property
     def is_narrow(self) -> bool:
-        return self.dynamics.dim <= WIDEST_IN_SCALARS
+        return self.dynamics.dim <= WIDEST_NARROW_STATE
 
     @property
     def pivot_tolerance(self) -> Scalar:

@@ -179,7 +179,7 @@ class Decoder:
         adaptive_filter = fresh._replace(
             state=Belief.split(progress["mean"], progress["covariance"], partition),
             memory=fresh.memory and record(Memory),
-            gate=progress["gate"],
+            outlier_limit=progress["gate"],
         )
         clock = record(Clock)
         types = jax.tree.map(jax.typeof, (clock, adaptive_filter))

@@ -93,7 +93,8 @@ def _dense(belief: Belief) -> dict[str, Any]:
 def _progress(stream: Online) -> dict[str, Any]:
     """All that updates change, apart from the model."""
     clock, adaptive_filter = parts_of(stream)
-    progress = clock._asdict() | _dense(adaptive_filter.state) | {"gate": adaptive_filter.gate}
+    progress = clock._asdict() | _dense(adaptive_filter.state)
+    progress["gate"] = adaptive_filter.outlier_limit
     memory = adaptive_filter.memory
     if memory is not None:
         sensitivities = jax.vmap(_dense)(memory.sensitivity)

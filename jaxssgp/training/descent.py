@@ -49,8 +49,8 @@ class Record(NamedTuple):
         steps = xp.zeros((), np.int32)
         return Record(start, start, steps > 0, zeros == 0, zeros[0] + np.inf, steps, history)
 
-    def has_converged(self, count: Scalar) -> Flag:
-        return self.optimum - self.best.value <= NO_GAIN + self.best.rounding(count)
+    def has_converged(self, observations: Scalar) -> Flag:
+        return self.optimum - self.best.value <= NO_GAIN + self.best.rounding(observations)
 
 
 class Descent(NamedTuple):
@@ -104,7 +104,13 @@ def _refuse_lookahead(state: PyTree) -> None:
 
 
 def _stepped(
-    old: Descent, trial: Point, good: Flag, count: Scalar, *, users_optimizer: bool, searches: bool
+    old: Descent,
+    trial: Point,
+    good: Flag,
+    observations: Scalar,
+    *,
+    users_optimizer: bool,
+    searches: bool,
 ) -> Descent:
     """After a step, to `trial` if that is good. The next line is yet to be chosen."""
     record = old.record
@@ -112,14 +118,15 @@ def _stepped(
     here = _choose(good, trial, record.here)
     refused = ~old.begun & ~(trial.finite & (trial.value < old.must_beat))
     # Only an optimizer with a line search can be trusted to find any gain that there is.
-    gains = (
-        ~old.begun | (here.value < record.here.value - record.here.rounding(count)) | (not searches)
-    )
+    lower = here.value < record.here.value - record.here.rounding(observations)
+    gains = ~old.begun | lower | (not searches)
     movable = record.movable | (here.position != 0) if users_optimizer else record.movable
     slopes = (
         jnp.where(movable | ~movable.any(), here.gradient, 0) if users_optimizer else here.gradient
     )
-    stall, rests, optimal = old.stall.after_step(slopes, gains, count, holds=not users_optimizer)
+    stall, rests, optimal = old.stall.after_step(
+        slopes, gains, observations, holds=not users_optimizer
+    )
     best = _choose(~refused & (first | (here.value < record.best.value)), here, record.best)
     shown = jnp.where(refused, jnp.nan, here.value if users_optimizer else best.value)
     rests &= ~refused
@@ -135,13 +142,13 @@ def _stepped(
     return old._replace(record=record, stall=stall, begun=jnp.asarray(True), ended=rests | refused)
 
 
-def _after_default_trial(old: Descent, trial: Point, count: Scalar) -> Descent:
+def _after_default_trial(old: Descent, trial: Point, observations: Scalar) -> Descent:
     here = old.record.here
-    low, stop, line = old.line.after(here, trial, here.rounding(count))
+    low, stop, line = old.line.after(here, trial, here.rounding(observations))
     old = old._replace(line=line, stall=old.stall.seeing(here, trial))
 
     def step(good: Flag) -> Descent:
-        new = _stepped(old, trial, good, count, users_optimizer=False, searches=True)
+        new = _stepped(old, trial, good, observations, users_optimizer=False, searches=True)
         position, _, gradient, *_ = new.record.here
         stall = new.stall
         stale = ~good | (stall.idle == 2) | (stall.held != old.stall.held).any()
@@ -187,13 +194,13 @@ def _after_users_trial(
     optimizer: optax.GradientTransformation,
     old: Descent,
     trial: Point,
-    count: Scalar,
+    observations: Scalar,
 ) -> Descent:
     stride = old.line.stride
     state = old.optimizer_state
     searches = bool(optax.tree.get_all_with_path(state, "num_linesearch_steps"))
     new = _stepped(
-        old, trial, trial.finite | ~old.begun, count, users_optimizer=True, searches=searches
+        old, trial, trial.finite | ~old.begun, observations, users_optimizer=True, searches=searches
     )
     direction, state = _update(objective.task.space, optimizer, objective, state, new.record.here)
     line = Line.along(direction, jnp.minimum(1.25 * stride, 1))
@@ -208,7 +215,7 @@ def advance(
     objective: Objective,
     optimizer: Optimizer,
     descent: Descent,
-    count: Scalar,
+    observations: Scalar,
     until: Int[ArrayLike, ""],
 ) -> Descent:
     """Take steps until it ends, or until the record has `until` of them."""
@@ -223,12 +230,14 @@ def advance(
         )
         evaluated = position, value, likelihood, slope, floor, ceiling
         if optimizer is not None:
-            return _after_users_trial(objective, optimizer, old, Point.within(*evaluated), count)
+            return _after_users_trial(
+                objective, optimizer, old, Point.within(*evaluated), observations
+            )
 
-        def after(old: Descent, evaluated: tuple[Array, ...], count: Scalar) -> Descent:
-            return _after_default_trial(old, Point.within(*evaluated), count)
+        def after(old: Descent, evaluated: tuple[Array, ...], observations: Scalar) -> Descent:
+            return _after_default_trial(old, Point.within(*evaluated), observations)
 
         line = old.line._replace(limits=compile_in_pieces(old.line.limits))
-        return native_call(after, old._replace(line=line), evaluated, count)
+        return native_call(after, old._replace(line=line), evaluated, observations)
 
     return lax.while_loop(lambda now: ~now.ended & (now.record.steps < until), attempt, descent)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import fields, limits
 from .._xla.refusal import refusing_gradients
-from .._xla.tracing import is_tracing
 from ..models import parameters
 from ..models.base import Model, shown
 from ..models.likelihood import log_likelihood_of
@@ -160,7 +159,7 @@ def fit(
             model, value, jnp.isfinite(value), jnp.zeros((), jnp.int32), history, task, None
         )
     optimizer = hide_static(optimizer)
-    if task.table.on_host and not fields.is_traced(task) and not is_tracing():
+    if task.table.on_host and not fields.gives_traced(task):
         task, solution = _solve_on_host(
             task, optimizer, max_steps, shows_bar(progress), data.device
         )

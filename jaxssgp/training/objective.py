@@ -37,6 +37,7 @@ class Task(NamedTuple):
 
 
 given_task = compiled(lambda task, *_: task.uses())
+"""`compiled`, for a function whose first argument is the task."""
 
 
 class Objective(NamedTuple):

@@ -68,7 +68,7 @@ def explore(
     descend: Descend,
     ranges: ScaleRanges,
     record: Record,
-    count: Scalar,
+    observations: Scalar,
     *,
     fresh: bool,
 ) -> Record:
@@ -85,7 +85,7 @@ def explore(
         position = xp.where(trying | starts, moved, ranges.fresh)
         must_beat = xp.where(starts | ranges.collapsed(rest.position), xp.inf, old.history[0])
         must_beat = xp.where(
-            trying, rest.value - 0.1 * NO_GAIN - 2 * rest.rounding(count), must_beat
+            trying, rest.value - 0.1 * NO_GAIN - 2 * rest.rounding(observations), must_beat
         )
         new = descend(old, position, must_beat.astype(position.dtype))
 

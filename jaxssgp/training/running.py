@@ -41,26 +41,30 @@ class Solution(NamedTuple):
 def _run(
     xp: ModuleType, task: Task, slopes: Free, descend: PyTree, users_optimizer: bool, max_steps: int
 ) -> Solution:
-    """The best point of all descents. descend(coordinates, count, record, *start) makes one."""
+    """The best point of all descents.
+
+    descend(coordinates, observations, record, position, must_beat) makes one, where `observations`
+    is the number of values that are not missing.
+    """
     space, table = (
         lax.stop_gradient((task.space, task.table)) if xp is jnp else (task.space, task.table)
     )
     extent = scales.extent_of(xp, space.model, table)
     ranges = scale_ranges_of(xp, space, extent, scales.real_units(space.model, extent, slopes))
-    count = xp.maximum(xp.sum(~xp.isnan(table.y)), 1).astype(table.y.dtype)
+    observations = xp.maximum(xp.sum(~xp.isnan(table.y)), 1).astype(table.y.dtype)
     coordinates = ranges.coordinates
     blank = Record.blank(xp, coordinates.origin, max_steps)
     record = explore(
         xp,
-        functools.partial(descend, coordinates, count),
+        functools.partial(descend, coordinates, observations),
         ranges,
         blank,
-        count,
+        observations,
         fresh=not users_optimizer,
     )
 
     best = record.best
-    converged = record.has_converged(count)
+    converged = record.has_converged(observations)
     natural = task.space.natural(
         task.space.named(coordinates.origin + coordinates.units * best.position), xp
     )
@@ -72,7 +76,7 @@ def _run(
         out_of_steps=record.steps >= max_steps,
         large=xp.asarray(size > advice.SEPARATING_VARIANCE),
     )
-    value = xp.where(xp.isnan(best.value), xp.nan, best.log_likelihood).astype(count.dtype)
+    value = xp.where(xp.isnan(best.value), xp.nan, best.log_likelihood).astype(observations.dtype)
     steps = xp.minimum(record.steps, max_steps)
     history = record.history[:max_steps]
     return Solution(
@@ -97,12 +101,12 @@ def _advance(
     task: Task,
     optimizer: PyTree,
     coordinates: Coordinates,
-    count: Scalar,
+    observations: Scalar,
     state: Descent,
     until: int,
 ) -> Descent:
     return descent.advance(
-        Objective.of(task, coordinates), reveal_static(optimizer), state, count, until
+        Objective.of(task, coordinates), reveal_static(optimizer), state, observations, until
     )
 
 
@@ -110,12 +114,12 @@ def _descend(
     task: Task,
     optimizer: PyTree,
     coordinates: Coordinates,
-    count: Scalar,
+    observations: Scalar,
     record: Record,
     *start: Array,
 ) -> Record:
     state = _begin(task, optimizer, record, *start)
-    return _advance(task, optimizer, coordinates, count, state, len(record.history)).record
+    return _advance(task, optimizer, coordinates, observations, state, len(record.history)).record
 
 
 _compiled_begin = given_task(_begin)
@@ -137,16 +141,21 @@ def on_host(
 
 
 def _descend_from_host(
-    bar: Bar, task: Task, optimizer: PyTree, coordinates: Coordinates, count: Scalar, *start: PyTree
+    bar: Bar,
+    task: Task,
+    optimizer: PyTree,
+    coordinates: Coordinates,
+    observations: Scalar,
+    *start: PyTree,
 ) -> Record:
     def advance(state: Descent, until: int) -> Descent:
-        return _compiled_advance(task, optimizer, coordinates, count, state, np.int32(until))
+        return _compiled_advance(task, optimizer, coordinates, observations, state, np.int32(until))
 
     def status(state: Descent) -> tuple[int, bool, str]:
         steps, ended, best = _to_host((state.record.steps, state.ended, state.record.best.value))
         return int(steps), bool(ended), f"objective {best:.6g}"
 
-    work = int(count) * structure_of(task.space.model).state_dim ** 2
+    work = int(observations) * structure_of(task.space.model).state_dim ** 2
     state = _compiled_begin(task, optimizer, *start)
     return _to_host(bar.run(advance, state, status, max(_WORK_OF_A_FIRST_RUN // work, 1)).record)
 
@@ -173,7 +182,7 @@ def _to_host(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def _whole(target: Target, task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
+def _traced_fit(target: Target, task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
     model = task.space.model
     table, valid = task.table.arranged(may_sort=task.plans.cpu.mesh is None)
     # Data that are not valid make the objective infinite, so that there is no descent.
@@ -193,5 +202,5 @@ def _whole(target: Target, task: Task, optimizer: PyTree, *, max_steps: int) -> 
 @given_task
 def in_one_program(task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
     """Under `vmap`, a CPU fits the members in turn, so that none waits for the slowest."""
-    run = functools.partial(_whole, max_steps=max_steps)
+    run = functools.partial(_traced_fit, max_steps=max_steps)
     return by_platform(run, task, optimizer, mesh=task.plans.cpu.mesh, in_turn_on_cpu=True)

@@ -15,8 +15,8 @@ from ..kernels.naming import names_of
 from ..kernels.scales import Extent, LabelExtent, Scale, positive_or_one, variance_scale
 from ..models import parameters
 from ..models.base import Model
-from ..models.evaluation import mean_at, rows_of
-from ..rowvalues import ByGroup, ByRow, Row
+from ..models.evaluation import mean_at
+from ..rowvalues import ByGroup, ByRow, Row, rows_of
 from ..series import Table
 from ..statespace.steps import Scalar
 

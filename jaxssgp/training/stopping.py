@@ -32,16 +32,18 @@ class Stall(NamedTuple):
         return self._replace(bracketed=self.bracketed | (trial.gradient * here.gradient < 0))
 
     def after_step(
-        self, gradient: Float[Array, " p"], gains: Flag, count: Scalar, *, holds: bool
+        self, gradient: Float[Array, " p"], gains: Flag, observations: Scalar, *, holds: bool
     ) -> tuple["Stall", Flag, Flag]:
         """The new stall, whether the descent rests, and whether it is then at an optimum."""
-        tolerance = max(1e-5, 2 * float(jnp.finfo(count.dtype).eps) ** 0.5) * jnp.sqrt(count)
+        tolerance = max(1e-5, 2 * float(jnp.finfo(observations.dtype).eps) ** 0.5) * jnp.sqrt(
+            observations
+        )
         idle = jnp.where(gains, 0, self.idle + 1)
         bracketed = self.bracketed & ~gains
         slopes = jnp.abs(gradient)
         holding = self.held.any()
-        # The curvature grows with the count, so a slope below this promises a gain under 0.001.
-        steep = slopes > 0.03 * jnp.sqrt(count)
+        # The curvature grows with the observations, so a lesser slope promises a gain under 0.001.
+        steep = slopes > 0.03 * jnp.sqrt(observations)
         flat = jnp.where(self.held, 0, slopes).max() <= tolerance
         turn_over = flat | (idle == _PATIENCE) | (idle >= 2 * _PATIENCE)
         hold = turn_over & ~holding & steep.any() & holds

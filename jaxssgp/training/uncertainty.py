@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import fields
-from .._xla.tracing import is_tracing
 from ..series import padding
 from .coordinates import Coordinates, Position
 from .objective import Objective, Task, given_task
@@ -34,7 +33,7 @@ def standard_errors(
     asymmetry shows that they lost digits, the exact Hessian is compiled instead.
     """
     arguments = task, coordinates, position
-    if position.dtype == np.float64 and not (fields.is_traced(arguments) or is_tracing()):
+    if position.dtype == np.float64 and not fields.gives_traced(arguments):
         host_task, host_coordinates, host_position = jax.device_get(arguments)
         with np.errstate(all="ignore"):
             hessian = _hessian_by_differences(task, host_coordinates, host_position, max_steps)
