@@ -20,6 +20,7 @@ from .rowwise import log_prob
 _NEAR = np.array([0.75, 1.5, 2.5, 3.5, 5, 6.5, 8.5])
 _FAR = np.concatenate([_NEAR, 5 * 3.0 ** np.arange(1, 16)])
 _HALVINGS = 64
+_LEAST_JUMP = 1e-4
 
 
 def expectation(function: Callable[[Scalar], Any], mean: Scalar, std: Scalar) -> Any:
@@ -63,6 +64,26 @@ def _bisected(is_short: Callable[[Scalar], Any], low: Scalar, high: Scalar, coun
         return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
     return lax.fori_loop(0, count, halve, (low, high))[1]
+
+
+def as_quantile(found: Array, cdf: Callable[[Array], Array], probability: Array) -> Array:
+    """`found`, with the derivatives, of every order, of a root of cdf(y) = probability.
+
+    They are 0 where the distribution function jumps past the probability.
+    """
+
+    def excess(y: Array) -> Array:
+        return cdf(y) - probability
+
+    found = lax.stop_gradient(found)
+    smooth = jnp.abs(lax.stop_gradient(excess(found))) < _LEAST_JUMP
+
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        density = linear(jnp.ones_like(found))
+        moves = smooth & (density > 0)
+        return change * jnp.where(moves, 1 / jnp.where(moves, density, 1), 0)
+
+    return lax.custom_root(excess, found, lambda _, guess: guess, divide)
 
 
 def _widened(likelihood: Censored, std: Scalar) -> Censored:
@@ -112,10 +133,14 @@ def predictive_cdf(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Sca
     possible = likelihood._supports(y) & jnp.isfinite(y)
     inside = jnp.where(possible, y, 1)
     # By parts, which needs no special function.
-    nodes, weights = _panels((mean, std, _NEAR), (*likelihood._peak(inside + counts), _FAR))
-    slopes = jax.vmap(lambda f: likelihood._cdf_slope(inside, f))(nodes)
-    below = jnp.where(std > 0, ndtr((nodes - mean) / std), nodes > mean)
-    mass = jnp.minimum(jnp.nansum(weights * slopes * below), 1)
+    centre, width = likelihood._peak(inside + counts)
+    nodes, weights = _panels((mean, std, _NEAR), (centre, width, _FAR))
+    slopes_at = jax.vmap(lambda f: likelihood._cdf_slope(inside, f))
+    # Far nodes overflow, and would spoil the gradient even with a slope of 0.
+    near = lax.stop_gradient(slopes_at(nodes)) > 0
+    slopes = jnp.where(near, slopes_at(jnp.where(near, nodes, lax.stop_gradient(centre))), 0)
+    below = jnp.where(std > 0, ndtr((nodes - mean) / jnp.where(std > 0, std, 1)), nodes > mean)
+    mass = jnp.minimum(jnp.sum(weights * slopes * below), 1)
     if isinstance(likelihood, Binomial):
         mass = jnp.where(y >= likelihood.trials, 1, mass)
     elif counts:
@@ -143,7 +168,15 @@ def quantile(likelihood: Any, probability: Scalar, mean: Scalar, std: Scalar) ->
     if isinstance(likelihood, Censored):
         lower, upper, deviation = _widened(likelihood, std)._limits()
         return jnp.clip(mean + deviation * ndtri(probability), lower, upper)
-    probability, mean, std = lax.stop_gradient((probability, mean, std))
+    found = _quantile_by_bisection(likelihood, *lax.stop_gradient((probability, mean, std)))
+    if traits_of(likelihood).counts:
+        return lax.stop_gradient(found)
+    return as_quantile(found, lambda y: predictive_cdf(likelihood, y, mean, std), probability)
+
+
+def _quantile_by_bisection(
+    likelihood: Any, probability: Scalar, mean: Scalar, std: Scalar
+) -> Scalar:
     built_in = isinstance(likelihood, BuiltIn)
     counts = traits_of(likelihood).counts
 
@@ -169,7 +202,7 @@ def quantile(likelihood: Any, probability: Scalar, mean: Scalar, std: Scalar) ->
         whole = jnp.round(found)
         rounding = 200 * jnp.finfo(mean.dtype).eps * (jnp.abs(whole) + 1e-12)
         found = jnp.where(jnp.abs(found - whole) <= rounding, whole, found)
-    return jnp.where(jnp.isnan(mean + std + probability), jnp.nan, lax.stop_gradient(found))
+    return jnp.where(jnp.isnan(mean + std + probability), jnp.nan, found)
 
 
 def predictive_moments(

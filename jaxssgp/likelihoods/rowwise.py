@@ -146,7 +146,8 @@ def _mismatch(size: int, name: str, count: int) -> ValueError:
     what = f"{name.removesuffix('s')}s" if name in ("exposure", "trials") else f"values of {name}"
     return ValueError(
         f"The likelihood has {size} {what}, but there are {count} times. To predict at new times, "
-        "pass theirs, as in likelihood=Poisson(exposure)."
+        "pass theirs, as in likelihood=Poisson(exposure). To draw there, let the likelihood name a "
+        'column of inputs, as in Poisson("exposure").'
     )
 
 

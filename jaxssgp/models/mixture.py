@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import fields
 from ..compiling import compiled
+from ..likelihoods.integrals import as_quantile
 
 Weights = Float[Array, " members"]
 _HALVINGS = 64
@@ -82,7 +83,4 @@ def quantile(members: Any, weights: Weights, probability: Array) -> Array:
     _, found = lax.fori_loop(0, _HALVINGS, bisect, (low, high))
     if members._is_discrete():
         return jnp.round(found) + 0 * weights.sum()
-    # The derivative is that of one Newton step, whose value is left out.
-    excess = cdf(members, weights, found) - probability
-    density = jnp.exp(log_prob(frozen, fixed_weights, found))
-    return found - (excess - lax.stop_gradient(excess)) / jnp.where(density > 0, density, jnp.inf)
+    return as_quantile(found, lambda y: cdf(members, weights, y), probability)

@@ -19,7 +19,14 @@ from ..planning import lengths
 from ..series import padding
 from ..series.columns import stays_on_device
 from ..statics import reveal_static
-from .results import Prediction, elementwise, read_probability, standard_deviation, values_like
+from .results import (
+    Prediction,
+    check_not_a_batch,
+    elementwise,
+    read_probability,
+    standard_deviation,
+    values_like,
+)
 
 _ROWS_AT_ONCE = 1024
 
@@ -38,6 +45,7 @@ def _for_each_row(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return map_in_batches(one, rows, _ROWS_AT_ONCE)
 
     def call(likelihood: Rowwise, process: Prediction, *columns: Array) -> PyTree:
+        check_not_a_batch("The distribution of y", process.mean)
         rows = process, likelihood.rows, columns
         length = len(process.mean)
         on_device = any(map(stays_on_device, jax.tree.leaves(rows)))
@@ -114,9 +122,18 @@ class ObservedPrediction(fields.Module):
 
     mixture = Prediction.mixture
     to_frame = Prediction.to_frame
+    _as_members = Prediction._as_members
 
     def __repr__(self) -> str:
-        return "Prediction of y" if self._moments is None else repr(self._moments)
+        if self._moments is None:
+            return f"Prediction of y, with no moments, given the process's {self._process}"
+        return repr(self._moments)
+
+    def _moments_or_nan(self) -> Prediction:
+        if self._moments is not None:
+            return self._moments
+        unknown = elementwise(lambda xp, mean: xp.full_like(mean, np.nan), self._process.mean)
+        return Prediction(unknown, unknown)
 
     def _check_has_cdf(self) -> None:
         if not hasattr(reveal_static(self._likelihood.shared), "cdf"):

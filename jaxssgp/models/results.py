@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields
-from ..printing import as_call, as_table
+from ..printing import as_call, as_table, formatted
 from ..series import read_column
 from ..series.columns import stays_on_device
 from . import mixture
@@ -93,9 +94,19 @@ def _read_levels(levels: Any) -> dict[str, float]:
     return {f"_{100 * fraction:g}": fraction for fraction in fractions}
 
 
+def check_not_a_batch(call: str, mean: Any) -> None:
+    if np.ndim(mean) > 1:
+        raise ValueError(
+            f"{call} takes one prediction, but this is a batch of shape {mean.shape}. Average it "
+            "with mixture(), use jax.vmap, or pick a member with jax.tree.map."
+        )
+
+
 def _summary(values: Any) -> str:
     if not eqx.is_array(values) or fields.is_traced(values):
         return str(values)
+    if values.ndim > 2:
+        return formatted(values)
     return np.array2string(np.asarray(values), precision=5, threshold=12, prefix=" " * 12)
 
 
@@ -158,13 +169,21 @@ class Prediction(fields.Module):
             >>> float(both.mixture().variance[0])
             5.0
         """
-        shares = mixture.read_weights(weights, self.mean)
-        mean, variance = mixture.moments(self.mean, self.variance, shares)
-        return Mixture(mean, variance, self, shares)
+        moments = self._moments_or_nan()
+        shares = mixture.read_weights(weights, moments.mean)
+        mean, variance = mixture.moments(moments.mean, moments.variance, shares)
+        return Mixture(mean, variance, *self._as_members(shares))
 
     def __repr__(self) -> str:
         lines = f"  mean      {_summary(self.mean)}\n  variance  {_summary(self.variance)}"
         return f"Prediction of shape {np.shape(self.mean)}\n{lines}"
+
+    def _moments_or_nan(self) -> "Prediction":
+        return self
+
+    def _as_members(self, weights: Array) -> tuple[Any, Array]:
+        """The members of its mixture, none of which is a mixture itself, and their weights."""
+        return self, weights
 
     def _uses(self) -> Iterable[Any]:
         """The user's code in it, for `compiled`."""
@@ -185,12 +204,9 @@ class Prediction(fields.Module):
             import pandas as pd
         except ImportError as error:
             raise ImportError("to_frame needs pandas: pip install pandas") from error
-        if np.ndim(self.mean) > 1:
-            raise ValueError(
-                f"to_frame takes one prediction, but this is a batch of shape {self.mean.shape}. "
-                "Average it with mixture(), or pick a member with jax.tree.map."
-            )
-        columns = {"mean": self.mean, "variance": self.variance, "std": self.std}
+        moments = self._moments_or_nan()
+        check_not_a_batch("to_frame", moments.mean)
+        columns = {"mean": moments.mean, "variance": moments.variance, "std": moments.std}
         for suffix, level in _read_levels(levels).items():
             columns[f"lower{suffix}"], columns[f"upper{suffix}"] = self.interval(level)
         return pd.DataFrame({name: np.atleast_1d(x) for name, x in columns.items()}, index=index)
@@ -226,6 +242,13 @@ class Mixture(Prediction):
     def log_prob(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
         return mixture.log_prob(self._members, self._weights, values_like(self.mean, y))
+
+    def _as_members(self, weights: Array) -> tuple[Any, Array]:
+        members = jax.tree.map(lambda x: lax.collapse(x, 0, 2), self._members)
+        if self._weights.ndim == 1:
+            return members, jnp.outer(self._weights, weights).ravel()
+        # It was made under `vmap`, whose axis comes before its own members'.
+        return members, (weights[:, None] * self._weights).ravel()
 
     def _uses(self) -> Iterable[Any]:
         return self._members._uses()

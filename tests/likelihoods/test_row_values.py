@@ -31,6 +31,9 @@ class Logistic(likelihoods.Likelihood):
     def moments(self, f):
         return f, (np.pi * self.scale) ** 2 / 3
 
+    def sample(self, key, f):
+        return f + self.scale * jax.random.logistic(key, np.shape(f))
+
 
 def averaged(function, mean, std):
     def integrand(f):
@@ -53,6 +56,8 @@ def test_predictions_of_y(likelihood, reference, y):
     density = "pmf" if hasattr(reference(0.0), "pmf") else "pdf"
     assert_close(likelihood.log_prob(y, 0.4), np.log(getattr(reference(0.4), density)(y)))
     assert_close(likelihood.cdf(y, 0.4), reference(0.4).cdf(y))
+    draws = likelihood.sample(jax.random.key(0), np.full(20_000, 0.4))
+    assert_close(np.mean(np.asarray(draws) <= y), reference(0.4).cdf(y), 0.015, scale=1)
     prediction = observe(
         Rowwise(likelihood, {}), ssgp.Prediction(np.full(1, 0.4), np.full(1, 1.44))
     )
@@ -68,12 +73,62 @@ def test_predictions_of_y(likelihood, reference, y):
     assert mass(upper - (1 if density == "pmf" else 1e-3)) < 0.8 < mass(upper) + 1e-5
 
 
+def test_a_quantile_of_y_has_derivatives():
+    def quantile(mean):
+        process = ssgp.Prediction(mean[None], jnp.full(1, 0.25))
+        return observe(Rowwise(likelihoods.Gamma(3.0), {}), process).quantile(0.9)[0]
+
+    # It is proportional to exp(mean), and so equals each of its derivatives.
+    def with_slope(mean):
+        return jax.jvp(quantile, (mean,), (1.0,))
+
+    (value, slope), (_, curvature) = jax.jit(lambda x: jax.jvp(with_slope, (x,), (1.0,)))(0.4)
+    assert_close([slope, curvature], [value, value], 1e-4)
+
+
+def test_a_mixture_of_a_likelihood_with_no_moments():
+    class Plain(likelihoods.Likelihood):
+        def log_prob(self, y, f):
+            return jax.scipy.stats.logistic.logpdf(y, f)
+
+        def cdf(self, y, f):
+            return jax.nn.sigmoid(y - f)
+
+    def predict(mean):
+        return observe(Rowwise(Plain(), {}), ssgp.Prediction(mean, 0.1 + 0 * mean))
+
+    batch = jax.vmap(predict)(np.array([[0.0], [2.5]]))
+    assert "2.5" in repr(batch)
+    with pytest.raises(ValueError, match="a batch of shape"):
+        batch.quantile(0.5)
+    frame = batch.mixture().to_frame(levels=[0.5])
+    assert_close(frame.lower_50 + frame.upper_50, [2.5], 1e-6)
+    assert frame["mean"].isna().all()
+
+
+def test_a_users_likelihood_is_told_what_is_wrong():
+    class Exponential(likelihoods.Likelihood):
+        scale: jax.Array = ssgp.field("positive")
+
+        def log_prob(self, y, f):
+            return jax.scipy.stats.expon.logpdf(y, scale=self.scale * jnp.exp(f))
+
+    def score(scale, y):
+        return ssgp.LatentGaussianProcess(k.Matern12(2.0), Exponential(scale)).log_likelihood(T, y)
+
+    with pytest.raises(ValueError, match="Row 7 has y = -1"):
+        score(1.0, np.where(T == 7, -1, 1 + T))
+    with pytest.raises(ValueError, match=r'field\("constant"\)'):
+        score(1 + T, 1 + T)
+
+
 @pytest.mark.parametrize("f", [-50.0, 0.2, 1.4])
 def test_censored(f):
     likelihood = likelihoods.Censored(0.25, lower=-1.0, upper=1.0)
     noise = stats.norm(f, 0.5)
     expected = [noise.logcdf(-1), noise.logcdf(-1), noise.logpdf(0.3), noise.logsf(1)]
     assert_close(likelihood.log_prob(np.array([-3, -1, 0.3, 1]), f), expected)
+    assert_close(likelihood.cdf(np.array([-3, -1, 0.3, 1]), f), [0, *noise.cdf([-1, 0.3]), 1])
     first, second = (averaged(lambda y, n=n: np.clip(y, -1, 1) ** n, f, 0.5) for n in (1, 2))
     assert_close(np.array(likelihood.moments(f)), [first, second - first**2], 1e-7)
 
@@ -107,6 +162,20 @@ def test_a_users_row_value_is_fitted_and_a_built_in_one_is_saved(tmp_path):
     posterior = model.condition(T, T // 2)
     ssgp.save(tmp_path / "posterior.ssgp", posterior)
     assert_close(ssgp.load(tmp_path / "posterior.ssgp").log_likelihood, posterior.log_likelihood)
+
+
+@pytest.mark.parametrize("likelihood", [likelihoods.Gamma(5.0), likelihoods.Censored(0.1, -0.5)])
+def test_the_bound_and_the_particles_match_quadrature_after_a_save(likelihood, tmp_path):
+    y = np.asarray(likelihood.sample(jax.random.key(0), np.full(12, -0.3)))
+    method = ssgp.approximations.Variational()
+    ssgp.save(tmp_path / "m", ssgp.LatentGaussianProcess(k.Constant(), likelihood, method=method))
+    model = ssgp.load(tmp_path / "m")
+    f = np.linspace(-3, 3, 2001)
+    joint = np.sum(likelihood.log_prob(y[:, None], f[None]), 0) + stats.norm.logpdf(f)
+    expected = np.log(np.trapezoid(np.exp(joint), f))
+    assert expected - 0.02 < model.log_likelihood(T, y) <= expected
+    estimate = ssgp.particles.log_likelihood(jax.random.key(1), model, T, y)
+    assert_close(estimate, expected, 0.05, scale=1)
 
 
 def test_mistakes_name_their_row():
