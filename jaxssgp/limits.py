@@ -3,7 +3,8 @@
 LARGEST_COVARIANCE = 20_000
 HIGHEST_DERIVATIVE = 12
 MOST_STEPS = 10**7
-"""Of a fit, whose history has an entry for each."""
+"""Of a forecast, or of a fit, whose history has an entry for each."""
+MOST_PARTICLES = 10**7
 MOST_COMPONENTS = 10**4
 """Of a forecaster."""
 MOST_NUMBERS_DRAWN = 2**31
@@ -13,6 +14,10 @@ MOST_NUMBERS_DRAWN = 2**31
 def check_at_most(name: str, value: int, limit: int, fix: str) -> None:
     if value > limit:
         raise ValueError(f"{name} is {value:,}, and the limit is {limit:,}. {fix}")
+
+
+def check_particles(count: int) -> None:
+    check_at_most("num_particles", count, MOST_PARTICLES, "A few thousand are usually enough.")
 
 
 def check_draws(values: int) -> None:

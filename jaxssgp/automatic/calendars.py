@@ -10,6 +10,7 @@ import numpy as np
 import scipy.special
 
 from ..series import Times, dates, read_times
+from ..series.columns import is_missing_marker
 from ..warning import warn
 from . import stamps as clock
 from .sample import robust_std, running_median
@@ -74,7 +75,7 @@ def read_events(events: Any, rows: Dates) -> dict[str, list[int]]:
             events.get(year)
     days: dict[str, list[int]] = {}
     for date, name in list(events.items()):
-        if name is not None and name == name:
+        if not is_missing_marker(name) and name == name:
             for each in events.get_list(date) if lists_names else [str(name)]:
                 days.setdefault(each, []).append(_day_of(date))
     first, last = rows.local.min() // DAY, rows.local.max() // DAY
@@ -124,7 +125,7 @@ def windows_of(events: dict[str, list[int]], rows: Dates) -> Iterator[Windows]:
                 for move in (-months, months)
             )
             before += 1
-            after = after._replace(closes=closes)
+            after = after._replace(closes=closes // DAY * DAY)
         yield after
         yield Windows(name, before, after.opens + DAY)
 

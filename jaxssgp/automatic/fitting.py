@@ -59,6 +59,11 @@ def autofit(
         raise ValueError(f'likelihood must be "counts" or None, got {likelihood!r}.')
     if transform not in ("auto", "log", None):
         raise ValueError(f'transform must be "auto", "log" or None, got {transform!r}.')
+    if likelihood and transform == "log":
+        raise ValueError(
+            'likelihood="counts" models the log of the rate, and never transforms y itself. '
+            "Leave out transform."
+        )
     times = stamps.standard_form(t)
     grid = grid_of(times)
     unit = time_unit or ("D" if grid is None else grid.unit)

@@ -177,17 +177,28 @@ class Forecast(Prediction):
         dense = self._source.value.t is not None and length <= _MOST_DENSE
         if dense and transform.power == 1 and not self._is_discrete():
             centre, covariance = self._joint()
-            if centre.sum() - 5 * np.sqrt(covariance.sum()) > transform.lowest:
+            clear = centre.sum() - 5 * np.sqrt(covariance.sum()) > transform.lowest
+            if clear and (centre >= transform.lowest).all():
                 return Prediction(mean, self._result(covariance.sum()))
         count = min(max(_VALUES_FOR_A_TOTAL // max(length, 1), 1024), _PATHS_FOR_A_TOTAL)
         paths = np.asarray(self._paths(jax.random.key(0), count), float)
-        # As for the mean, cutting off each value's lower tail would raise the sum.
-        if transform.power == 1:
-            sums = transform.inverse(paths.sum(-1))
+        if transform.power == 1 and not self._is_discrete():
+            sums = transform.inverse(np.asarray(mean) + self._departures(paths).sum(-1))
         else:
             sums = transform.inverse(paths).sum(-1)
         sums.sort()
         return Total(mean, self._result(sums.var()), self._result(sums), self._is_discrete())
+
+    def _departures(self, paths: np.ndarray) -> np.ndarray:
+        """Of paths of an untransformed y from its mean, as they count in a total.
+
+        As for the mean, cutting off each value's lower tail would raise the sum. But a value whose
+        centre has fallen far below the floor stays on the floor, so its departures fade.
+        """
+        centre = np.asarray(self._inner.mean, float)
+        std = np.asarray(self._inner.std, float)
+        above = scipy.special.ndtr((centre - self._transform.lowest) / std)
+        return (paths - centre) * np.minimum(2 * above, 1)
 
     def _joint(self) -> tuple[Any, Any]:
         """The mean and the covariance of the transformed y; for counts, of their log rate."""

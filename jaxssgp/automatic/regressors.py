@@ -1,5 +1,6 @@
 """`autofit`'s inputs: which columns are numbers and which labels, and their future rows."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from ..kernels.hooks import check_state_dim
 from ..models.base import Model
 from ..models.structure import structure_of
 from ..series import ColumnSpec, dates
-from ..series.columns import first_row, index_of, is_missing_marker, is_number
+from ..series.columns import check_order, first_row, index_of, is_missing_marker, is_number
 from ..series.inputs import column_names, labels_on_host, read_labels
 from ..warning import warn
 from .history import History
+from .stamps import pandas
 
 _FAR = 10.0
 """How many times its past range a column must stray before a forecast warns of it."""
@@ -45,13 +47,17 @@ def _warn_of_stray_text(name: str, entries: list[Any]) -> None:
     """Each spelling becomes a label of its own, which is seldom meant of numbers or of variants."""
     rows = {text: row for row, text in reversed(list(enumerate(entries))) if isinstance(text, str)}
     words = sorted((text for text in rows if not is_number(text)), key=rows.__getitem__)
-    numeric = np.mean([is_number(x) for x in entries]) > 0.8 and len(words) < len(rows)
+    # Placeholders such as "-" do not count either way.
+    bare = [re.sub(r"[\s,%$£€¥]", "", x) for x in entries if isinstance(x, str)]
+    numbers = [is_number(x) for x in bare if re.search(r"\w", x)]
+    numbers += [True for x in entries if isinstance(x, int | float) and x == x]
+    numeric = sum(numbers) > 0.8 * len(numbers)
     if numeric and (words or any("." in text for text in rows)):
         cell = words[0] if words else min(rows, key=rows.__getitem__)
         warn(
             f"The column {name!r} holds numbers as text, so each counts as a label; row "
-            f'{rows[cell]} is {cell!r}. Convert it with pandas.to_numeric(errors="coerce"), or '
-            "make it a category if labels are meant."
+            f"{rows[cell]} is {cell!r}. Strip any signs and separators, and convert it with "
+            'pandas.to_numeric(errors="coerce"); or make it a category if labels are meant.'
         )
         return
     spellings: dict[str, str] = {}
@@ -104,6 +110,14 @@ def _warn_of_rounding(name: str, values: np.ndarray) -> None:
             f"The column {name!r} varies so little beside its size that float32 rounds much of "
             "that away. Subtract a constant from it, or turn on jax_enable_x64."
         )
+
+
+def check_order_of_numbers(inputs: Any, t: Any) -> None:
+    """Refuse a column whose index holds the times `t`, which are numbers, in another order."""
+    columns = {name: inputs[name] for name in column_names(inputs)}
+    indexed = {name: x for name, x in columns.items() if index_of(x) is not None}
+    if indexed and np.asarray(t).dtype.kind in "iuf":
+        check_order(pandas().Index(t), indexed)
 
 
 def at_dates(inputs: Any, t: Any, model: Model) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .. import fields
+from .. import fields, limits
 from ..models.base import shown
 from ..models.latent import LatentGaussianProcess
 from ..models.posterior import Posterior
@@ -59,13 +59,16 @@ class AutoFit(eqx.Module):
             The prediction, of shape (steps,), with those times as its `times`.
         """
         fields.check_count("steps", steps, 0)
+        limits.check_at_most("steps", steps, limits.MOST_STEPS, "Forecast fewer.")
         history, grid, _ = given_to(self)
         if grid is None:
             raise ValueError(
                 f"The times are uneven{why_uneven(history.t, self.model.time_unit)}, so there is "
                 "no grid for forecast to continue. Use predict(t) with the times that you want."
             )
-        return self.predict(grid.after(int(steps)), inputs=inputs)
+        times = grid.after(int(steps))
+        regressors.check_order_of_numbers(inputs, times)
+        return self.predict(times, inputs=inputs)
 
     def predict(self, t: Any = None, *, inputs: Any = None) -> Forecast:
         """Predict y in its own units, noise included.

@@ -10,23 +10,30 @@ from .grids import Grid
 from .sample import robust_std
 
 _SHORTEST_WITH_AN_EPISODE = 20
+_DATE_PATTERNS = ("%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 
 
 def warn_of_integer_dates(t: Any) -> None:
     values = np.asarray(t)
     if values.dtype.kind not in "iuf" or (values != np.round(values)).any():
         return
-    for days, pattern in (100, "%Y%m%d"), (1, "%Y%m"):
-        year, month = np.divmod(values // days, 100)
-        day = values % days if days > 1 else 1
+    for finer, pattern in enumerate(_DATE_PATTERNS):
+        year, month = np.divmod(values // np.int64(100**finer), 100)
+        day = values // np.int64(100 ** (finer - 1)) % 100 if finer else 1
         valid = (
             (year > 1800) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
         )
-        if valid.all():
+        # Seconds since 1970 can spell a date by chance, but they would not skip the hours past 23.
+        if valid.all() and (finer < 2 or _spans_days(values // np.int64(100 ** (finer - 2)))):
             warn(
                 f"The times, such as {int(values[0])}, look like dates written as integers, whose "
                 f"steps are uneven. Convert them with pandas.to_datetime(t, format={pattern!r})."
             )
+
+
+def _spans_days(hours: np.ndarray) -> bool:
+    """For numbers that end in the digits of an hour."""
+    return bool((hours % 100 < 24).all() and np.ptp(hours // 100))
 
 
 def warn_of_stacked_series(table: Table, grid: Grid | None) -> None:

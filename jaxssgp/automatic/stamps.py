@@ -132,6 +132,8 @@ def standard_form(t: Any) -> Any:
 
 def joined(old: Any, new: Any) -> Any:
     """`old`, which is in the standard form, and then `new` in the same form."""
+    if not np.size(new):
+        return old
     new = standard_form(new if np.ndim(new) else [new])
     if not is_pandas(old):
         zoned_new = getattr(new, "tz", None) is not None
@@ -144,11 +146,23 @@ def joined(old: Any, new: Any) -> Any:
         return old.append(new.tz_localize(None).to_period(old.freq))
     if not isinstance(old, pd.DatetimeIndex):
         return old.append(new)
-    both = old.append((new if new.tz else new.tz_localize("UTC")).tz_convert(old.tz))
+    new = new if new.tz else new.tz_localize("UTC")
+    zone = _common_zone(old, new)
+    both = (old.tz_convert(zone) if zone else old).append(new.tz_convert(zone))
     try:
         return pd.DatetimeIndex(both, freq=old.freq)
     except ValueError:  # The new times do not carry on at that frequency.
         return both
+
+
+def _common_zone(old: Any, new: Any) -> Any:
+    """That of `old`, unless it is a bare offset, as from a CSV file, and the clocks then change."""
+    if old.tz is None or old.tz.utcoffset(None) is None:
+        return old.tz
+    timed = [t.dropna().as_unit("us") for t in (old, new)]
+    stamps = np.concatenate([t.asi8 for t in timed])
+    offsets = np.concatenate([t.tz_localize(None).asi8 for t in timed]) - stamps
+    return (np.ptp(offsets) and zone_with(stamps, offsets)) or old.tz
 
 
 def described(t: Any) -> tuple[np.ndarray, dict[str, Any] | None]:
@@ -162,11 +176,20 @@ def described(t: Any) -> tuple[np.ndarray, dict[str, Any] | None]:
         form["frequency"] = type(t.freq).__name__, t.freq.n, _settings_of(t.freq)
     if getattr(t, "tz", None) is None:
         return np.asarray(t), form
-    name = getattr(t.tz, "key", None) or str(t.tz)
-    form["zone"] = re.sub(
-        r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", name.replace("tzutc()", "UTC")
-    )
-    return np.asarray(t.tz_convert(None)), form
+    return np.asarray(t.tz_convert(None)), form | {"zone": _name_of(t.tz)}
+
+
+def _name_of(zone: datetime.tzinfo) -> str:
+    """A text from which pandas builds the same zone."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)$", r"\1", str(zone))
+    if name not in zoneinfo.available_timezones():
+        raise ValueError(
+            f"The times' zone, {zone!r}, has no name that a file can hold. Fit the series again "
+            'in a named zone, as after tz_convert("Europe/Paris").'
+        )
+    return name
 
 
 def _settings_of(frequency: Any) -> dict[str, Any]:

@@ -176,14 +176,26 @@ def check_indexes(columns: Mapping[str, object]) -> None:
             )
 
 
+def _comparable(a: Any, b: Any) -> bool:
+    """Whether two indexes are as long, and hold one kind of value, in whatever unit or zone."""
+    kinds = {a.dtype.kind, b.dtype.kind}
+    alike = a.dtype == b.dtype or kinds <= set("iuf") or kinds in ({"M"}, {"m"})
+    return alike and len(a) == len(b)
+
+
+def _same(a: Any, b: Any) -> bool:
+    return bool(a.equals(b) or (a == b).all())
+
+
 def check_order(t: Any, columns: Mapping[str, object]) -> None:
     """Refuse a column whose index holds the pandas Index `t` in another order."""
     if not hasattr(t, "is_monotonic_increasing") or index_of(t) is not None:
         return
     for name, column in columns.items():
         index = index_of(column)
-        alike = index is not None and index.dtype == t.dtype and not index.equals(t)
-        if alike and index.sort_values().equals(t.sort_values()):  # pyright: ignore
+        if index is None or not _comparable(index, t) or _same(index, t):
+            continue
+        if _same(index.sort_values(), t.sort_values()):
             raise ValueError(
                 f"The index of {name} holds the times t in another order, first at row "
                 f"{first_row(index != t)}. Align them, or pass .to_numpy() to pair by position."

@@ -1,9 +1,12 @@
 """Updating, decomposing, summing and saving what `autofit` returns."""
 
+import datetime
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from scipy import stats
 
 import jaxssgp as ssgp
@@ -49,6 +52,9 @@ def test_refit_and_refusals(result):
     expected = ssgp.autofit(SPOILT.mask(SPOILT > 5000), transform="log").forecast(5)
     assert_close(again.forecast(5).median, expected.median, 1e-6)
     assert again.outliers.equals(result.outliers)
+    assert_close(result.update([], []).forecast(2).median, result.forecast(2).median)
+    with pytest.raises(ValueError, match="limit"):
+        result.forecast(10**9)
     with pytest.raises(ValueError, match="is 0.0, which this model of log.*refit=True"):
         result.update(SPOILT[120:121] * 0)
     with pytest.raises(TypeError, match="one kind of time"):
@@ -112,6 +118,25 @@ def test_the_total_of_values_near_zero_keeps_its_mean():
         jax.jit(lambda forecast: forecast.total())(forecast)
 
 
+def test_the_total_of_a_series_that_falls_to_zero():
+    y = 100 - 1.5 * np.arange(60) + np.random.default_rng(0).standard_normal(60)
+    forecast = ssgp.autofit(np.arange(60), y, periods=(), transform=None).forecast(40)
+    sums = np.asarray(forecast.sample(KEY, 4000)).sum(1)
+    assert_close(forecast.total().quantile([0.5, 0.9]), np.quantile(sums, [0.5, 0.9]), 0.25)
+
+
+def test_an_update_carries_bare_offsets_across_a_change_of_the_clocks():
+    t = pd.date_range("2024-01-20", periods=92, tz="Europe/Paris")
+    read = pd.Series([pd.Timestamp(str(x)) for x in t], dtype=object)
+    both = stamps.joined(stamps.standard_form(read[:60]), read[60:90])
+    assert list(grid_of(both).after(2)) == list(t[90:])
+
+
+def test_a_zone_with_no_name_is_not_saved():
+    with pytest.raises(ValueError, match="no name that a file can hold"):
+        stamps._name_of(tz.tzstr("EST5EDT,M3.2.0,M11.1.0"))
+
+
 def test_a_saved_result_carries_on(tmp_path, single_precision):
     inputs = {"x": RNG.standard_normal(144), "day": RNG.choice(["a", "b"], 144)}
 
@@ -138,6 +163,8 @@ def test_a_saved_result_carries_on(tmp_path, single_precision):
         pd.date_range("2020", periods=9, freq="bh", tz="Asia/Tokyo"),
         pd.date_range("2020", periods=9, freq="2W-WED", tz="+05:30"),
         pd.date_range("2020", periods=9, freq="QE-NOV", tz="UTC"),
+        pd.date_range("2020", periods=9, tz=tz.tzoffset(None, -7200)),
+        pd.date_range("2020", periods=9, tz=datetime.timezone(datetime.timedelta(hours=2), "CEST")),
         pd.timedelta_range(0, periods=9, freq="15min"),
         pd.RangeIndex(9),
     ],
@@ -166,5 +193,9 @@ def test_counts(tmp_path):
     assert 0.7 < np.nanstd(result.residuals) < 1.3
     ssgp.save(tmp_path / "counts", result.update(t[200:], y[200:]))
     assert ssgp.load(tmp_path / "counts").forecast(1).times[0] == t[-1] + t.freq
+    assert_close(result.components().sum(axis=1), np.log(y[:200] + 0.5))
+    assert "counts" in repr(result)
+    with pytest.raises(ValueError, match="Leave out transform"):
+        ssgp.autofit(t, y, likelihood="counts", transform="log")
     with pytest.raises(ValueError, match="row 0 of y is 0.5"):
         ssgp.autofit(t, rate[::-1] * 0 + 0.5, likelihood="counts")

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pytest
 
 import jaxssgp as ssgp
-from jaxssgp.automatic import stamps
+from jaxssgp.automatic import calendars, stamps
 from jaxssgp.automatic.grids import grid_of
 from jaxssgp.automatic.regressors import column_specs_of
-from jaxssgp.automatic.screening import collapse_in
+from jaxssgp.automatic.screening import collapse_in, warn_of_integer_dates
 
 from ..dense import assert_close
 
@@ -69,6 +69,7 @@ def test_events_by_name(tmp_path):
     assert np.abs(result.forecast(40).median - 80 - effect[560:]).max() < 3
     assert np.argsort(result.components().events.to_numpy())[-4:].max() == 444
     assert_reloads(result, 40, tmp_path)
+    assert len(repr(result.model.kernel)) < 2000
     closed = np.array([day in holidays.US() for day in t.date])
     y = 80 - 30 * closed + noise(600)
     forecast = ssgp.autofit(t[:540], y[:540], events=calendar, transform=None).forecast(60)
@@ -98,6 +99,16 @@ def test_an_event_that_moves_between_months(freq):
     assert np.abs(result.forecast(14).median - level[96:]).max() < 3
 
 
+@pytest.mark.parametrize(("ends", "period"), [("ME", "M"), ("QE", "Q"), ("YE", "Y")])
+def test_an_event_on_any_day_marks_the_row_that_ends_its_period(ends, period):
+    t = pd.date_range("2014", "2019", freq=ends).as_unit("us")
+    rows = calendars.Dates(t.asi8, None, np.median(np.diff(t.asi8)), "M")
+    for day in pd.date_range("2015", "2016-12-31"):
+        events = calendars.read_events(pd.Series({day: "a", t[0]: pd.NA}, dtype="string"), rows)
+        after, _ = calendars.windows_of(events, rows)
+        assert list(t[after.hold(rows.local)].to_period(period)) == [day.to_period(period)]
+
+
 @pytest.mark.parametrize("end", ["2022-11-04", "2022-11-16"], ids=["before", "after"])
 def test_a_days_season_follows_the_wall_clock(end, tmp_path):
     t = pd.date_range(end=end, periods=480, freq="h", tz="America/New_York")
@@ -106,6 +117,7 @@ def test_a_days_season_follows_the_wall_clock(end, tmp_path):
     result = ssgp.autofit(pd.Series(level + noise(576), t)[:480])
     assert np.abs(result.forecast(96).median - level[480:]).max() < 5
     assert_reloads(result, 96, tmp_path)
+    assert len(repr(result.model.lag)) < 2000 and "f64[" not in repr(result.model.lag)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +199,14 @@ def test_zoned_dates_as_files_give_them_back(frequency):
 def test_untidy_tables_are_named():
     with pytest.warns(UserWarning, match="'price' holds numbers as text.* row 7 is '-'"):
         column_specs_of({"price": [*["1.5", "2.5"] * 3, "1.5", "-", "2.5", "3"]})
+    for prices in ["$4.99", "$5"], ["1,299", "980"], ["12%", "7%"], ["-", "2.5"]:
+        with pytest.warns(UserWarning, match="'price' holds numbers as text.* row 0"):
+            column_specs_of({"price": prices})
+    hours = pd.date_range("2024-02-01", periods=60, freq="h")
+    for pattern in "%Y%m%d%H", "%Y%m%d%H%M%S":
+        with pytest.warns(UserWarning, match=f"look like dates.*'{pattern}'"):
+            warn_of_integer_dates(hours.strftime(pattern).astype(int))
+    warn_of_integer_dates(2_000_010_100 + np.arange(60))
     with pytest.warns(UserWarning, match="'offer' has 'yes ' in row 2 and 'Yes' in row 0"):
         column_specs_of({"offer": ["Yes", "no", "yes ", "no"]})
     with pytest.warns(UserWarning, match="20120101, look like dates"):

@@ -80,6 +80,17 @@ def test_two_jobs_work_or_say_what_to_use():
         assert len(run()) == 4
 
 
+def test_what_would_be_ignored_or_misread_is_refused():
+    from statsforecast.utils import ConformalIntervals
+
+    conformal = ConformalIntervals(n_windows=2, h=2)
+    with pytest.raises(ValueError, match="no conformal intervals"):
+        engine().forecast(df=A.drop(columns="x"), h=2, level=[80], prediction_intervals=conformal)
+    future = pd.DataFrame({"x": [0.0, 1.0]}, index=[len(A) + 1, len(A)])
+    with pytest.raises(ValueError, match="another order"):
+        direct(A).forecast(2, inputs=future)
+
+
 def test_a_dask_cluster():
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
