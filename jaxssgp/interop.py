@@ -1,5 +1,6 @@
 """Using a Gaussian process from other libraries."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def numpyro_distribution(
 
 def numpyro_latent(
     name: str, gp: GaussianProcess, t: Any, *, inputs: Any = None
-) -> Float[Array, " n"]:
+) -> Float[Array, "*plates n"]:
     """Sample a process inside a NumPyro model, in the non-centred form that NUTS explores well.
 
     Args:
@@ -58,7 +59,8 @@ def numpyro_latent(
         inputs: the columns that the model names, each of shape (n,).
 
     Returns:
-        mean + Lz, of shape (n,), where L is the factor of `gp.factor(t)`.
+        mean + Lz, of shape (n,), where L is the factor of `gp.factor(t)`. Inside a plate, each of
+        its members gets a process of its own, along leading axes.
     """
     try:
         import numpyro
@@ -69,7 +71,10 @@ def numpyro_latent(
         raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
     factor = gp.factor(t, inputs=inputs)
     white: Any = numpyro.sample(f"{name}_white", Normal().expand(factor.mean.shape).to_event(1))
-    process: Any = numpyro.deterministic(name, factor.mean + factor.unwhiten(white))
+    # Each plate around the call adds a leading axis.
+    columns = white.reshape(math.prod(white.shape[:-1]), len(factor.mean)).T
+    draws = factor.mean[:, None] + factor.unwhiten(columns)
+    process: Any = numpyro.deterministic(name, draws.T.reshape(white.shape))
     return process
 
 

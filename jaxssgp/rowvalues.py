@@ -18,7 +18,7 @@ from . import fields
 from ._linalg.trees import at, choose
 from ._xla.hints import computed_once, first_true
 from .compiling import Use
-from .printing import formatted
+from .printing import as_call, formatted
 from .series import ColumnSpec, Inputs, Table, Times
 from .series.inputs import Labels, read_labels
 from .statics import float_paths, hide_static, reveal_static, with_own_arrays
@@ -45,6 +45,9 @@ def rows_of(table: Table) -> tuple[Row, Bool[Array, " n"]]:
 
 class RowValue(fields.Varying):
     """A value that is found from a row's time and inputs."""
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
     @abc.abstractmethod
     def _column_specs(self) -> list[ColumnSpec]: ...
@@ -158,25 +161,26 @@ class ByRow(RowValue):
 def _without_overflow(function: Callable[..., Any], entries: list[Array]) -> Array:
     """function(*entries), where a product of integers does not wrap round."""
 
-    def with_integers_as(kind: type) -> Array:
-        return jnp.asarray(
-            function(*(x.astype(kind) if x.dtype.kind in "iu" else x for x in entries))
-        )
+    def with_integers_as(convert: Callable[[Array], Array]) -> Array:
+        return jnp.asarray(function(*(convert(x) if x.dtype.kind in "iu" else x for x in entries)))
 
     entries = list(map(jnp.asarray, entries))
     integers = [x for x in entries if x.dtype.kind in "iu"]
-    value = with_integers_as(int)
+    value = with_integers_as(lambda x: x.astype(int))
     if not integers or fields.default_float() == np.float64:
         return value
     # With float64 off there is no int64, so floats stand in where they are exact.
     try:
-        in_floats = with_integers_as(float)
+        in_floats = with_integers_as(lambda x: x.astype(float))
     except Exception:  # It may index an array with them.
         return value
     exact = functools.reduce(
         jnp.logical_and, ((abs(x.astype(float)) < 2**24).all() for x in integers)
     )
-    return jnp.where(exact, in_floats, value)
+    # Larger integers are rounded as floats. Once rounded alike, only overflow sets the two apart.
+    rounded = with_integers_as(lambda x: x.astype(float).astype(int))
+    overflows = jnp.abs(rounded - in_floats) > 0.01 * jnp.abs(in_floats)
+    return jnp.where(exact | overflows, in_floats, value)
 
 
 def _check_signature(function: Callable[..., Any], columns: tuple[str, ...]) -> None:

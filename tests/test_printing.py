@@ -30,6 +30,8 @@ def test_each_prints_its_numbers():
         (likelihoods.Gamma(6.25), 6.25),
         (ssgp.means.Linear(6.25, 1.0), 6.25),
         (many, 6.25),
+        (ssgp.Prediction(*np.full((2, 8, 500, 100), 6.25)), 6.25),
+        (GP.factor(T), GP.factor(T).log_det),
         (ssgp.GaussianProcess(GP.kernel, many), 6.25),
     ]:
         text = repr(value)

@@ -13,6 +13,7 @@ from .. import fields
 from .._linalg.trees import at
 from ..compiling import compiled
 from ..planning.plan import Plans
+from ..printing import formatted
 from ..series import Table, padding
 from ..solvers import columns
 from ..solvers.base import Solver
@@ -72,7 +73,7 @@ class Factor(fields.Module):
         return self._apply("unwhiten", z)
 
     def __repr__(self) -> str:
-        return f"Factor of {np.shape(self.mean)[-1]} rows, with log_det {self.log_det}"
+        return f"Factor of {np.shape(self.mean)[-1]} rows, with log_det {formatted(self.log_det)}"
 
     def _apply(self, operation: str, b: Any) -> Array:
         if self.mean.ndim > 1:

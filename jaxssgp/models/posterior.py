@@ -1,6 +1,6 @@
 """The process given the data, for either model."""
 
-import os
+import uuid
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -24,6 +24,9 @@ from .conditioned import Conditioned, Question
 from .results import Prediction, State
 from .structure import process_column_specs, structure_of, uses_of
 
+# A process's number may come again, as it does in each run of a container.
+_THIS_PROCESS = uuid.uuid4()
+
 
 class _HostInfo(NamedTuple):
     """What only the host needs to know. Compiled calls never see it, so it causes no retrace."""
@@ -43,7 +46,7 @@ class _CodeVersion:
     def __init__(self, model: Model, table: Table) -> None:
         versions = tuple(map(version_of, uses_of(model, table)))
         self.digest = hash(versions) if versions and None not in versions else None
-        self.context = os.getpid(), fields.default_float()
+        self.context = _THIS_PROCESS, fields.default_float()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _CodeVersion)

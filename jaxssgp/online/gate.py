@@ -53,13 +53,17 @@ class Gate(NamedTuple):
     ) -> tuple["Gate", Scalar, Bool[Array, ""]]:
         """The gate after y; what the filter is to see, perhaps NaN; and whether y was outside."""
         error = y - forecast.mean
-        outside = error**2 > self.limit**2 * forecast.variance
+        largest_square = self.limit**2 * forecast.variance
+        outside = error**2 > largest_square
         side = jnp.where(outside, jnp.sign(error), 0)
         carries_on = jnp.isnan(y) | (side * self.run[output] > 0)
         run = jnp.where(carries_on, self.run[output], 0) + side
         run_error = jnp.where(carries_on, self.run_error[output], 0) + jnp.where(outside, error, 0)
         shifts = jnp.abs(run) >= RUN_FOR_A_SHIFT
-        shift = self.shift[output] + jnp.where(shifts, run_error / RUN_FOR_A_SHIFT, 0)
+        size = run_error / RUN_FOR_A_SHIFT
+        # If the run was uneven, only its last point shows the level that it came to.
+        size = jnp.where((error - size) ** 2 > largest_square, error, size)
+        shift = self.shift[output] + jnp.where(shifts, size, 0)
         gate = Gate(
             self.limit,
             self.run.at[output].set(jnp.where(shifts, 0, run)),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .. import fields
+from .. import fields, limits
 from ..compiling import compiled
 from ..likelihoods import rowwise
 from ..models.latent import LatentGaussianProcess
@@ -84,9 +84,11 @@ def pimh(
         The paths, of shape (num_samples, n), and the acceptance rate.
     """
     fields.check_count("num_particles", num_particles, 1)
+    limits.check_particles(num_particles)
     fields.check_count("num_warmup", num_warmup, 0)
     fields.check_count("num_samples", num_samples, 1)
     data = read_series(model, t, y, inputs)
+    limits.check_draws(num_samples * data.length)
     setup, chain = _begin(
         data.model, data.table, data.plans, key, kept=num_samples, guided=bool(guided)
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import fields
+from .. import fields, limits
 from ..compiling import compiled
 from ..likelihoods.rowwise import Observed, Rowwise
 from ..models.latent import LatentGaussianProcess
@@ -78,6 +78,7 @@ def filter(
         (4,)
     """
     fields.check_count("num_particles", num_particles, 1)
+    limits.check_particles(num_particles)
     if not fields.is_traced(resample_below) and not 0 <= resample_below <= 1:
         raise ValueError(f"resample_below must be between 0 and 1, got {resample_below}.")
     data = read_series(model, t, y, inputs)
@@ -113,6 +114,7 @@ def log_likelihood(
         The log of an unbiased estimate of the evidence, a scalar.
     """
     fields.check_count("num_particles", num_particles, 1)
+    limits.check_particles(num_particles)
     data = read_series(model, t, y, inputs)
     value, ess = _log_likelihood(
         data.model, data.table, data.plans, key, count=num_particles, guided=bool(guided)

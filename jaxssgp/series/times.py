@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from .._xla.batching import varying_like
 from ..fields import default_float, is_traced
+from ..printing import formatted
 from ..warning import warn
 from . import dates
 from .columns import first_row, one_dimensional, read_column, stays_on_device
@@ -37,6 +38,9 @@ class Times:
 
     def __getitem__(self, index: Any) -> "Times":
         return self.map(lambda part: part[index])
+
+    def __repr__(self) -> str:
+        return formatted(self.value)
 
     def __float__(self) -> float:
         return float(self.to_numpy())

@@ -10,14 +10,15 @@ from ..statics import Static
 
 
 def _mapped(node: Any, function: Callable[[str, Any], Any], path: str = "") -> Any:
-    """A copy with function(path, value) in place of each plain value."""
+    """A copy with function(path, value) in place of each plain value or empty sequence."""
 
     def inner(key: Any, child: Any) -> Any:
         return _mapped(child, function, f"{path}.{key}")
 
     if isinstance(node, Static):
         return Static(_mapped(node.value, function, f"{path}.value"))
-    if node is None or type(node) in (str, int, float, bool):
+    is_empty = type(node) in (tuple, list) and not node
+    if node is None or is_empty or type(node) in (str, int, float, bool):
         return function(path, node)
     if type(node) in (tuple, list):
         return type(node)(inner(index, child) for index, child in enumerate(node))
@@ -45,11 +46,18 @@ def with_settings(module: Any, settings: dict[str, Any]) -> Any:
     for path in saved.keys() & own.keys():
         if saved[path] != own[path]:
             raise LookupError(f"{saved[path]} entries in {path[1:]}, but `like` has {own[path]}")
-    return _mapped(module, settings.get)
+
+    def restored(path: str, own: Any) -> Any:
+        value = settings.get(path, own)
+        # JSON keeps an empty tuple as a list.
+        return () if value == [] and own != [] else value
+
+    return _mapped(module, restored)
 
 
 def _sequence_lengths(settings: dict[str, Any]) -> dict[str, int]:
-    lengths: dict[str, int] = {}
+    """By path. A plain value counts as a sequence of no entries."""
+    lengths = dict.fromkeys(settings, 0)
     for path in settings:
         for index in re.finditer(r"\.(\d+)(?=\.|$)", path):
             sequence = path[: index.start()]

@@ -76,3 +76,16 @@ def test_quantiles():
     assert_close(prediction.median, prediction.mean)
     with pytest.raises(ValueError, match="between 0 and 1"):
         prediction.quantile(1.5)
+
+
+def test_another_component_or_number_of_draws_compiles_nothing(compilations):
+    gp = ssgp.GaussianProcess(kernels.Matern12(1.0) + kernels.Constant(), 0.1)
+    t, y = benchmark_series(70)
+    posterior = gp.condition(t, y)
+    first = posterior.predict(t, component=0).mean
+    posterior.sample(KEY, t, 3)
+    compilations.clear()
+    second, whole = (posterior.predict(t, component=x).mean for x in (1, None))
+    assert posterior.sample(KEY, t, (2, 50)).shape == (2, 50, 70)
+    assert not compilations
+    assert_close(np.add(first, second), whole)

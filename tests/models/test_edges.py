@@ -41,10 +41,26 @@ def test_wide_integers():
     )
 
 
+def test_wide_integers_with_float64_off(single_precision):
+    inputs = {"a": 20_000_001 + np.arange(60), "b": np.full(60, 500)}
+    for formula in lambda t, a, b: a * b * 1e-10, lambda t, a, b: a % 7:
+        gp = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, ssgp.ByRow(formula, "a", "b"))
+        assert_close(gp.factor(T, inputs=inputs).mean, formula(T, **inputs), 1e-6)
+
+
 def test_indexes_are_aligned_or_refused():
     series = pd.Series(Y, T)
     with pytest.raises(ValueError, match="another order"):
         GP.log_likelihood(series.index, series.sort_values())
+    dates = pd.date_range("2024", periods=60, tz="UTC")
+    for t, index in [
+        (series.index, np.arange(60)),
+        (dates.as_unit("s"), dates),
+        (dates.tz_convert("Asia/Tokyo"), dates),
+    ]:
+        assert_close(GP.log_likelihood(t, series.set_axis(index)), GP.log_likelihood(T, Y))
+        with pytest.raises(ValueError, match="another order"):
+            GP.log_likelihood(t, series.set_axis(index).sort_values())
     variances = pd.Series({"b": 2.0, "a": 1.0})
     assert kernels.Groups("g", ["a", "b"], variances).variance.tolist() == [1, 2]
     assert kernels.Regression(["a", "b"], variances).variance.tolist() == [1, 2]
@@ -93,10 +109,11 @@ def test_small_things():
     months = ssgp.GaussianProcess(GP.kernel, 0.1, time_unit="M", duration=np.timedelta64(12, "M"))
     assert months.duration == 12
     assert hash(kernels.Matern32(2.0) + GP.kernel) == hash(kernels.Matern32(2.0) + GP.kernel)
-    with pytest.warns(UserWarning, match="column 'x'.*flat"):
+    with pytest.warns(UserWarning, match="column 'x'.*flat") as caught:
         ssgp.GaussianProcess(kernels.Matern32(6.0), 0.1, "x").condition(
             T, Y, inputs={"x": T}
         ).predict(derivative=1)
+    assert caught[0].filename == __file__
     with pytest.raises(TypeError, match="fit has no gradient"):
         jax.grad(lambda y: ssgp.fit(GP, T, y).log_likelihood)(Y)
     with pytest.raises(TypeError, match="row 2 is '-'"):
@@ -216,6 +233,7 @@ def test_limits_are_refused_under_a_cap_on_memory():
 import resource, jax, pytest, jaxssgp as ssgp
 gp = ssgp.GaussianProcess(ssgp.kernels.Cosine(3.0), 0.1)
 posterior = gp.condition([0.0, 1.0], [1.0, 2.0])
+counts = ssgp.LatentGaussianProcess(gp.kernel, ssgp.likelihoods.Poisson())
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
 for call in (
@@ -225,6 +243,8 @@ for call in (
     lambda: ssgp.online.Forecaster(1.0, components=10**8),
     lambda: ssgp.kernels.Periodic(1.0, harmonics=10**8),
     lambda: posterior.predict(derivative=30),
+    lambda: ssgp.particles.filter(jax.random.key(0), counts, [0.0], [1.0], num_particles=10**10),
+    lambda: ssgp.particles.pimh(jax.random.key(0), counts, [0.0], [1.0], num_samples=10**10),
 ):
     with pytest.raises(ValueError, match="limit"):
         call()

@@ -90,6 +90,26 @@ def test_a_factor_of_low_rank(kernel, t, dtype, tolerance):
     assert kernel.state_dim > 2 or L.any(0).sum() == 2
 
 
+def test_second_derivatives_in_a_parameter_and_in_the_data():
+    t = np.sort(T)[:8] + np.arange(8) / 50
+
+    def found(x):
+        gp = ssgp.GaussianProcess(k.Matern12(x[0]), 0.1)
+        factor = gp.factor(t * x[1])
+        b = B[:8, 0] ** 2 * x[2]
+        products = factor.solve(b) + factor.whiten(b) + factor.matmul(b)
+        return products @ b + factor.log_det + gp.condition(t * x[1], b).kl_divergence()
+
+    def dense(x):
+        K = jnp.exp(-abs(t[:, None] - t[None]) * x[1] / x[0])
+        S = K + 0.1 * np.eye(8)
+        b = B[:8, 0] ** 2 * x[2]
+        products = jnp.linalg.solve(S, b) + jnp.linalg.solve(jnp.linalg.cholesky(S), b) + S @ b
+        return products @ b + jnp.linalg.slogdet(S)[1] + dense_kl(K, np.full(8, 0.1), b)
+
+    assert_close(*(jax.jit(jax.hessian(f))(np.array([1.3, 0.9, 1.1])) for f in (found, dense)))
+
+
 def dense_kl(K, noise, residuals):
     inverse = jnp.linalg.inv(K + jnp.diag(noise))
     alpha = inverse @ residuals
@@ -151,8 +171,19 @@ def test_a_mixture_is_not_a_gaussian():
     frame = mixture.to_frame(levels=(0.8, 95))
     assert_close(weights @ each.cdf(frame["lower_80"]), [0.1, 0.1])
     assert_close(weights @ each.cdf(frame["upper_95"]), [0.975, 0.975])
-    slope = jax.grad(lambda x: ssgp.Prediction(means + x, deviations**2).mixture().median[0])(0.0)
-    assert_close(slope, 1.0)
+
+    def median(scale):
+        return ssgp.Prediction(means * scale, (deviations * scale) ** 2).mixture().median[0]
+
+    slope, curvature = jax.value_and_grad(jax.grad(median))(1.0)
+    assert_close(slope, median(1.0))
+    assert_close(curvature, 0.0)
+    chains = ssgp.Prediction(B[:6, :2].reshape(2, 3, 2), np.ones((2, 3, 2)))
+    each = stats.norm(B[:6, :2])
+    shares = np.outer([0.25, 0.75], weights).ravel()
+    assert_close(chains.mixture([1, 3]).mixture(weights).cdf(y), shares @ each.cdf(y))
+    by_chain = jax.vmap(lambda chain: chain.mixture(weights))(chains)
+    assert_close(by_chain.mixture([1, 3]).cdf(y), shares @ each.cdf(y))
     with pytest.raises(ValueError, match=r"shape \(3,\)"):
         ssgp.Prediction(means, deviations).mixture([1, 2])
 
@@ -170,3 +201,5 @@ def test_numpyro_latent_is_not_centred():
     L = cholesky_in_time_order(covariance(gp.kernel, T, T) + 0.1 * np.eye(40), T)
     assert_close(trace["f"]["value"], 0.3 + L @ B[:, 0])
     assert trace["f_white"]["fn"].event_shape == (40,)
+    with numpyro.handlers.substitute(data={"f_white": B.T}), numpyro.plate("series", 3):
+        assert_close(ssgp.interop.numpyro_latent("f", gp, T), 0.3 + (L @ B).T)

@@ -35,6 +35,16 @@ def test_a_lasting_shift_is_taken_up(learner, tmp_path):
     assert (scanned.outlier == found.outlier).all()
 
 
+@pytest.mark.parametrize("onset", [300, -10])
+def test_a_shift_that_begins_unevenly_and_comes_point_by_point(onset):
+    stream = online.Stream(GP, gate=5)
+    alarms = []
+    for t, y in zip(T, Y + 20 * (T >= 100) + onset * (T == 100), strict=True):
+        stream, found = stream.update(t, y)
+        alarms += [t] * bool(found.outlier)
+    assert alarms == [100, 101, 102]
+
+
 def test_each_output_has_its_own_level(tmp_path):
     gp = ssgp.GaussianProcess(kernels.Groups("output", ["a", "b"]) * kernels.Matern12(25.0), 0.01)
     outputs = np.resize(["a", "b"], 200)

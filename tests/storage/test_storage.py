@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import subprocess
@@ -275,3 +276,21 @@ def test_own_settings_and_plain_classes(path):
     ssgp.save(path, saved)
     loaded = ssgp.load(path, like=ssgp.LatentGaussianProcess(Repeated(1.0), likelihood))
     assert eqx.tree_equal(loaded, saved)
+
+
+class Waves(eqx.Module):
+    periods: tuple | None = eqx.field(static=True)
+
+    def __call__(self, t):
+        return t * len(self.periods or ())
+
+
+def test_a_static_sequence_is_the_saved_one_or_is_refused(path):
+    for saved, own in itertools.product([(7, 30), (1,), (2,), (), None], repeat=2):
+        ssgp.save(path, ssgp.GaussianProcess(GP.kernel, 0.1, Waves(saved)))
+        like = ssgp.GaussianProcess(GP.kernel, 0.1, Waves(own))
+        if len(saved or ()) == len(own or ()):
+            assert ssgp.load(path, like=like).mean.periods == saved
+        else:
+            with pytest.raises(ValueError, match="entries in periods"):
+                ssgp.load(path, like=like)

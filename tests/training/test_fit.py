@@ -134,6 +134,7 @@ def test_priors_bounds_fixed_and_zero():
 def test_a_reckless_optimizer_never_ends_worse():
     with pytest.warns(UserWarning, match="not converged in max_steps=40"):
         result = ssgp.fit(GP, T, Y, optimizer=optax.sgd(1e3), max_steps=40)
+    assert "max_steps" in result.reason and "NOT converged" in result._repr_html_()
     assert np.isfinite(result.history).all()
     assert result.log_likelihood >= GP.log_likelihood(T, Y) - 1e-9
     assert not result.converged
