@@ -7,6 +7,7 @@ their derivative rules all go through `version_of`.
 
 import contextlib
 import functools
+import uuid
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple, TypeVar
 
@@ -14,11 +15,13 @@ import jax
 from jaxtyping import PyTree
 
 from ._xla.fingerprint import fingerprint
-from .fields import default_float, quiet_about_nans, ruled_leaves
+from .fields import default_float, quiet_about_nans, ruled_leaves, stand_in
 from .snapshots import snapshot
 from .statics import reveal_static
 
 Result = TypeVar("Result")
+# A process's number may come again, as it does in each run of a container.
+_THIS_PROCESS = uuid.uuid4()
 
 
 def _call(function: PyTree, *arguments: PyTree) -> PyTree:
@@ -58,7 +61,8 @@ def _traced_version(use: Use) -> Hashable | None:
         program = fingerprint(run, use.code, use.arguments)
     except Exception:  # The call itself reports the code's faults, in its own words.
         return None
-    names = tuple((leaf.path, leaf.rule) for leaf in ruled_leaves(use.code))
+    code = jax.tree.map(lambda leaf: stand_in(leaf.shape, leaf.dtype), use.code)
+    names = tuple((leaf.path, leaf.rule) for leaf in ruled_leaves(code))
     return _Keyed(None, (program, names))
 
 
@@ -67,18 +71,56 @@ def _remembered_version(use: _Keyed) -> Hashable | None:
     return _traced_version(use.value)
 
 
-def version_of(use: Use) -> Hashable | None:
-    """Equal for code that computes the same; None if it captures a traced value or fails."""
-
+def _without_values(use: Use) -> Use:
     def abstract(leaf: object) -> jax.ShapeDtypeStruct:
         kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype)  # pyright: ignore
 
-    use = use._replace(code=jax.tree.map(abstract, use.code))
+    return use._replace(code=jax.tree.map(abstract, use.code))
+
+
+def version_of(use: Use) -> Hashable | None:
+    """Equal for code that computes the same; None if it captures a traced value or fails."""
+    use = _without_values(use)
     record = snapshot((use.code, use.arguments))
     if record is None:
         return _traced_version(use)
     return _remembered_version(_Keyed(use, (record, use.run, default_float())))
+
+
+class CodeVersion:
+    """What a user's code computed when a result was made, so that the result never mixes versions.
+
+    All are equal, so that results still stack whatever their code's version.
+    """
+
+    def __init__(self, uses: Iterable[Use]) -> None:
+        uses = list(map(_without_values, uses))
+        versions = tuple(map(version_of, uses))
+        self.digest = hash(versions) if versions and None not in versions else None
+        # A digest holds in one process, and for the same types of leaves.
+        leaves = jax.tree.leaves([(use.code, use.arguments) for use in uses])
+        self.context = _THIS_PROCESS, default_float(), [(x.shape, x.dtype) for x in leaves]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CodeVersion)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def check(self, uses: Iterable[Use], made_by: str) -> None:
+        if self.digest is None:
+            return
+        uses = list(map(_without_values, uses))
+        now = CodeVersion(uses)
+        if now.context != self.context or now.digest in (None, self.digest):
+            return
+        # Code with a callback differs at every trace, which says nothing of a change.
+        if hash(tuple(map(_traced_version, uses))) == now.digest:
+            raise ValueError(
+                f"The model's mean, kernel or likelihood has changed since `{made_by}`: its code "
+                f"reads a global or an attribute that now has another value. Call {made_by} again."
+            )
 
 
 def is_debugging() -> bool:

@@ -326,6 +326,13 @@ def ruled_leaves(tree: PyTree, outer: Rule = _REAL) -> Iterator[Leaf]:
         yield Leaf(".".join(names), rule, leaf)
 
 
+def stand_in(shape: tuple[int, ...], dtype: Any) -> Any:
+    """A leaf that `ruled_leaves` takes as it would any of this type, and that holds no memory."""
+    if jnp.issubdtype(dtype, jnp.floating):
+        return np.broadcast_to(np.zeros((), dtype), shape)
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
 def with_arrays(tree: Tree) -> Tree:
     """The tree with an array for each parameter that is a plain number."""
     leaves, structure = jax.tree.flatten(tree)

@@ -89,6 +89,8 @@ class ByGroup(RowValue):
 
     column: str = eqx.field(static=True)
     _labels: Labels = eqx.field(static=True)
+    _names: tuple[str, ...] = eqx.field(static=True)
+    """The labels as text, which tells 1 from True where their equality does not."""
     _values: tuple[Scalar, ...] = eqx.field(metadata={fields.NAMED_BY: "_labels"})
 
     def __init__(self, column: str, values: Mapping[Any, Any]) -> None:
@@ -98,6 +100,7 @@ class ByGroup(RowValue):
         pairs = list(values.items())
         self.column = column
         self._labels = read_labels((x for x, _ in pairs), "ByGroup")
+        self._names = tuple(map(str, self._labels))
         self._values = tuple(fields.as_parameter(value) for _, value in pairs)
         for label, value in self.values.items():
             fields.check_value(f"ByGroup's value for {label!r}", fields.Rule("real", ndim=0), value)

@@ -1,7 +1,7 @@
 """The parts of a user's own mean, prior or likelihood that are not arrays."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,16 +12,40 @@ from jaxtyping import PyTree
 Tree = TypeVar("Tree")
 
 
+class _Comparable:
+    """For a value with no hash, whose `==` may fail, as a plain dataclass's does with an array."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            return isinstance(other, _Comparable) and [self.value] == [other.value]
+        except ValueError:
+            return False
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+
 class Static(eqx.Module):
     """A leaf that is not an array, hidden from JAX's transformations. It acts as its value does."""
 
     value: Any = eqx.field(static=True)
 
+    @staticmethod
+    def of(value: object) -> "Static":
+        return Static(value if isinstance(value, Hashable) else _Comparable(value))
+
+    @property
+    def revealed(self) -> Any:
+        return self.value.value if isinstance(self.value, _Comparable) else self.value
+
     def __call__(self, *args: object, **kwargs: object) -> Any:
-        return self.value(*args, **kwargs)
+        return self.revealed(*args, **kwargs)
 
     def __repr__(self) -> str:
-        return repr(self.value)
+        return repr(self.revealed)
 
     def __eq__(self, other: object) -> bool:  # pyright: ignore[reportIncompatibleMethodOverride]
         return bool(self.value == (other.value if isinstance(other, Static) else other))
@@ -49,7 +73,8 @@ def hide_static(tree: Tree, *, floats: bool = True) -> Tree:
     """Wrap every leaf that is no array; the Python floats too, unless `floats` is off."""
 
     def hide(leaf: object) -> object:
-        return leaf if eqx.is_array(leaf) or (type(leaf) is float and not floats) else Static(leaf)
+        stays = eqx.is_array(leaf) or (type(leaf) is float and not floats)
+        return leaf if stays else Static.of(leaf)
 
     return jax.tree.map(hide, tree)
 
@@ -74,7 +99,7 @@ def reveal_static(tree: PyTree) -> PyTree:
     def is_static(node: object) -> bool:
         return isinstance(node, Static)
 
-    return jax.tree.map(lambda x: x.value if is_static(x) else x, tree, is_leaf=is_static)
+    return jax.tree.map(lambda x: x.revealed if is_static(x) else x, tree, is_leaf=is_static)
 
 
 def dotted(path: tuple[object, ...]) -> str:

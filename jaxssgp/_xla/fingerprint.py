@@ -70,7 +70,10 @@ def _of_program(program: Jaxpr) -> Hashable:
 
     lines: list[Hashable] = [tuple(variable.aval for variable in numbers)]
     for equation in program.eqns:
-        options = tuple((name, _of(x)) for name, x in equation.params.items())
+        # `custom_vjp` makes its `out_trees` anew at each trace.
+        options = tuple(
+            (name, _of(x)) for name, x in equation.params.items() if name != "out_trees"
+        )
         lines.append((equation.primitive, tuple(map(operand, equation.invars)), options))
         for variable in equation.outvars:
             numbers.setdefault(variable, len(numbers))

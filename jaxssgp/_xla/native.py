@@ -118,7 +118,8 @@ def native_call(function: Callable[..., Result], *operands: PyTree) -> Result:
 
 
 def _native_if_whole(function: Callable[..., Result], *operands: PyTree) -> Result:
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+    # JAX would remember the same function's trace, although a user's code in it may have changed.
+    program, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(*operands)
     plain, arrays = _without_unread(program, jax.tree.leaves(operands))
     results = jax.tree.structure(shapes)
     metadata_call = _metadata_call()

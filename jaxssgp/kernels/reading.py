@@ -29,6 +29,7 @@ from .hooks import (
     subkernels_of,
 )
 from .naming import names_of
+from .sde import ClosedFormSubsystem
 
 
 def dynamics_of(kernel: KernelHooks, dtype: DTypeLike) -> Dynamics:
@@ -79,6 +80,19 @@ def uses_of(kernel: KernelHooks, inputs: list[Inputs]) -> Iterator[Use]:
             time = jax.ShapeDtypeStruct((), fields.default_float())
             one_row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs[:1])
             yield Use(part, (time, *one_row), _all_that_it_computes)
+
+
+def uses_in_transitions(tree: PyTree) -> Iterator[Use]:
+    """The user's code in any dynamics that `tree` holds, for `compiled`."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, ClosedFormSubsystem)):
+        if isinstance(node, ClosedFormSubsystem):
+            yield Use(node, (jax.ShapeDtypeStruct((), node.H.dtype),), _transitions_of)
+
+
+def _transitions_of(subsystems: ClosedFormSubsystem, dt: Array) -> PyTree:
+    """Of the first in a stack, which all run the same code."""
+    first = (0,) * (subsystems.H.ndim - 2)
+    return jax.tree.map(lambda leaf: leaf[first], subsystems).transition(dt)
 
 
 def _all_that_it_computes(kernel: KernelHooks, time: Array, inputs: Inputs | None = None) -> PyTree:
@@ -170,6 +184,11 @@ def textbook_row(
     return jnp.where(kernel._has_derivative(derivative), H, jnp.nan) if derivative else H
 
 
+def _constant_unless(read: Bool[Array, ""], tree: PyTree) -> PyTree:
+    """A term that is not read may meet blank columns, where its derivative need not be finite."""
+    return jax.tree.map(lambda x: jnp.where(read, x, jax.lax.stop_gradient(x)), tree)
+
+
 def observations(
     kernel: KernelHooks,
     dynamics: Dynamics,
@@ -183,15 +202,16 @@ def observations(
     `terms` says which terms of the sum to read; by default all.
     """
 
-    def of_part(part: KernelHooks) -> tuple[Float[Array, "n size"], Bool[Array, " n"]]:
+    def of_part(part: KernelHooks, rows: Row) -> tuple[Float[Array, "n size"], Bool[Array, " n"]]:
         read = functools.partial(textbook_row, dtype=dynamics.dtype, derivative=derivative)
         H, known = rowvalues.over_rows(read, part, rows, column_specs_of(part), wanted)
         return H, known & jnp.isfinite(H).all(1)
 
     if terms is None:
-        H, known = of_part(kernel)
+        H, known = of_part(kernel, rows)
     else:
-        parts = list(zip(map(of_part, kernel._terms()), terms, strict=True))
+        pairs = zip(kernel._terms(), terms, strict=True)
+        parts = [(of_part(*_constant_unless(read, (term, rows))), read) for term, read in pairs]
         H = jnp.hstack([jnp.where(read, H, 0) for (H, _), read in parts])
         known = functools.reduce(operator.and_, (known | ~read for (_, known), read in parts))
     H = jax.vmap(dynamics.observation_from_textbook)(H)

@@ -1,6 +1,7 @@
 """The Cholesky factor of a model's covariance at some rows, for products and solves in O(n)."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import fields
 from .._linalg.trees import at
-from ..compiling import compiled
+from ..compiling import CodeVersion, Use, compiled
+from ..kernels.reading import uses_in_transitions
 from ..planning.plan import Plans
 from ..printing import formatted
 from ..series import Table, padding
@@ -40,6 +42,9 @@ class _Factored(NamedTuple):
     valid: Bool[Array, ""]
     plans: Plans
 
+    def uses(self) -> Iterator[Use]:
+        return uses_in_transitions(self.system.dynamics)
+
 
 class Factor(fields.Module):
     """Σ = K + noise = LLᵀ at n rows, where L is the Cholesky factor in order of time.
@@ -55,6 +60,7 @@ class Factor(fields.Module):
     log_det: Float[Array, ""]
     mean: Float[Array, " n"]
     _factored: _Factored = eqx.field(repr=False)
+    _code: CodeVersion = eqx.field(static=True)
 
     def solve(self, b: Operand) -> Float[Array, "n *k"]:
         """Σ⁻¹b."""
@@ -78,7 +84,8 @@ class Factor(fields.Module):
     def _apply(self, operation: str, b: Any) -> Array:
         if self.mean.ndim > 1:
             raise ValueError("This is a batch of factors; call its methods inside jax.vmap.")
-        b = jnp.asarray(b) if fields.is_traced(b) or isinstance(b, jax.Array) else np.asarray(b)
+        self._code.check(self._factored.uses(), "factor")
+        b = jnp.asarray(b) if fields.is_traced(b) or isinstance(b, jax.Array) else _on_host(b)
         if b.dtype.kind not in "fiub":
             raise TypeError(f"{operation} takes real numbers, got the type {b.dtype}.")
         length = len(self.mean)
@@ -92,13 +99,23 @@ class Factor(fields.Module):
         return _applied(self._factored, b, operation=operation)
 
 
+def _on_host(b: Any) -> np.ndarray:
+    """With NaN for a masked entry, and floats for a table whose columns differ in type."""
+    if np.ma.is_masked(b):
+        return np.ma.filled(b.astype(float), np.nan)
+    array = np.asarray(b)
+    return b.to_numpy(float) if array.dtype == object and hasattr(b, "iloc") else array
+
+
 def factor_of(data: Data) -> Factor:
     log_det, mean, factored = _factor(data.model, data.table, data.plans)
     places = factored.places
     if places is not None and not fields.is_traced(places):
         in_order = np.array_equal(np.asarray(places)[: data.length], np.arange(data.length))
         factored = factored._replace(places=None if in_order else places)
-    return Factor(log_det, padding.trimmed(mean, data.length), factored)
+    return Factor(
+        log_det, padding.trimmed(mean, data.length), factored, CodeVersion(factored.uses())
+    )
 
 
 @compiled(uses_of)
@@ -130,7 +147,7 @@ def _in_time_order(
     return operations[operation](solver, gains, b)
 
 
-@compiled(lambda *_: ())
+@compiled(lambda factored, _: factored.uses())
 def _applied(factored: _Factored, b: Array, *, operation: str) -> Array:
     system, rows, gains, places, valid, plans = factored
     run = functools.partial(_in_time_order, operation=operation)

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from .. import fields
 from ..kernels.hooks import KernelHooks, named_subkernels
 from ..kernels.naming import names_of
+from ..series.columns import index_of
 from ..series.inputs import in_order_of, listed
 
 
@@ -38,7 +39,7 @@ def _kernel_prefixes(kernel: KernelHooks) -> dict[str, str]:
 def table_of(model: Any) -> dict[str, Parameter]:
     """Every parameter that can be fitted, in the order written."""
     leaves, structure = jax.tree.flatten(model)
-    kinds = tuple(float if fields.is_float_array(leaf) else type(leaf) for leaf in leaves)
+    kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else type(x) for x in leaves)
     table = {}
     for name, (rule, position) in _places(structure, kinds).items():
         value = leaves[position]
@@ -47,10 +48,17 @@ def table_of(model: Any) -> dict[str, Parameter]:
     return table
 
 
+def _stand_in(kind: Any) -> Any:
+    """For a leaf with this shape and dtype, or of this type."""
+    if isinstance(kind, tuple):
+        return fields.stand_in(*kind)
+    return kind(0) if kind in (float, int) else ""
+
+
 @functools.lru_cache(maxsize=256)
-def _places(structure: PyTree, kinds: tuple[type, ...]) -> dict[str, tuple[fields.Rule, int]]:
+def _places(structure: PyTree, kinds: tuple[Any, ...]) -> dict[str, tuple[fields.Rule, int]]:
     """Each parameter's rule and position, which depend only on the model's form."""
-    model = structure.unflatten(kind(0) if kind in (float, int) else "" for kind in kinds)
+    model = structure.unflatten(map(_stand_in, kinds))
     prefixes = _kernel_prefixes(model.kernel)
     places = {}
     for position, (path, rule, _) in enumerate(fields.ruled_leaves(model)):
@@ -70,7 +78,7 @@ def matching(pattern: Any, names: Iterable[str], argument: str) -> list[str]:
     if pattern in names:
         return [pattern]
     expression = ".*".join(map(re.escape, pattern.split("*")))
-    found = [name for name in names if re.fullmatch(expression, name)]
+    found = [name for name in names if re.fullmatch(expression, name, re.DOTALL)]
     if not found:
         raise ValueError(
             f"{argument}: no parameter matches {pattern!r}. The names are {listed(names)}."
@@ -84,18 +92,24 @@ def replaced(model: Any, values: Mapping[int, Array]) -> Any:
     return structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
+def in_entry_order(model: Any, name: str, values: Any) -> Any:
+    """Values for a parameter's entries. Where those have labels, a pandas index places them."""
+    if index_of(values) is None:
+        return values
+    named = list(named_subkernels(model.kernel))
+    owner = dict(zip(names_of(named), named, strict=True)).get(name.rpartition(".")[0])
+    return values if owner is None else in_order_of(owner._entry_labels(), values, name)
+
+
 def with_values(model: Any, mapping: Mapping[str, Any]) -> Any:
     table = table_of(model)
     named = list(named_subkernels(model.kernel))
-    owners = dict(zip(names_of(named), named, strict=True))
     values = {}
     for name, raw in mapping.items():
         if name not in table:
             raise ValueError(f"There is no parameter {name!r}. The names are {listed(table)}.")
         rule, old, position = table[name]
-        if (owner := owners.get(name.rpartition(".")[0])) is not None:
-            raw = in_order_of(owner._entry_labels(), raw, name)
-        value = fields.as_parameter(raw)
+        value = fields.as_parameter(in_entry_order(model, name, raw))
         fields.check_value(name, rule._replace(ndim=None), value)
         if value.shape != old.shape:
             raise ValueError(f"{name} must have shape {old.shape}, got {value.shape}.")

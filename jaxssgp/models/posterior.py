@@ -1,6 +1,5 @@
 """The process given the data, for either model."""
 
-import uuid
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import fields, limits
-from ..compiling import version_of
+from ..compiling import CodeVersion
 from ..kernels.reading import check_derivative, coefficient_rows, find_term
 from ..planning import lengths, routes
 from ..printing import as_table
@@ -24,9 +23,6 @@ from .conditioned import Conditioned, Question
 from .results import Prediction, State
 from .structure import process_column_specs, structure_of, uses_of
 
-# A process's number may come again, as it does in each run of a container.
-_THIS_PROCESS = uuid.uuid4()
-
 
 class _HostInfo(NamedTuple):
     """What only the host needs to know. Compiled calls never see it, so it causes no retrace."""
@@ -34,36 +30,7 @@ class _HostInfo(NamedTuple):
     length: int
     zone: Zone | None
     needs_float64: bool
-    code: "_CodeVersion"
-
-
-class _CodeVersion:
-    """What the user's code in a model computed when it was conditioned.
-
-    All are equal, so that posteriors still stack whatever their code's version.
-    """
-
-    def __init__(self, model: Model, table: Table) -> None:
-        versions = tuple(map(version_of, uses_of(model, table)))
-        self.digest = hash(versions) if versions and None not in versions else None
-        self.context = _THIS_PROCESS, fields.default_float()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _CodeVersion)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def check(self, model: Model, table: Table) -> None:
-        # Under tracing the model's leaves may have other types, and a hash holds in one process.
-        if self.digest is None or fields.is_traced(model):
-            return
-        now = _CodeVersion(model, table)
-        if now.context == self.context and now.digest not in (None, self.digest):
-            raise ValueError(
-                "The model's mean, kernel or likelihood has changed since `condition`: its code "
-                "reads a global or an attribute that now has another value. Call condition again."
-            )
+    code: CodeVersion
 
 
 class Posterior(fields.Module):
@@ -252,7 +219,7 @@ class Posterior(fields.Module):
         check_precision(self._info.needs_float64, "This posterior")
         if np.ndim(self.log_likelihood):
             raise ValueError("This is a batch of posteriors; call its methods inside jax.vmap.")
-        self._info.code.check(self._model, self._given.table)
+        self._info.code.check(uses_of(self._model, self._given.table), "condition")
         return self._model
 
     def _rows(self) -> Table:
@@ -296,7 +263,8 @@ def posterior_of(data: reading.Data) -> Posterior:
         lambda found: found[0].log_likelihood,
     )
     needs_float64 = fields.default_float() == np.float64
-    info = _HostInfo(data.length, data.zone, needs_float64, _CodeVersion(data.model, given.table))
+    code = CodeVersion(uses_of(data.model, given.table))
+    info = _HostInfo(data.length, data.zone, needs_float64, code)
     length = np.zeros((data.length, 0), bool)
     return Posterior(given.log_likelihood, converged, data.model, given, length, info)
 

@@ -32,15 +32,22 @@ def at_rows(
     return padding.trimmed(_with_care_if_needed(call, model, given, np.bool(noise)), length)
 
 
+def _may_start_at_a_query(given: Conditioned) -> bool:
+    """With no data, a model starts at the first time asked of it, which one batch does not know."""
+    start = given.timeline.start
+    return start is not None and (fields.is_traced(start) or np.isnan(start.to_numpy()))
+
+
 def at_instants(model: Model, given: Conditioned, asked: Table, question: Question) -> Prediction:
     count = len(asked)
     asked = in_time_order(asked)
-    if not count or not reading.can_pad(asked, (model, given)):
+    size = routes.queries_at_once(count)
+    together = count > size and _may_start_at_a_query(given)
+    if together or not count or not reading.can_pad(asked, (model, given)):
         call = functools.partial(conditioned.at_instants, every_query=True)
         table = never_empty(asked)
         return padding.trimmed(_with_care_if_needed(call, model, given, table, question), count)
     call = functools.partial(conditioned.at_instants, every_query=False)
-    size = routes.queries_at_once(count)
     batches = (asked.part(slice(first, first + size)) for first in range(0, count, size))
     parts = [_with_care_if_needed(call, model, given, x.padded_to(size), question) for x in batches]
     return padding.gathered(parts, slice(count) if asked.places is None else asked.places)

@@ -103,7 +103,8 @@ def _planned(
     plans = Plans.of(Request(structure, table, job, traced, padded))
     if padded:
         table = table.padded_to(plans.cpu.length)
-    if device is not None and not traced:
+    under_grad_alone = traced and fields.is_traced(model) and not padding.is_being_compiled(model)
+    if device is not None and (under_grad_alone or not traced):
         model = jax.device_put(model, device)
     return Data(model, structure, table, plans, length, zone, device)
 

@@ -1,5 +1,6 @@
 """Particle independent Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010)."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import fields, limits
-from ..compiling import compiled
+from ..compiling import Use, compiled
+from ..kernels.reading import uses_in_transitions
 from ..likelihoods import rowwise
 from ..models.latent import LatentGaussianProcess
 from ..models.structure import uses_of
@@ -139,7 +141,12 @@ def _begin(
     return setup, _Chain(key, path, log_evidence, samples, accepted=zero, steps=zero)
 
 
-@compiled(lambda setup, *_: rowwise.uses_of(setup.observed.likelihood.shared))
+def _uses(setup: FilterSetup, *_: object) -> Iterator[Use]:
+    yield from rowwise.uses_of(setup.observed.likelihood.shared)
+    yield from uses_in_transitions(setup)
+
+
+@compiled(_uses)
 def _advance(
     setup: FilterSetup, chain: _Chain, until: int, warmup: int, threshold: float, *, count: int
 ) -> _Chain:

@@ -173,7 +173,12 @@ class System:
         gained = dynamics.predict(certain, usual_step(seen.dt), open)
         floor = 4 * self.exact_threshold(seen)
         undriven = _variance_seen(dynamics, seen.H, gained) < floor
-        return rows._replace(noise_floor=jnp.where(undriven, floor, 0))
+        # A refined update survives one vague entry, so noise counts beside the others alone.
+        H = dynamics.observation().filled(dynamics.zeros()).dense()
+        terms = jnp.sort(H**2 * lax.stop_gradient(self.typical.covariance).diagonal().dense())
+        others = terms[:-1].sum() / terms.sum()
+        noisy = self.observations(seen).noise > others * floor
+        return rows._replace(noise_floor=jnp.where(undriven & ~noisy, floor, 0))
 
     def observations(self, rows: Rows) -> Observation:
         missing = jnp.isnan(rows.y)

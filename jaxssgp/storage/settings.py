@@ -16,7 +16,7 @@ def _mapped(node: Any, function: Callable[[str, Any], Any], path: str = "") -> A
         return _mapped(child, function, f"{path}.{key}")
 
     if isinstance(node, Static):
-        return Static(_mapped(node.value, function, f"{path}.value"))
+        return Static.of(_mapped(node.revealed, function, f"{path}.value"))
     is_empty = type(node) in (tuple, list) and not node
     if node is None or is_empty or type(node) in (str, int, float, bool):
         return function(path, node)

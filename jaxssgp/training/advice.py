@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool
 
 from .. import fields
 from ..approximations import Laplace
-from ..kernels import Groups, Weighted
-from ..kernels.hooks import named_subkernels
+from ..kernels import Derived, Groups, Weighted
+from ..kernels.hooks import named_subkernels, subkernels_of
 from ..kernels.naming import names_of
 from ..likelihoods import Bernoulli
 from ..models.base import Model
@@ -92,11 +92,16 @@ def warn_of_saddles(
 ) -> None:
     """Weights enter as their square, so nothing moves them from 0, or parts two equal columns."""
     before, after = (list(named_subkernels(model.kernel)) for model in (start, fitted))
-    if not any(isinstance(kernel, Groups | Weighted) for kernel in before):
+    if not any(isinstance(kernel, Groups | Weighted | Derived) for kernel in before):
         return
     for name, *both in zip(names_of(before), before, after, strict=True):
         moves = any(x.startswith((f"{name}.weight", f"{name}.slope")) for x in free)
-        if moves and (all(map(_lacks_rank, both)) or (_has_ties(both[0]) and curves_down())):
+        if isinstance(both[0], Derived):
+            on_saddle = any(map(_has_ties, subkernels_of(both[0]))) and curves_down()
+        else:
+            tied = moves and _has_ties(both[0])
+            on_saddle = (moves and all(map(_lacks_rank, both))) or (tied and curves_down())
+        if on_saddle:
             warn(
                 f"The weights of {name} started at 0, or with columns that are alike, and the fit "
                 "found no slope away from there. Start them at different values that are not 0."

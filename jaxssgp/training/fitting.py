@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import fields, limits
 from .._xla.refusal import refusing_gradients
+from ..compiling import CodeVersion
 from ..models import parameters
 from ..models.base import Model, shown
 from ..models.likelihood import log_likelihood_of
@@ -53,6 +54,7 @@ class FitResult(fields.Module):
     history: Float[Array, " max_steps"]
     _task: Task
     _optimum: tuple[Coordinates, Position] | None
+    _code: CodeVersion = eqx.field(static=True)
 
     @property
     def reason(self) -> str:
@@ -72,10 +74,12 @@ class FitResult(fields.Module):
             return {}
         if self.log_likelihood.ndim:
             return jax.vmap(FitResult.standard_errors)(self)
+        self._code.check(self._task.uses(), "fit")
         errors = uncertainty.standard_errors(self._task, *self._optimum, len(self.history))
         free = self._task.space.without_zeros().transforms
         errors = {name: errors[name] for name in self.model.parameters() if name in free}
         if not fields.is_traced(errors):
+            errors |= padding.to_device(errors, padding.device_of(self.log_likelihood))
             open_ended = [name for name, error in errors.items() if not np.isfinite(error).all()]
             if open_ended:
                 warn(
@@ -151,13 +155,13 @@ def fit(
     data = read_data(model, t, y, yerr, inputs, "likelihood")
     space = space_of(data.model, fixed, bounds)
     task = Task(space, _read_priors(priors, model), data.table.replace(places=None), data.plans)
+    code = CodeVersion(task.uses())
     advice.warn_of_constants(model)
     if not space.transforms:
         value = log_likelihood_of(data)
         history = padding.to_device(np.full(max_steps, np.nan, value.dtype))
-        return FitResult(
-            model, value, jnp.isfinite(value), jnp.zeros((), jnp.int32), history, task, None
-        )
+        steps = jnp.zeros((), jnp.int32)
+        return FitResult(model, value, jnp.isfinite(value), steps, history, task, None, code)
     optimizer = hide_static(optimizer)
     if task.table.on_host and not fields.gives_traced(task):
         task, solution = _solve_on_host(
@@ -185,9 +189,8 @@ def fit(
             model, fitted, space.transforms, lambda: uncertainty.curves_down(*optimum)
         )
     value, converged, steps, history = solution[1:5]
-    return FitResult(
-        fitted, value, converged, steps, history, task, (solution.coordinates, solution.position)
-    )
+    end = solution.coordinates, solution.position
+    return FitResult(fitted, value, converged, steps, history, task, end, code)
 
 
 def _solve_on_host(

@@ -187,7 +187,9 @@ def _traced_fit(target: Target, task: Task, optimizer: PyTree, *, max_steps: int
     table, valid = task.table.arranged(may_sort=task.plans.cpu.mesh is None)
     # Data that are not valid make the objective infinite, so that there is no descent.
     table = table.replace(y=jnp.where(valid, table.y, jnp.inf), places=None)
-    if table.unpadded is None and not task.plans.on(cpu=target.cpu).parallel and len(table) > 256:
+    stays_in_order = model.lag is None and model.duration is None
+    in_chunks = not task.plans.on(cpu=target.cpu).parallel and len(table) > 256
+    if table.unpadded is None and stays_in_order and in_chunks:
         # Series that were padded for `vmap` then cost only their own length.
         rows = jnp.arange(len(table))
         table = table.replace(unpadded=rows <= jnp.where(jnp.isnan(table.y), 0, rows).max())

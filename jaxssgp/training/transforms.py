@@ -192,7 +192,9 @@ def by_name(mapping: Any, names: Iterable[str], argument: str) -> dict[str, Any]
     }
 
 
-def _read_bounds(name: str, parameter: parameters.Parameter, bounds: Any) -> tuple[Any, Any]:
+def _read_bounds(
+    model: Any, name: str, parameter: parameters.Parameter, bounds: Any
+) -> tuple[Any, Any]:
     """The checked ends of a parameter's range, with None for an open one."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"The bounds of {name} must be a pair (low, high), got {bounds!r}.")
@@ -200,6 +202,7 @@ def _read_bounds(name: str, parameter: parameters.Parameter, bounds: Any) -> tup
     positive = parameter.rule.kind == "positive"
     low = -np.inf if bounds[0] is None else bounds[0]
     high = np.inf if bounds[1] is None else bounds[1]
+    low, high = (parameters.in_entry_order(model, name, end) for end in (low, high))
     if not fields.is_traced((low, high)):
         low = np.asarray(low, value.dtype)
         high = np.asarray(high, value.dtype)
@@ -251,7 +254,7 @@ def space_of(model: Model, fixed: Any, bounds: Any) -> Space:
             continue
         positive = entry.rule.kind == "positive"
         if name in ranges:
-            low, high = _read_bounds(name, entry, ranges[name])
+            low, high = _read_bounds(model, name, entry, ranges[name])
         else:
             low: Any = np.zeros((), entry.value.dtype) if positive else None
             high = None

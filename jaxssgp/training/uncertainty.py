@@ -20,8 +20,11 @@ from .transforms import Free
 _WIDEST_IN_LOGS = 10.0
 # In the units of a position, over which the objective is smooth.
 _STEP = 1e-3
+_STEP_IN_FLOAT32 = 1e-2
 # Differences whose correlations are less symmetric than this are not trusted.
 _LARGEST_ASYMMETRY = 1e-7
+# The error that is left is about the square of this.
+_LARGEST_DISAGREEMENT = 1e-3
 
 
 def standard_errors(
@@ -29,17 +32,22 @@ def standard_errors(
 ) -> Free:
     """On the natural scale, by the delta method; infinite where the objective is flat.
 
-    Differences of the exact gradient reuse the fit's program. Where they cannot run, or their
-    asymmetry shows that they lost digits, the exact Hessian is compiled instead.
+    Differences of the exact gradient reuse the fit's program. Where they cannot run, or are not
+    symmetric, or change with their step, the exact Hessian is compiled instead.
     """
     arguments = task, coordinates, position
     if position.dtype == np.float64 and not fields.gives_traced(arguments):
         host_task, host_coordinates, host_position = jax.device_get(arguments)
         with np.errstate(all="ignore"):
-            hessian = _hessian_by_differences(task, host_coordinates, host_position, max_steps)
+            near, far = (
+                _differences(task, host_coordinates, host_position, max_steps, step)
+                for step in (_STEP, 2 * _STEP)
+            )
+            # Their errors of the second order cancel.
+            hessian = (4 * near - far) / 3
             correlation, _ = _as_correlation(np, hessian)
             asymmetry = np.abs(correlation - correlation.T).max()
-            if asymmetry < _LARGEST_ASYMMETRY and np.isfinite(hessian).all():
+            if asymmetry < _LARGEST_ASYMMETRY and _agree(near, far):
                 errors = _from_hessian(
                     np, host_task, host_coordinates, host_position, hessian, 10 * asymmetry
                 )
@@ -49,25 +57,29 @@ def standard_errors(
 
 def curves_down(task: Task, coordinates: Coordinates, position: Position, max_steps: int) -> bool:
     """Whether the objective plainly curves down in some direction, as it does on a saddle."""
-    if position.dtype != np.float64:
-        return False
+    step = _STEP if position.dtype == np.float64 else _STEP_IN_FLOAT32
     with np.errstate(all="ignore"):
-        hessian = _hessian_by_differences(task, jax.device_get(coordinates), position, max_steps)
-    finite = np.isfinite(hessian).all()
-    return bool(finite and np.linalg.eigvalsh(hessian + hessian.T)[0] < -0.1)
+        hessian = _differences(task, jax.device_get(coordinates), position, max_steps, step)
+    if not np.isfinite(hessian).all():
+        return False
+    # The differences' own error shows as asymmetry.
+    error = np.linalg.norm(hessian - hessian.T)
+    return bool(np.linalg.eigvalsh(hessian + hessian.T)[0] < -0.1 - 2 * error)
 
 
-def _hessian_by_differences(
-    task: Task, coordinates: Coordinates, position: Position, max_steps: int
+def _differences(
+    task: Task, coordinates: Coordinates, position: Position, max_steps: int, step: float
 ) -> np.ndarray:
-    """By central differences of the fourth order."""
+    """The Hessian, by central differences of the gradient."""
     gradient = functools.partial(gradient_on_host, padding.to_device(task), coordinates, max_steps)
-    rows = []
-    for step in _STEP * np.eye(len(position)):
-        near = gradient(position + step) - gradient(position - step)
-        far = gradient(position + 2 * step) - gradient(position - 2 * step)
-        rows.append((8 * near - far) / (12 * _STEP))
-    return np.stack(rows)
+    moves = step * np.eye(len(position), dtype=position.dtype)
+    return np.stack([gradient(position + x) - gradient(position - x) for x in moves]) / (2 * step)
+
+
+def _agree(near: np.ndarray, far: np.ndarray) -> bool:
+    """Whether two Hessians are finite and alike. A curvature too slight to count may differ."""
+    scale = np.sqrt(np.abs(np.diagonal(near)) + _WIDEST_IN_LOGS**-2)
+    return bool((np.abs(near - far) < _LARGEST_DISAGREEMENT * np.outer(scale, scale)).all())
 
 
 @given_task

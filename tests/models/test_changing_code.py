@@ -1,5 +1,6 @@
 """A user's code counts by what it computes now, whatever was computed before."""
 
+import dataclasses
 import sys
 import threading
 import types
@@ -20,6 +21,7 @@ from ..dense import Dense, assert_close
 T = np.arange(60.0)
 Y = np.sin(T / 9)
 R = 2.0
+PLAIN = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1)
 
 
 @pytest.fixture
@@ -45,6 +47,70 @@ def test_a_kernel_that_reads_a_global(kind, set_global):
         set_global(value)
         expected = Dense(ssgp.GaussianProcess(kernels.Matern12(3 * value), 0.1), T, Y)
         assert_close(gp.log_likelihood(T, Y), expected.log_likelihood)
+
+
+class InClosedForm(ByEquations):
+    def transition(self, dt):
+        A = jnp.exp(-dt / (3 * R)).reshape(1, 1)
+        return A, 1 - A**2
+
+
+def test_blocks_a_factor_and_a_chain_see_a_new_transition(set_global):
+    wide = kernels.Periodic(7.0, 1.5, harmonics=5) * kernels.Matern32(50.0)
+    blocks, gp = (ssgp.GaussianProcess(x, 0.1) for x in (wide + InClosedForm(), InClosedForm()))
+    assert blocks.explain(T, Y).method == "blocks"
+    latent = ssgp.LatentGaussianProcess(gp.kernel, ssgp.likelihoods.Gaussian(0.1))
+    for value in 2.0, 20.0:
+        set_global(value)
+        same = kernels.Matern12(3 * value)
+        expected = Dense(ssgp.GaussianProcess(wide + same, 0.1), T, Y)
+        assert_close(blocks.log_likelihood(T, Y), expected.log_likelihood)
+        expected = Dense(ssgp.GaussianProcess(same, 0.1), T, Y)
+        factor = gp.factor(T)
+        assert_close(factor.solve(Y), expected.alpha)
+        chain = ssgp.particles.pimh(jax.random.key(0), latent, T, Y, num_samples=400)
+        assert_close(chain.samples.mean(0), expected.predict(T)[0], 0.06)
+    set_global(2.0)
+    with pytest.raises(ValueError, match="has changed since `factor`"):
+        factor.solve(Y)
+
+
+def test_a_field_that_is_declared_anew():
+    for kind, rate in ("positive", 0.01), ("real", -0.01):
+
+        class Decay(eqx.Module):
+            rate: jax.Array = ssgp.field(kind)
+
+            def __call__(self, t):
+                return jnp.exp(-self.rate * t)
+
+        found = ssgp.GaussianProcess(PLAIN.kernel, 0.1, Decay(rate)).log_likelihood(T, Y)
+        assert_close(found, Dense(PLAIN, T, Y - np.exp(-rate * T)).log_likelihood)
+
+
+def test_plain_dataclasses_that_hold_arrays():
+    @dataclasses.dataclass
+    class Template:
+        values: np.ndarray
+
+        def __call__(self, t):
+            return jnp.interp(t, T, self.values)
+
+    for share in 0.5, 0.7:
+        gp = ssgp.GaussianProcess(PLAIN.kernel, 0.1, Template(share * Y))
+        assert_close(gp.log_likelihood(T, Y), Dense(PLAIN, T, (1 - share) * Y).log_likelihood)
+        assert gp.parameters().keys() == PLAIN.parameters().keys()
+
+
+def test_a_callback_is_no_change():
+    settings = {"slope": 0.01, "unrecordable": object()}
+
+    def mean(t):
+        kind = jax.ShapeDtypeStruct((), t.dtype)
+        return jax.pure_callback(lambda x: settings["slope"] * x, kind, t, vmap_method="sequential")
+
+    found = ssgp.GaussianProcess(PLAIN.kernel, 0.1, mean).condition(T, Y + 0.01 * T).predict()
+    assert_close(found.mean - 0.01 * T, Dense(PLAIN, T, Y).predict(T)[0])
 
 
 def test_a_likelihood_whose_attribute_changes():
@@ -75,12 +141,16 @@ def test_a_derivative_rule_that_changes():
 
 
 def test_a_posterior_never_mixes_two_versions(set_global):
-    posterior = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, lambda t: R + 0 * t).condition(
-        T, Y
-    )
+    gp = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, lambda t: R + 0 * t)
+    posterior = gp.condition(T, Y)
+    result = ssgp.fit(gp, T, Y + T % 2)
     set_global(10.0)
     with pytest.raises(ValueError, match="has changed since"):
         posterior.predict([10.0])
+    with pytest.raises(ValueError, match="has changed since"):
+        jax.jit(lambda posterior: posterior.predict([10.0]))(posterior)
+    with pytest.raises(ValueError, match="has changed since `fit`"):
+        result.standard_errors()
 
 
 def test_a_model_keeps_its_own_copy_of_an_array():

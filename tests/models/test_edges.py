@@ -101,7 +101,8 @@ def test_results_stay_on_the_datas_device():
     posterior = GP.condition(t, y)
     fitted = ssgp.fit(GP, t, y).model.noise_variance
     draws = posterior.sample(jax.random.key(0), t)
-    for result in GP.log_likelihood(t, y), posterior.predict(t).mean, fitted, draws:
+    value, _ = jax.value_and_grad(lambda gp: gp.log_likelihood(t, y))(GP)
+    for result in GP.log_likelihood(t, y), posterior.predict(t).mean, fitted, draws, value:
         assert result.devices() == {device}
 
 
@@ -226,6 +227,15 @@ def test_a_saddle_is_not_called_an_optimum():
     with pytest.warns(UserWarning, match="weights of groups started at 0"):
         ssgp.fit(start, t, y, inputs={"g": which}, fixed=["matern12.variance"])
 
+    class Shared(kernels.Derived):
+        weights: jax.Array = ssgp.field("real")
+
+        def build(self):
+            return kernels.Groups("g", range(3), 0.01, self.weights) * kernels.Matern12(10.0)
+
+    with pytest.warns(UserWarning, match="weights of shared started at 0"):
+        ssgp.fit(ssgp.GaussianProcess(Shared(np.zeros((3, 1))), 0.1), t, y, inputs={"g": which})
+
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on memory")
 def test_limits_are_refused_under_a_cap_on_memory():
@@ -271,3 +281,33 @@ def test_a_prediction_of_integers_and_a_batch_as_a_table():
     assert_close(batch.mixture([0.25, 0.75]).mean, [1.75])
     with pytest.raises(ValueError, match="a batch of shape .* mixture"):
         batch.to_frame()
+
+
+def test_labels_name_their_parameters_and_bounds():
+    for labels in (0, 1), (False, True), ("north", "south\nwest"):
+        gp = with_mean(ssgp.ByGroup("g", dict.fromkeys(labels, 0.0)))
+        assert list(gp.parameters())[-2:] == [f"mean.{x}" for x in labels]
+        assert len(ssgp.unconstrain(gp, fixed=["mean.*"])[0]) == 3
+    gp = ssgp.GaussianProcess(kernels.Groups("g", ["a", "b"], [1.0, 1.0]), 0.1)
+    high = pd.Series({"b": 100.0, "a": 2.0})
+    free, rebuild = ssgp.unconstrain(gp, bounds={"groups.variance": (None, high)})
+    assert_close(rebuild(free | {"groups.variance": np.full(2, 40.0)}).kernel.variance, [2, 100])
+
+
+def test_with_no_data_every_batch_of_queries_has_one_start():
+    posterior = ssgp.GaussianProcess(kernels.Wiener(1.0), 0.1).condition([], [])
+    assert_close(posterior.predict(np.arange(3000.0)).variance, np.arange(3000.0))
+
+
+def test_a_components_gradient_needs_no_other_terms_column():
+    def mean(size):
+        weight = ssgp.ByRow(jax.tree_util.Partial(lambda a, t, x: a * jax.numpy.log(x), size), "x")
+        gp = ssgp.GaussianProcess(GP.kernel + kernels.Weighted(kernels.Constant(), weight), 0.1)
+        posterior = gp.condition(T, Y, inputs={"x": 1 + T})
+        return posterior.predict([10.5], component=0).mean[0]
+
+    def dense(size):
+        K = np.exp(-abs(T[:, None] - T[None]) / 6) + size**2 * np.outer(*[np.log1p(T)] * 2)
+        return np.exp(-abs(T - 10.5) / 6) @ np.linalg.solve(K + 0.1 * np.eye(60), Y)
+
+    assert_close(jax.grad(mean)(0.5), (dense(0.5001) - dense(0.4999)) / 2e-4, 1e-5)

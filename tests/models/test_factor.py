@@ -90,6 +90,15 @@ def test_a_factor_of_low_rank(kernel, t, dtype, tolerance):
     assert kernel.state_dim > 2 or L.any(0).sum() == 2
 
 
+def test_a_float32_factor_keeps_its_noise_beside_a_vague_term(single_precision):
+    kernel = k.Constant(1e5) + k.Matern32(10.0)
+    matrix = covariance(kernel, T, T) + 0.1 * np.eye(40)
+    factor = ssgp.GaussianProcess(kernel, 0.1).factor(T)
+    assert_close(factor.log_det, np.linalg.slogdet(matrix)[1], 1e-5)
+    assert_close(factor.solve(B), np.linalg.solve(matrix, B), 1e-4)
+    assert np.isnan(factor.solve(np.ma.masked_greater(B, 1))).all()
+
+
 def test_second_derivatives_in_a_parameter_and_in_the_data():
     t = np.sort(T)[:8] + np.arange(8) / 50
 

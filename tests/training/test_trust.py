@@ -158,3 +158,29 @@ def test_tied_parameters():
 
     polished = optimize.minimize(objective, np.log(list(result.model.parameters().values())))
     assert_close(result.log_likelihood, -polished.fun, 1e-6)
+
+
+def test_the_standard_error_of_a_sharp_period():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 2000, 600))
+    y = np.sin(2 * np.pi * t) + 0.3 * rng.standard_normal(600)
+    gp = ssgp.GaussianProcess(ssgp.kernels.SHO(1.0, 1e5, 0.5), 0.09)
+    result = ssgp.fit(gp, t, y, fixed=["sho.quality", "sho.variance", "noise_variance"])
+    period = result.model.kernel.period
+    below, at, above = (
+        Dense(gp.with_parameters({"sho.period": period + step}), t, y).log_likelihood
+        for step in (-1e-6, 0, 1e-6)
+    )
+    assert_close(
+        result.standard_errors()["sho.period"], 1e-6 / np.sqrt(2 * at - below - above), 1e-3
+    )
+
+
+def test_a_traced_fit_keeps_rows_that_a_lag_moves_behind_missing_ones():
+    rng = np.random.default_rng(0)
+    t = np.arange(400.0)
+    lags = 200.5 * (rng.uniform(size=400) < 0.85)
+    y = np.where(t < 230, np.sin((t - lags) / 9) + 0.3 * rng.standard_normal(400), np.nan)
+    gp = ssgp.GaussianProcess(ssgp.kernels.Matern12(6.0), 0.1, lag="lag")
+    result = jax.jit(lambda y: ssgp.fit(gp, t, y, inputs={"lag": lags}))(y)
+    assert_close(result.log_likelihood, Dense(result.model, t - lags, y).log_likelihood)
