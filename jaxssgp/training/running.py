@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._xla.platform import Target, by_platform
+from ..compiling import compiled
 from ..models.structure import structure_of
 from ..progress import Bar
 from ..series import padding
@@ -122,6 +123,12 @@ def _descend(
     return _advance(task, optimizer, coordinates, observations, state, len(record.history)).record
 
 
+@compiled(lambda _: ())
+def _as_arrays(tree: PyTree) -> PyTree:
+    """On the default device. For many small arrays, this is far quicker than `device_put`."""
+    return tree
+
+
 _compiled_begin = given_task(_begin)
 _compiled_advance = given_task(_advance)
 _slopes = given_task(lambda task: scales.slopes_of_mean(task.space.model, task.table))
@@ -137,7 +144,9 @@ def on_host(
         placed = task if device is None else padding.to_device(task, device)
         descend = functools.partial(_descend_from_host, bar, placed, optimizer)
         solution = _run(np, host_task, slopes, descend, optimizer is not None, max_steps)
-    return Solution._make((*padding.to_device(solution[:5], device), *solution[5:]))
+    shown = solution[:5]
+    results = _as_arrays(shown) if device is None else padding.to_device(shown, device)
+    return Solution._make((*results, *solution[5:]))
 
 
 def _descend_from_host(
