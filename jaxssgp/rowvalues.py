@@ -180,10 +180,23 @@ def _without_overflow(function: Callable[..., Any], entries: list[Array]) -> Arr
     exact = functools.reduce(
         jnp.logical_and, ((abs(x.astype(float)) < 2**24).all() for x in integers)
     )
-    # Larger integers are rounded as floats. Once rounded alike, only overflow sets the two apart.
-    rounded = with_integers_as(lambda x: x.astype(float).astype(int))
-    overflows = jnp.abs(rounded - in_floats) > 0.01 * jnp.abs(in_floats)
+    if not _only_multiplies(jax.make_jaxpr(lambda: with_integers_as(lambda x: x.astype(int)))()):
+        return jnp.where(exact, in_floats, value)
+    # Larger integers are rounded as floats. Rounded alike, the two differ widely only by overflow.
+    rounded = with_integers_as(lambda x: x.astype(float).astype(int)).astype(float)
+    overflows = ~jnp.isclose(rounded, in_floats.astype(float), rtol=0.01)
     return jnp.where(exact | overflows, in_floats, value)
+
+
+def _only_multiplies(program: Any) -> bool:
+    """Whether it multiplies integers, and needs no last digit as a remainder would."""
+    steps = {
+        equation.primitive.name
+        for equation in program.eqns
+        if any(jnp.issubdtype(x.aval.dtype, jnp.integer) for x in equation.outvars)
+    }
+    products = {"mul", "integer_pow", "square"}
+    return bool(steps & products) and steps <= products | {"add", "sub", "convert_element_type"}
 
 
 def _check_signature(function: Callable[..., Any], columns: tuple[str, ...]) -> None:

@@ -1,7 +1,7 @@
 """The parts of a user's own mean, prior or likelihood that are not arrays."""
 
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -35,7 +35,11 @@ class Static(eqx.Module):
 
     @staticmethod
     def of(value: object) -> "Static":
-        return Static(value if isinstance(value, Hashable) else _Comparable(value))
+        try:
+            hash(value)
+        except TypeError:
+            return Static(_Comparable(value))
+        return Static(value)
 
     @property
     def revealed(self) -> Any:
@@ -56,8 +60,8 @@ class Static(eqx.Module):
 
 def _forwarded(operation: Callable[..., object], reflected: bool = False) -> Callable[..., object]:
     if reflected:
-        return lambda self, other: operation(reveal_static(other), self.value)
-    return lambda self, *others: operation(self.value, *reveal_static(others))
+        return lambda self, other: operation(reveal_static(other), self.revealed)
+    return lambda self, *others: operation(self.revealed, *reveal_static(others))
 
 
 for _name in "add sub mul truediv floordiv mod pow".split():  # noqa: SIM905

@@ -54,18 +54,21 @@ class StatsForecastModel:
     def __repr__(self) -> str:
         return self.alias
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # statsforecast sets this attribute on each of its models, and would never clear it.
+        if name == "prediction_intervals" and value is not None:
+            raise ValueError(
+                "StatsForecastModel has no conformal intervals. Leave out prediction_intervals, "
+                "and `level` then gives the model's own."
+            )
+        super().__setattr__(name, value)
+
     def new(self) -> Self:
         """A copy."""
         return copy.copy(self)
 
     def fit(self, y: np.ndarray, X: np.ndarray | None = None) -> Self:
         """Fit y, shape (n,), with the regressors X, shape (n, k). Returns itself."""
-        # statsforecast sets this attribute on each of its models.
-        if getattr(self, "prediction_intervals", None) is not None:
-            raise ValueError(
-                "StatsForecastModel has no conformal intervals. Leave out prediction_intervals, "
-                "and `level` then gives the model's own."
-            )
         with self._settings():
             self._result = autofit(np.arange(len(y)), y, inputs=_inputs(X), **self._options)
         return self

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,24 +67,50 @@ def _bisected(is_short: Callable[[Scalar], Any], low: Scalar, high: Scalar, coun
     return lax.fori_loop(0, count, halve, (low, high))[1]
 
 
-def as_quantile(found: Array, cdf: Callable[[Array], Array], probability: Array) -> Array:
-    """`found`, with the derivatives, of every order, of a root of cdf(y) = probability.
+@eqx.filter_custom_jvp
+def as_quantile(
+    found: Array, probability: Array, given: Any, *, cdf: Callable[..., Array]
+) -> Array:
+    """`found`, with the derivatives, of every order, of a root of cdf(*given, y) = probability.
 
     They are 0 where the distribution function jumps past the probability.
     """
+    return found
 
-    def excess(y: Array) -> Array:
-        return cdf(y) - probability
 
-    found = lax.stop_gradient(found)
-    smooth = jnp.abs(lax.stop_gradient(excess(found))) < _LEAST_JUMP
+@as_quantile.def_jvp
+def _(primals: Any, tangents: Any, *, cdf: Callable[..., Array]) -> tuple[Array, Array]:
+    given = primals[2]
+    root = as_quantile(*primals, cdf=cdf)
+    excess, change = eqx.filter_jvp(
+        lambda probability, given: cdf(*given, root) - probability, primals[1:], tangents[1:]
+    )
+    _, density = jax.jvp(lambda y: cdf(*given, y), (root,), (jnp.ones_like(root),))
+    rounding = 4 * jnp.finfo(root.dtype).eps * jnp.abs(root) * density
+    moves = (density > 0) & (jnp.abs(excess) < _LEAST_JUMP + rounding)
+    slope = jnp.where(moves, -1 / jnp.where(moves, density, 1), 0)
+    return root, jnp.zeros_like(root) if change is None else change * slope
 
-    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-        density = linear(jnp.ones_like(found))
-        moves = smooth & (density > 0)
-        return change * jnp.where(moves, 1 / jnp.where(moves, density, 1), 0)
 
-    return lax.custom_root(excess, found, lambda _, guess: guess, divide)
+@eqx.filter_custom_jvp
+def _cdf_slopes(likelihood: BuiltIn, y: Scalar, nodes: Array, centre: Scalar) -> Array:
+    """At each node; 0 where it overflows. It does not at `centre`."""
+    slopes = jax.vmap(lambda f: likelihood._cdf_slope(y, f))(nodes)
+    return jnp.where(slopes > 0, slopes, 0)
+
+
+@_cdf_slopes.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Far nodes would spoil the gradient even with a slope of 0, so `centre` stands in for them."""
+    _, _, nodes, centre = primals
+    slopes = _cdf_slopes(*primals)
+    safe = jnp.where(slopes > 0, nodes, lax.stop_gradient(centre))
+    _, change = eqx.filter_jvp(
+        lambda likelihood, y: jax.vmap(lambda f: likelihood._cdf_slope(y, f))(safe),
+        primals[:2],
+        tangents[:2],
+    )
+    return slopes, jnp.zeros_like(slopes) if change is None else jnp.where(slopes > 0, change, 0)
 
 
 def _widened(likelihood: Censored, std: Scalar) -> Censored:
@@ -135,10 +162,7 @@ def predictive_cdf(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Sca
     # By parts, which needs no special function.
     centre, width = likelihood._peak(inside + counts)
     nodes, weights = _panels((mean, std, _NEAR), (centre, width, _FAR))
-    slopes_at = jax.vmap(lambda f: likelihood._cdf_slope(inside, f))
-    # Far nodes overflow, and would spoil the gradient even with a slope of 0.
-    near = lax.stop_gradient(slopes_at(nodes)) > 0
-    slopes = jnp.where(near, slopes_at(jnp.where(near, nodes, lax.stop_gradient(centre))), 0)
+    slopes = _cdf_slopes(likelihood, inside, nodes, centre)
     below = jnp.where(std > 0, ndtr((nodes - mean) / jnp.where(std > 0, std, 1)), nodes > mean)
     mass = jnp.minimum(jnp.sum(weights * slopes * below), 1)
     if isinstance(likelihood, Binomial):
@@ -169,9 +193,14 @@ def quantile(likelihood: Any, probability: Scalar, mean: Scalar, std: Scalar) ->
         lower, upper, deviation = _widened(likelihood, std)._limits()
         return jnp.clip(mean + deviation * ndtri(probability), lower, upper)
     found = _quantile_by_bisection(likelihood, *lax.stop_gradient((probability, mean, std)))
+    found = lax.stop_gradient(found)
     if traits_of(likelihood).counts:
-        return lax.stop_gradient(found)
-    return as_quantile(found, lambda y: predictive_cdf(likelihood, y, mean, std), probability)
+        return found
+    return as_quantile(found, probability, (likelihood, mean, std), cdf=_cdf_given)
+
+
+def _cdf_given(likelihood: Any, mean: Scalar, std: Scalar, y: Scalar) -> Scalar:
+    return predictive_cdf(likelihood, y, mean, std)
 
 
 def _quantile_by_bisection(

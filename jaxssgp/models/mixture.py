@@ -83,4 +83,4 @@ def quantile(members: Any, weights: Weights, probability: Array) -> Array:
     _, found = lax.fori_loop(0, _HALVINGS, bisect, (low, high))
     if members._is_discrete():
         return jnp.round(found) + 0 * weights.sum()
-    return as_quantile(found, lambda y: cdf(members, weights, y), probability)
+    return as_quantile(found, probability, (members, weights), cdf=cdf)

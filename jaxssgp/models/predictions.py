@@ -32,17 +32,17 @@ def at_rows(
     return padding.trimmed(_with_care_if_needed(call, model, given, np.bool(noise)), length)
 
 
-def _may_start_at_a_query(given: Conditioned) -> bool:
+def _starts_at_a_query(given: Conditioned) -> bool:
     """With no data, a model starts at the first time asked of it, which one batch does not know."""
     start = given.timeline.start
-    return start is not None and (fields.is_traced(start) or np.isnan(start.to_numpy()))
+    return start is not None and not fields.is_traced(start) and np.isnan(start.to_numpy())
 
 
 def at_instants(model: Model, given: Conditioned, asked: Table, question: Question) -> Prediction:
     count = len(asked)
     asked = in_time_order(asked)
     size = routes.queries_at_once(count)
-    together = count > size and _may_start_at_a_query(given)
+    together = count > size and _starts_at_a_query(given)
     if together or not count or not reading.can_pad(asked, (model, given)):
         call = functools.partial(conditioned.at_instants, every_query=True)
         table = never_empty(asked)
@@ -63,7 +63,7 @@ def over_windows(
 
     centres = reading.centres_on_host(model, asked)
     durations = reading.durations_on_host(model, asked)
-    if centres is None or durations is None:
+    if centres is None or durations is None or _starts_at_a_query(given):
         return averages(asked)
     # Marginals need not share a pass, so any number of windows may overlap.
     groups = disjoint_groups(centres.map(np.asarray), durations)

@@ -117,7 +117,7 @@ def read_numbers(value: Any, name: str) -> Any:
             "Convert them first, for example with pandas.to_numeric or pandas.to_datetime."
         )
     if np.ma.is_masked(value):
-        array = np.where(value.mask, np.nan, array)
+        array = np.where(np.ma.getmask(value), np.nan, array)
     return array
 
 

@@ -174,9 +174,13 @@ class System:
         floor = 4 * self.exact_threshold(seen)
         undriven = _variance_seen(dynamics, seen.H, gained) < floor
         # A refined update survives one vague entry, so noise counts beside the others alone.
-        H = dynamics.observation().filled(dynamics.zeros()).dense()
-        terms = jnp.sort(H**2 * lax.stop_gradient(self.typical.covariance).diagonal().dense())
-        others = terms[:-1].sum() / terms.sum()
+        variances = lax.stop_gradient(self.typical.covariance).diagonal().dense()
+        if seen.H is None:
+            H = dynamics.observation().filled(dynamics.zeros()).dense()[None]
+        else:
+            H = jax.vmap(lambda row: row.filled(dynamics.zeros()).dense())(seen.H)
+        terms = H**2 * variances[None]
+        others = 1 - terms.max(1) / terms.sum(1)
         noisy = self.observations(seen).noise > others * floor
         return rows._replace(noise_floor=jnp.where(undriven & ~noisy, floor, 0))
 

@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from ..fields import altered
 from ..statics import Static
 
@@ -25,7 +27,10 @@ def _mapped(node: Any, function: Callable[[str, Any], Any], path: str = "") -> A
     if type(node) is dict:
         return {key: inner(key, child) for key, child in node.items()}
     if not dataclasses.is_dataclass(node) or isinstance(node, type):
-        return node
+        children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+        if jax.tree_util.treedef_is_leaf(structure):
+            return node
+        return structure.unflatten(inner(f"child{i}", x) for i, x in enumerate(children))
     names = [field.name for field in dataclasses.fields(node)]
     return altered(node, **{name: inner(name, getattr(node, name)) for name in names})
 
@@ -48,7 +53,9 @@ def with_settings(module: Any, settings: dict[str, Any]) -> Any:
             raise LookupError(f"{saved[path]} entries in {path[1:]}, but `like` has {own[path]}")
 
     def restored(path: str, own: Any) -> Any:
-        value = settings.get(path, own)
+        # A number is held in a `Static`, and None is not.
+        paths = path, f"{path}.value", path.removesuffix(".value")
+        value = next((settings[x] for x in paths if x in settings), own)
         # JSON keeps an empty tuple as a list.
         return () if value == [] and own != [] else value
 

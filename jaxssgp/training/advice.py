@@ -97,7 +97,8 @@ def warn_of_saddles(
     for name, *both in zip(names_of(before), before, after, strict=True):
         moves = any(x.startswith((f"{name}.weight", f"{name}.slope")) for x in free)
         if isinstance(both[0], Derived):
-            on_saddle = any(map(_has_ties, subkernels_of(both[0]))) and curves_down()
+            tied = _are_tied(both[0]) and any(map(_has_ties, subkernels_of(both[0])))
+            on_saddle = tied and any(x.startswith(f"{name}.") for x in free) and curves_down()
         else:
             tied = moves and _has_ties(both[0])
             on_saddle = (moves and all(map(_lacks_rank, both))) or (tied and curves_down())
@@ -111,9 +112,13 @@ def warn_of_saddles(
 def _has_ties(kernel: object) -> bool:
     """Whether some of its weights are 0 or equal."""
     values = (kernel.weight, kernel.slope) if isinstance(kernel, Weighted) else ()
-    leaves = jax.tree.leaves(kernel.weights if isinstance(kernel, Groups) else values)
-    weights = np.concatenate([[0], *map(np.ravel, leaves)])
-    return len(np.unique(weights)) < len(weights)
+    return _are_tied(kernel.weights if isinstance(kernel, Groups) else values)
+
+
+def _are_tied(tree: object) -> bool:
+    """Whether some of its numbers are 0 or equal."""
+    numbers = np.concatenate([[0], *map(np.ravel, jax.tree.leaves(tree))])
+    return len(np.unique(numbers)) < len(numbers)
 
 
 def _lacks_rank(kernel: object) -> bool:

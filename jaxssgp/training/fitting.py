@@ -181,16 +181,23 @@ def fit(
                 "no way downhill. Start nearer to the scale of the data, inside the support of "
                 "any prior, and with some noise."
             )
-        advice.warn_of_result(
-            model, bool(np.asarray(solution.converged)), solution.symptoms, max_steps
-        )
+        converged = bool(np.asarray(solution.converged))
+        advice.warn_of_result(model, converged, solution.symptoms, max_steps)
         optimum = task, solution.coordinates, solution.position, max_steps
         advice.warn_of_saddles(
-            model, fitted, space.transforms, lambda: uncertainty.curves_down(*optimum)
+            model, fitted, space.transforms, lambda: converged and uncertainty.curves_down(*optimum)
         )
-    value, converged, steps, history = solution[1:5]
     end = solution.coordinates, solution.position
-    return FitResult(fitted, value, converged, steps, history, task, end, code)
+    return FitResult(
+        fitted,
+        solution.log_likelihood,
+        solution.converged,
+        solution.steps,
+        solution.history,
+        task,
+        end,
+        code,
+    )
 
 
 def _solve_on_host(

@@ -88,8 +88,9 @@ def test_a_field_that_is_declared_anew():
         assert_close(found, Dense(PLAIN, T, Y - np.exp(-rate * T)).log_likelihood)
 
 
-def test_plain_dataclasses_that_hold_arrays():
-    @dataclasses.dataclass
+@pytest.mark.parametrize("frozen", [False, True])
+def test_plain_dataclasses_that_hold_arrays(frozen):
+    @dataclasses.dataclass(frozen=frozen)
     class Template:
         values: np.ndarray
 

@@ -43,7 +43,12 @@ def test_wide_integers():
 
 def test_wide_integers_with_float64_off(single_precision):
     inputs = {"a": 20_000_001 + np.arange(60), "b": np.full(60, 500)}
-    for formula in lambda t, a, b: a * b * 1e-10, lambda t, a, b: a % 7:
+    for formula in (
+        lambda t, a, b: a * b * 1e-10,
+        lambda t, a, b: (3 * a - 1) % 7,
+        lambda t, a, b: 2 * (a - 20_000_000),
+        lambda t, a, b: b * b > 5,
+    ):
         gp = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, ssgp.ByRow(formula, "a", "b"))
         assert_close(gp.factor(T, inputs=inputs).mean, formula(T, **inputs), 1e-6)
 
@@ -117,6 +122,8 @@ def test_small_things():
     assert caught[0].filename == __file__
     with pytest.raises(TypeError, match="fit has no gradient"):
         jax.grad(lambda y: ssgp.fit(GP, T, y).log_likelihood)(Y)
+    nullable = pd.array([None, *Y[1:]], dtype="Float64")
+    assert_close(GP.log_likelihood(T, nullable), GP.log_likelihood(T[1:], Y[1:]))
     with pytest.raises(TypeError, match="row 2 is '-'"):
         GP.log_likelihood([0, 1, 2], ["1", "2", "-"])
 
@@ -297,6 +304,8 @@ def test_labels_name_their_parameters_and_bounds():
 def test_with_no_data_every_batch_of_queries_has_one_start():
     posterior = ssgp.GaussianProcess(kernels.Wiener(1.0), 0.1).condition([], [])
     assert_close(posterior.predict(np.arange(3000.0)).variance, np.arange(3000.0))
+    averages = ssgp.GaussianProcess(kernels.Wiener(1.0), 0.1, duration=3.0).condition([], [])
+    assert_close(averages.predict([0.0, 1.0]).variance, [1, 2])
 
 
 def test_a_components_gradient_needs_no_other_terms_column():

@@ -197,6 +197,14 @@ def test_a_mixture_is_not_a_gaussian():
         ssgp.Prediction(means, deviations).mixture([1, 2])
 
 
+def test_a_mixtures_quantile_far_from_zero_has_a_slope_in_float32(single_precision):
+    def upper(shift):
+        means = shift + jnp.array([[0.0], [1.0]])
+        return ssgp.Prediction(means, jnp.ones((2, 1))).mixture().quantile(0.7)[0]
+
+    assert_close(jax.grad(upper)(1e5), 1.0, 1e-4)
+
+
 def test_draws_with_noise():
     posterior = ssgp.GaussianProcess(k.Matern12(1.0), 0.5).condition(T, Y)
     draws = posterior.sample(jax.random.key(0), T[:3], 20_000, noise=True)

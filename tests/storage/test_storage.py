@@ -294,3 +294,21 @@ def test_a_static_sequence_is_the_saved_one_or_is_refused(path):
         else:
             with pytest.raises(ValueError, match="entries in periods"):
                 ssgp.load(path, like=like)
+
+
+class Capped(eqx.Module):
+    cap: float | None
+    slope: jax.tree_util.Partial
+
+    def __call__(self, t):
+        return self.slope(t) if self.cap is None else jax.numpy.minimum(self.slope(t), self.cap)
+
+
+def test_floats_are_restored_beside_none_and_inside_any_pytree(path):
+    def model(cap, slope):
+        mean = Capped(cap, jax.tree_util.Partial(jax.numpy.multiply, slope))
+        return ssgp.GaussianProcess(GP.kernel, 0.1, mean)
+
+    for cap, own, expected in (0.5, None, 0.5), (None, 0.5, 6.0):
+        ssgp.save(path, model(cap, 2.0))
+        assert ssgp.load(path, like=model(own, 1.0)).mean(3.0) == expected
