@@ -74,8 +74,8 @@ def observe(
     row = Rows(point.dt, point.y - mean, point.extra_noise, H)
     initial = observation_model.initial(dynamics)
     system, row = System.of(dynamics, initial, jnp.nan_to_num(model_noise), row)
-    before = choose(point.first, system.initial, state)
-    observation = system.observations(row)
+    before = computed_once(choose(point.first, system.initial, state), derivative_too=False)
+    observation = computed_once(system.observations(row), derivative_too=False)
     step = Step(*computed_once(dynamics.transition(point.dt)), H, observation, moves=None)
     *_, state, innovation = filter_row(dynamics, before, step, refine=True)
     variance = jnp.maximum(innovation.variance, 0) + model_noise + point.extra_noise
