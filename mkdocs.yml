@@ -6,6 +6,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, toc.integrate, navigation.footer, content.code.copy]
+extra_css: [tables.css]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 validation:
   anchors: warn
