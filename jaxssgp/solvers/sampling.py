@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._linalg.solve import semidefinite_root
 from .._linalg.tiles import Vector, matmul
+from .._xla.hints import computed_once
 from ..statespace.dynamics import Dynamics
 from . import columns
 from .base import Solver
@@ -32,7 +33,7 @@ def _normals(keys: PRNGKeyArray, numbers: Int[Array, " n"], dynamics: Dynamics) 
         row_key = jax.random.fold_in(key, number)
         return jax.random.normal(row_key, (dynamics.dim + 1,), dynamics.dtype)
 
-    return jax.vmap(jax.vmap(one, (0, None), 1), (None, 0))(keys, numbers)
+    return computed_once(jax.vmap(jax.vmap(one, (0, None), 1), (None, 0))(keys, numbers))
 
 
 def _columns(dynamics: Dynamics, dense: Float[Array, "d k"]) -> Vector:
