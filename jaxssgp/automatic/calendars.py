@@ -139,7 +139,10 @@ def _daily_peaks(rows: Dates, y: np.ndarray, width: int) -> tuple[Days, np.ndarr
     if width == 1:
         for weekday in np.unique(days % 7):
             rest[days % 7 == weekday] -= np.median(rest[days % 7 == weekday])
-    spread = max(robust_std(rest), np.quantile(abs(rest), 0.8) / 1.28)
+    # The rest may be peaks: a monthly one is in nearly a quarter of the weeks.
+    plain = 0.8 if width == 1 else 0.7
+    spread = np.quantile(abs(rest), plain) / scipy.special.ndtri(0.5 + plain / 2)
+    spread = max(robust_std(rest), spread)
     return days, np.sign(rest) * (abs(rest) > _PEAK * spread + 1e-9 * np.ptp(level))
 
 
@@ -155,33 +158,52 @@ def recurring_peaks(rows: Dates, y: np.ndarray, known: list[Windows]) -> Iterato
     keys = clock.calendar_keys(horizon)
     # A row stands for each of the days since the last row.
     places = np.subtract.outer(days - horizon[0], np.arange(width))
-    for _ in range(_MOST_RECURRING):
+    room = _MOST_RECURRING
+    while room:
+        # A peak of several days is judged whole, since one day of it fits many a rule.
         found = [
-            (_surprise(peaks == sign, key[places]), name)
+            (*_recurring(peaks == sign, key[places], _choices(name)), name)
             for name, key in keys.items()
             for sign in (1, -1)
-            if (peaks == sign).sum() > 1
         ]
-        if not found:
+        _, values, name = max(found, key=lambda each: round(each[0], 6))
+        if not values:
             return
-        (surprise, value), name = max(found, key=lambda each: each[0][0])
-        if surprise < math.log(100):
-            return
-        windows = _from_days(name, horizon[keys[name] == value], rows.step)
-        peaks[windows.hold(days * DAY)] = 0
-        yield windows
+        for value in values[:room]:
+            windows = _from_days(name, horizon[keys[name] == value], rows.step)
+            peaks[windows.hold(days * DAY)] = 0
+            room -= 1
+            yield windows
 
 
-def _surprise(is_peak: np.ndarray, keys: np.ndarray) -> tuple[float, int]:
-    """−log of the chance that some key has so many peaks by luck, and that key."""
+def _choices(name: str) -> int:
+    """The days in the cycle of a way to name them, each of which might have had peaks by luck."""
+    return 366 if "year" in name else 92 if "quarter" in name else 31
+
+
+def _recurring(is_peak: np.ndarray, keys: np.ndarray, choices: int) -> tuple[float, list[int]]:
+    """−log of the chance that some keys have so many peaks by luck, and those keys, best first."""
+    width = keys.shape[1]
     values, places = np.unique(keys, return_inverse=True)
+    places = places.reshape(keys.shape)
     counts = np.bincount(places.ravel())
-    hits = np.bincount(places.ravel(), np.repeat(is_peak, keys.shape[1])).astype(int)
-    chance = scipy.special.bdtrc(np.maximum(hits, 1) - 1, counts, is_peak.mean()) + 1e-300
-    surprise = np.where((hits > 1) & (hits >= 0.7 * counts), -np.log(chance * len(values)), 0)
-    # Weekly rows leave the date open by a few days.
-    tied = np.flatnonzero(surprise == surprise.max())
-    return surprise.max(), int(values[tied[len(tied) // 2]])
+    rate = is_peak.mean()
+    total = 0.0
+    chosen = []
+    while is_peak.sum() > 1:
+        hits = np.bincount(places[is_peak].ravel(), minlength=len(values))
+        chance = scipy.special.bdtrc(np.maximum(hits, 1) - 1, counts, rate) + 1e-300
+        surprise = np.where((hits > 1) & (hits >= 0.7 * counts), -np.log(chance * choices), 0)
+        if surprise.max() < math.log(100):
+            break
+        # Weekly rows leave the date open by a few days, and by a week more for each further week.
+        tied = np.flatnonzero(surprise == surprise.max())
+        run = np.count_nonzero(tied - tied[0] == np.arange(len(tied)))
+        best = tied[((run - 1) % width + 1) // 2]
+        total += float(surprise[best])
+        chosen.append(int(values[best]))
+        is_peak = is_peak & (places != best).all(1)
+    return total, chosen
 
 
 def _padded(values: np.ndarray, extra: int = 0) -> np.ndarray:

@@ -49,9 +49,10 @@ def refitted(search: Search, trial: Trial) -> tuple[Trial, NegativeBinomial]:
     y = sample.y[rows]
     shifts = (search.values(TRANSFORM, trial.sizes) - TRANSFORM.forward(sample.y))[rows]
     centre = math.log((np.nansum(y) + 0.5) / np.nansum(np.exp(-shifts)))
-    # What the Poisson's own noise adds to the spread of the logarithms is not the rate's.
+    # What the counts' own noise adds to the spread of the logarithms is not the rate's.
     rate = math.exp(centre)
-    spread = math.sqrt(max(trial.spread**2 - rate / (rate + 0.5) ** 2, _LEAST_SPREAD**2))
+    noise = max(rate / (rate + 0.5) ** 2, trial.noise * trial.spread**2)
+    spread = math.sqrt(max(trial.spread**2 - noise, _LEAST_SPREAD**2))
     trial = trial._replace(centre=centre, spread=spread, deviations=0 * trial.deviations)
     start = trial._replace(shape=recipe.rescaled(trial.shape, spread**2))
     inputs = {name: x[rows] for name, x in (sample.numbers | sample.labels).items()}

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..series import dates, first_row, read_times
+from .opening import opening_hours, weekdays
 from .stamps import (
     DAY,
     HOUR,
     calendar_keys,
+    from_wall_clock,
     is_pandas,
     nanoseconds_of,
     pandas,
@@ -30,6 +32,7 @@ _LEAST_OCCUPIED = 0.2
 _LEAST_FILLED = 0.85
 _JITTER = 0.06
 _MOST_STRAYS = 0.1
+_MONDAY = np.array([0])
 
 
 class Grid(NamedTuple):
@@ -85,7 +88,8 @@ def _despite_strays(find: Callable[[np.ndarray], Grid | None], values: np.ndarra
     known = regular - regular[0]
     beyond = (elapsed - np.clip(elapsed, 0, known[-1])) * (grid.index[-1] / known[-1])
     index = np.interp(elapsed, known, grid.index) + beyond
-    after = partial(_skipping, int(beyond.max() + 0.05), grid.after)
+    passed = grid.after(int(beyond.max()) + 1) - values.max() <= 0.05 * known[-1] / grid.index[-1]
+    after = partial(_skipping, int(passed.sum()), grid.after)
     return grid._replace(index=index - index.min(), after=after)
 
 
@@ -136,31 +140,10 @@ def _of_months(stamps: Integers) -> Grid | None:
     return None
 
 
-def _weekdays(stamps: Integers) -> Integers:
-    """Monday is 0. The epoch was a Thursday."""
-    return (stamps // DAY + 3) % 7
-
-
-def _opening_hours(stamps: Integers, step: int) -> tuple[Integers, Integers] | None:
-    """The days of the week and the times of day that have rows, if others plainly have none."""
-    if DAY % step:
-        return None
-    days = np.unique(_weekdays(stamps))
-    span = np.ptp(stamps) / DAY
-    working = days.tolist() == [0, 1, 2, 3, 4] and span >= 7
-    if not (working or span >= (11 if len(days) >= 5 else 21)):
-        days = np.arange(7)
-    clocks, counts = np.unique(stamps % DAY, return_counts=True)
-    if np.median(counts) < 4:
-        clocks = np.arange(stamps[0] % step, DAY, step) if len(days) < 7 else None
-    if clocks is None or len(days) * len(clocks) == 7 * DAY // step:
-        return None
-    return days, clocks
-
-
 def _open_after(last: int, days: Integers, clocks: Integers, count: int) -> Integers:
-    midnights = (last // DAY + np.arange(7 * (count // (len(days) * len(clocks)) + 2))) * DAY
-    later = np.add.outer(midnights[np.isin(_weekdays(midnights), days)], clocks).reshape(-1)
+    """The next times that come one of `clocks` after the midnight of one of the weekdays `days`."""
+    midnights = (last // DAY + np.arange(-6, 7 * (count // (len(days) * len(clocks)) + 2))) * DAY
+    later = np.add.outer(midnights[np.isin(weekdays(midnights), days)], clocks).reshape(-1)
     return later[later > last][:count]
 
 
@@ -175,10 +158,9 @@ def _of_stamps(stamps: Integers, *, dated: bool = True) -> Grid | None:
     index, step = found
     step = round(step)
     unit = _unit_for(step)
-    hours = _opening_hours(stamps, step) if dated else None
-    if hours:
-        days, clocks = hours
-        after = partial(_open_after, stamps.max(), days, clocks)
+    hours = opening_hours(stamps, step) if dated else None
+    if hours is not None:
+        after = partial(_open_after, stamps.max(), _MONDAY, hours)
         return Grid(index, after, unit, by_wall_clock=True)
     after = partial(_steps_after, stamps.max(), step)
     return Grid(index, after, unit, by_wall_clock=not step % DAY)
@@ -186,13 +168,13 @@ def _of_stamps(stamps: Integers, *, dated: bool = True) -> Grid | None:
 
 def _of_opening_days(stamps: Integers) -> Grid | None:
     """Some days of each week, where no two need be adjacent."""
-    hours = _opening_hours(stamps, DAY)
-    if hours is None or np.ptp(stamps % DAY):
+    hours = None if np.ptp(stamps % DAY) else opening_hours(stamps, DAY)
+    if hours is None:
         return None
     index = (stamps - stamps.min()) // DAY
-    if len(np.unique(index)) < _LEAST_FILLED * index.max() * len(hours[0]) / 7:
+    if len(np.unique(index)) < _LEAST_FILLED * index.max() * len(hours) / 7:
         return None
-    return Grid(index, partial(_open_after, stamps.max(), *hours), "D", by_wall_clock=True)
+    return Grid(index, partial(_open_after, stamps.max(), _MONDAY, hours), "D", by_wall_clock=True)
 
 
 def _days_named(name: str, keys: Integers, first: int, last: int) -> Integers:
@@ -225,7 +207,7 @@ def _of_dates(stamps: Integers) -> Grid | None:
     # Third Fridays also lie on a lattice of weeks, of which they fill little.
     if even and len(np.unique(even.index)) > 0.6 * even.index.max():
         return even
-    return _of_named_days(stamps) or even or _of_opening_days(stamps)
+    return _of_opening_days(stamps) or _of_named_days(stamps) or even
 
 
 def _zone_of_midnights(stamps: Integers) -> Any:
@@ -238,12 +220,19 @@ def _zone_of_midnights(stamps: Integers) -> Any:
     return zone_with(stamps, offsets) or zone_with(stamps, offsets % DAY)
 
 
+def _as_meant(stamps: Integers, zone: Any) -> Integers:
+    """On the wall clock, with the usual time of day for a row that a clock change moved off it."""
+    local = to_wall_clock(stamps, zone)
+    usual = local // DAY * DAY + np.sort(local % DAY)[len(local) // 2]
+    return np.where(from_wall_clock(usual, zone) == stamps, usual, local)
+
+
 def _of_calendar(t: Any, stamps: Integers, dated: bool) -> Grid | None:
     """Days, months and opening hours go by the wall clock, and other steps by the time passed."""
     zone = zone_of(t)
     hidden = _zone_of_midnights(stamps) if dated and str(zone) == "UTC" else None
     clock = hidden or zone
-    local = to_wall_clock(stamps, clock)
+    local = _as_meant(stamps, clock)
     grid = _despite_strays(_of_dates, local) if dated else None
     if grid is None or (zone is not None and not grid.by_wall_clock):
         plain = partial(_of_stamps, dated=False)
@@ -309,7 +298,8 @@ def why_uneven(t: Any, unit: str) -> str:
     values, rows = np.unique(times.to_numpy(), return_index=True)
     steps = np.diff(values[np.isfinite(values)])
     usual = np.median(steps)
-    place = first_row(abs(steps / usual - np.maximum(np.round(steps / usual), 1)) > _JITTER)
+    off = abs(steps / usual - np.maximum(np.round(steps / usual), 1))
+    place = first_row(off >= min(_JITTER, off.max()))
     row = rows[place + 1]
     return (
         f": row {row}, at {times[row].shown(times.dated, unit)}, comes {steps[place]:.4g} after "

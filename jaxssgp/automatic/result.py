@@ -101,7 +101,8 @@ class AutoFit(eqx.Module):
             y: the new values, in the shape of `t`.
             yerr: their errors, if the earlier rows had them.
             inputs: the regressors at those times.
-            refit: whether to choose and fit the model again, and look for new outliers.
+            refit: whether to choose and fit the model again, and look for new outliers. Outliers
+                at the very end are then judged again, since they may have begun a new level.
 
         Returns:
             A new result. This one stays as it is.
@@ -119,6 +120,10 @@ class AutoFit(eqx.Module):
             specs = regressors.with_new_labels(specs, columns)
         table = read_in_float64(t, y, yerr, columns, specs, unit)
         screening.warn_of_repeated_rows(read_times(history.t, unit), history.y, table)
+        earlier = history.kept
+        if refit:
+            # With no later row to contradict them, these may have been the start of a new level.
+            history = history._replace(outliers=history.outliers & ~self._after_last_kept())
         history = history.followed_by(t, table)
         grid = grid_of(history.t)
         if options.likelihood:
@@ -126,9 +131,12 @@ class AutoFit(eqx.Module):
         if refit:
             return fitted_to(history, grid, specs, options, progress=None)
         transform = _extended_to(self.transform, np.asarray(table.y))
-        return assembled(
+        updated = assembled(
             self.periods, transform, self.model, self.converged, history, grid, options
         )
+        before, after = (float(x.posterior.log_likelihood) for x in (self, updated))
+        screening.warn_of_surprise(before, after, earlier, np.asarray(table.y))
+        return updated
 
     def components(self) -> Any:
         """Split the series into its parts, on the scale of `transform`.
@@ -191,6 +199,12 @@ class AutoFit(eqx.Module):
     def _in_time_order(self, wanted: np.ndarray) -> np.ndarray:
         order = np.asarray(read_times(given_to(self)[0].t, self.model.time_unit).ordering())
         return order[wanted[order]]
+
+    def _after_last_kept(self) -> np.ndarray:
+        """Which rows come after the last one that was kept."""
+        history, _, _ = given_to(self)
+        times = read_times(history.t, self.model.time_unit).to_numpy()
+        return times > times[~np.isnan(history.kept)].max()
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         title = f"AutoFit: {'converged' if self.converged else 'NOT converged'}"

@@ -10,6 +10,9 @@ from .grids import Grid
 from .sample import robust_std
 
 _SHORTEST_WITH_AN_EPISODE = 20
+_SURPRISE = 10.0
+"""In standard deviations of one row."""
+_SLACK_OF_A_ROW = 3.0
 _DATE_PATTERNS = ("%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 
 
@@ -61,6 +64,17 @@ def warn_of_repeated_rows(times: Times, y: np.ndarray, new: Table) -> None:
         )
 
 
+def warn_of_surprise(before: float, after: float, old: np.ndarray, new: np.ndarray) -> None:
+    """From the log likelihood of the `old` values, and that with the `new` ones too."""
+    usual = before / np.sum(~np.isnan(old))
+    expected = np.sum(~np.isnan(new)) * (usual - _SLACK_OF_A_ROW)
+    if after - before < expected - 0.5 * _SURPRISE**2:
+        warn(
+            "The new rows lie far from what the model forecast, and it has taken them as they "
+            "are. If they hold an outlier or a shift in level, pass refit=True."
+        )
+
+
 def _usual_level(y: np.ndarray) -> np.ndarray:
     """A running median over more than half of the series."""
     knots = np.linspace(0, len(y) - 1, 21).round().astype(int)
@@ -76,10 +90,19 @@ def collapse_in(y: np.ndarray) -> np.ndarray:
     for the series' own swings, and hide its season, if it were left in the first fit.
     """
     inside = np.zeros(len(y), bool)
-    if len(y) < _SHORTEST_WITH_AN_EPISODE or y.min() < 0 or not (usual := _usual_level(y)).all():
+    if len(y) < _SHORTEST_WITH_AN_EPISODE:
+        return inside
+    usual = _usual_level(y)
+    # Refunds can take the sales of a closed shop a little below 0.
+    if usual.min() <= 0 or (y < -0.1 * usual).any():
         return inside
     depth = -np.log(np.maximum(y / usual, 1e-6))
     deep = np.flatnonzero(depth > max(np.log(2.5), 4 * robust_std(depth)))
+    alone = ~np.isin(deep - 1, deep) & ~np.isin(deep + 1, deep)
+    if alone.sum() <= 2 < (~alone).sum():
+        # These are left to be found as outliers.
+        depth[deep[alone]] = 0
+        deep = deep[~alone]
     if not len(deep) or np.ptp(deep) + 1 > min(3 * len(deep), len(y) / 3):
         return inside
     first, last = deep[0], deep[-1]
@@ -94,7 +117,7 @@ def collapse_in(y: np.ndarray) -> np.ndarray:
     while last < len(y) - 1 and depth[last + 1] > 0.2 and last - deep[-1] < len(deep):
         last += 1
     others = np.delete(depth, slice(first, last + 1))
-    ended = first > 1 and last < len(y) - 2
+    ended = first > 1 and last < len(y) - 1
     inside[first : last + 1] = (
         len(deep) > 1 and ended and np.median(depth[deep]) > 1.5 * others.max()
     )

@@ -10,6 +10,7 @@ import numpy as np
 from ..series import dates, read_column
 
 DAY = 86_400 * 10**6
+WEEK = 7 * DAY
 HOUR = DAY // 24
 """In microseconds, which stamps count in, from 1970."""
 _ZONES_TRIED_FIRST = ("Europe/London", "Europe/Berlin", "America/New_York")
@@ -52,7 +53,7 @@ def from_wall_clock(stamps: np.ndarray, zone: Any) -> np.ndarray:
 
 
 def calendar_keys(days: np.ndarray) -> dict[str, np.ndarray]:
-    """For each way to name a day within its month or its year, the name of each day as a number."""
+    """For each way to name a day within its month, quarter or year: each day's name, a number."""
     date = days.astype("M8[D]")
     month = date.astype("M8[M]")
     day = (date - month).astype(int)
@@ -70,8 +71,12 @@ def calendar_keys(days: np.ndarray) -> dict[str, np.ndarray]:
         "a business day of the month": np.where(weekday < 5, business_day, 31),
     }
     of_year = month.astype(int) % 12
+    in_quarter = {
+        f"{name}, once a quarter": 100 * (of_year % 3) + key for name, key in in_month.items()
+    }
     in_year = {f"{name}, once a year": 100 * of_year + key for name, key in in_month.items()}
-    return in_month | in_year | {"a day of the year": (date - date.astype("M8[Y]")).astype(int)}
+    in_year["a day of the year"] = (date - date.astype("M8[Y]")).astype(int)
+    return in_month | in_quarter | in_year
 
 
 def zone_with(stamps: np.ndarray, offsets: np.ndarray) -> zoneinfo.ZoneInfo | None:

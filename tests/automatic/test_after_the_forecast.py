@@ -65,6 +65,16 @@ def test_refit_and_refusals(result):
         result.forecast(5).log_prob(SPOILT[120:125][::-1])
 
 
+def test_a_lasting_fall_that_comes_row_by_row(result):
+    fallen = AIRLINE[120:] / 4
+    with pytest.warns(UserWarning, match="far from what the model forecast.*refit=True"):
+        result.update(fallen[:1])
+    for row in range(4):
+        result = result.update(fallen[row : row + 1], refit=True)
+    assert list(result.outliers) == [SPOILT.index[60]]
+    assert np.abs(result.forecast(6).median / fallen[4:10].to_numpy() - 1).max() < 0.15
+
+
 def test_components_residuals_and_printing(result):
     parts = result.components()
     assert list(parts) == ["trend", "season", "remainder"] and parts.index.equals(

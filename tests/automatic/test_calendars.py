@@ -11,6 +11,7 @@ import pytest
 
 import jaxssgp as ssgp
 from jaxssgp.automatic import calendars, stamps
+from jaxssgp.automatic.building import dates_of
 from jaxssgp.automatic.grids import grid_of
 from jaxssgp.automatic.regressors import column_specs_of
 from jaxssgp.automatic.screening import collapse_in, warn_of_integer_dates
@@ -58,6 +59,28 @@ def test_what_recurs_on_the_calendar_is_forecast(frequency, count, rule):
     assert level[-40:].max() == 150
     assert np.abs(result.forecast(40).median - level[-40:]).max() < 8
     assert not len(result.outliers)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "count", "rule"),
+    [
+        ("D", 300, lambda t: t.day <= 5),
+        ("D", 400, lambda t: t.days_in_month - t.day < 3),
+        ("D", 800, lambda t: t.is_quarter_end),
+        ("D", 1100, lambda t: (t.month == 12) & (t.day >= 20) & (t.day <= 24)),
+        ("W-MON", 313, lambda t: (t.month == 12) & (t.day >= 12) & (t.day <= 25)),
+        ("W-MON", 150, lambda t: t.day <= 7),
+        ("D", 800, lambda t: t.day < 0),
+    ],
+    ids=["five days", "the last three", "quarters", "Advent", "two weeks", "first weeks", "none"],
+)
+def test_the_dates_of_recurring_peaks(frequency, count, rule):
+    t = pd.date_range("2018", periods=count + (365 if frequency == "D" else 52), freq=frequency)
+    past, whole = (dates_of(t, np.arange(n), None, "D") for n in (count, len(t)))
+    for seed in range(5):
+        y = 100 + 150 * rule(t) + 20 * (t.day_of_week > 4) + 3 * noise(len(t), seed)
+        found = calendars.recurring_peaks(past, y[:count], [])
+        assert (sum(windows.hold(whole.local) for windows in found) == rule(t)).all()
 
 
 def test_events_by_name(tmp_path):
@@ -122,8 +145,15 @@ def test_a_days_season_follows_the_wall_clock(end, tmp_path):
 
 @pytest.mark.parametrize(
     ("rows", "factors"),
-    [(slice(50, 59), [0.5, 0.02, 0, 0, 0.01, 0.05, 0.1, 0.3, 0.6]), (slice(97, 98), [0.2])],
-    ids=["a closure", "an incomplete last month"],
+    [
+        (slice(50, 59), [0.5, 0.02, 0, 0, 0.01, 0.05, 0.1, 0.3, 0.6]),
+        (slice(97, 98), [0.2]),
+        (slice(92, 97), 0.05),
+        (slice(50, 56), [0.01, -0.01, 0, 0.02, -0.02, 0.01]),
+        ([20, *range(60, 72)], 0.05),
+        ([*range(60, 72), 97], 0.2),
+    ],
+    ids=["a closure", "an incomplete last month", "just ended", "refunds", "and a dip", "both"],
 )
 def test_an_episode_is_set_aside_and_the_season_stays(rows, factors):
     y = SEASONAL * np.exp(0.05 * noise(110))
@@ -155,6 +185,14 @@ def test_the_mean_of_erratic_or_rare_demand():
     assert ssgp.autofit(np.arange(240), y).forecast(5).mean.max() < 1.7 * y.mean()
 
 
+def test_the_mean_of_lumpy_counts():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        y = (rng.random(96) < 0.15) * rng.poisson(100, 96)
+        mean = ssgp.autofit(MONTHS[:96], y, likelihood="counts").forecast(12).mean.mean()
+        assert 0.7 * y.mean() < mean < 1.4 * y.mean()
+
+
 def dates_where(rule):
     days = pd.date_range("2014", "2021")
     return pd.DatetimeIndex(list(days[rule(days)]))
@@ -179,6 +217,27 @@ def dates_where(rule):
 def test_grids_of_certain_days(t):
     assert list(grid_of(t[:-9]).after(9)) == list(t[-9:])
     assert list(grid_of(t[:-9].delete(5)).after(9)) == list(t[-9:])
+
+
+@pytest.mark.parametrize("days", [[0, 2, 4], [1, 3], [0, 1], [1, 3, 5]])
+def test_opening_days_of_a_short_series(days):
+    t = dates_where(lambda t: t.day_of_week.isin(days))
+    for count in range(20, 50):
+        assert list(grid_of(t[:count]).after(5)) == list(t[count : count + 5])
+
+
+def test_opening_hours_with_a_half_day_and_stray_rows():
+    t = pd.date_range("2021-01-04", periods=2000, freq="h")
+    closing = np.array([17, 17, 17, 17, 17, 13, 0])[t.day_of_week]
+    t = t[(t.hour >= 9) & (t.hour < closing)]
+    strays = pd.DatetimeIndex(["2021-01-12 19:00", "2021-01-17 10:00"])
+    assert list(grid_of(t[:-90].union(strays)).after(90)) == list(t[-90:])
+
+
+@pytest.mark.parametrize("zone", ["America/Santiago", "Africa/Cairo"])
+def test_days_whose_midnight_a_clock_change_skips(zone):
+    t = pd.date_range("2023", periods=700).tz_localize(zone, False, "shift_forward")
+    assert list(grid_of(t[:300]).after(400)) == list(t[300:])
 
 
 @pytest.mark.parametrize("frequency", ["D", "MS", "h"])
