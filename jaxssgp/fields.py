@@ -116,7 +116,17 @@ class Module(eqx.Module):
             return eqx.Module.__getattribute__(self, name) if public else value
 
 
-class Varying(Module):
+class HashedByValue(Module):
+    """A model or a part of one: equal ones have equal hashes. A traced one has its own."""
+
+    def __hash__(self) -> int:
+        if is_traced(self):
+            return id(self)
+        arrays = filter(is_float_array, jax.tree.leaves(self))
+        return hash((type(self), *(np.nansum(np.asarray(x)).item() for x in arrays)))
+
+
+class Varying(HashedByValue):
     """What a field for one number may hold in its place: a value for each row."""
 
 

@@ -22,7 +22,7 @@ from .statics import reveal_static, with_own_arrays, with_traceable_floats
 __all__ = ["Linear"]
 
 
-class Linear(fields.Module):
+class Linear(fields.HashedByValue):
     """intercept + slope·(t − origin).
 
     Args:

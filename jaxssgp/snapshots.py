@@ -23,7 +23,10 @@ _LIBRARIES = sys.stdlib_module_names | {
     *("ml_dtypes", "numpy", "numpyro", "optax", "scipy"),
 }
 # Code that uses one of these names may read anything.
-_UNTRACEABLE = {"environ", "eval", "exec", "getenv", "globals", "load", "loadtxt", "open"}
+_UNTRACEABLE = {
+    *("environ", "eval", "exec", "getenv", "globals", "open", "read_bytes", "read_text"),
+    *("fromfile", "fromregex", "genfromtxt", "load", "loadmat", "loadtxt", "memmap"),
+}
 # And with one of these, any attribute of a module.
 _REFLECTIVE = {"__dict__", "attrgetter", "getattr", "vars"}
 _PLAIN = (bool, bytes, complex, int, str, range, type(None), type(...), enum.Enum, np.dtype)

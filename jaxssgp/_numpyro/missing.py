@@ -97,6 +97,9 @@ class WithMissing(TransformedDistribution):
     def batch_shape(self) -> tuple[int, ...]:
         return self.base_dist.batch_shape
 
+    def expand(self, batch_shape: Any) -> "WithMissing":  # pyright: ignore[reportIncompatibleMethodOverride]
+        return WithMissing(self.base_dist.expand(batch_shape))
+
     @property
     def support(self) -> Any:
         return self.base_dist.support

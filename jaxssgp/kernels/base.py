@@ -8,9 +8,7 @@ import operator
 from collections.abc import Iterator
 from typing import Any, ClassVar, cast
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -107,13 +105,6 @@ class Kernel(KernelHooks):
             The density, in the shape of `frequency`.
         """
         return evaluation.spectral_density(self, frequency)
-
-    def __hash__(self) -> int:
-        """Equal kernels have equal hashes. A traced one has its own."""
-        if fields.is_traced(self):
-            return id(self)
-        arrays = filter(fields.is_float_array, jax.tree.leaves(self))
-        return hash((type(self), *(np.nansum(np.asarray(x)).item() for x in arrays)))
 
     def __repr__(self) -> str:
         return as_call(self)

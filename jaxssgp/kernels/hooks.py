@@ -46,7 +46,7 @@ class ScaleRequest(NamedTuple):
     leads: bool = True
 
 
-class KernelHooks(fields.Module):
+class KernelHooks(fields.HashedByValue):
     """The private half of `Kernel`."""
 
     name: str | None = eqx.field(static=True, default=None, kw_only=True)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeGuard, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ def named_columns(likelihood: object) -> dict[str, Column]:
     return {name: Column(value) for name, value in values.items() if isinstance(value, str)}
 
 
-class Likelihood(fields.Module):
+class Likelihood(fields.HashedByValue):
     """The base for a likelihood of your own: the distribution of y given the process f.
 
     Declare its numbers with `jaxssgp.field`, and define `log_prob`. Each number may then be given
@@ -126,8 +126,18 @@ class BuiltIn(Likelihood):
         return jnp.exp(self.log_prob(y, f))
 
 
+Kind = TypeVar("Kind", bound=BuiltIn)
+
+
+def is_built_in(likelihood: object, kind: type[Kind] = BuiltIn) -> TypeGuard[Kind]:
+    """False for a subclass with a formula of the user's, where its parent's shortcuts may fail."""
+    formulas = "log_prob", "cdf", "moments"
+    definers = (fields.definer(type(likelihood), name) for name in formulas)
+    return isinstance(likelihood, kind) and not any(map(fields.is_users, definers))
+
+
 def traits_of(likelihood: object) -> Traits:
-    return likelihood._traits if isinstance(likelihood, BuiltIn) else Traits()
+    return likelihood._traits if is_built_in(likelihood) else Traits()
 
 
 def peak_of(likelihood: BuiltIn, y: Scalar) -> tuple[Scalar, Scalar]:
@@ -136,8 +146,8 @@ def peak_of(likelihood: BuiltIn, y: Scalar) -> tuple[Scalar, Scalar]:
 
 def supports(likelihood: object, y: Any) -> Any:
     """Whether each y is a value that it can give."""
-    return likelihood._supports(y) if isinstance(likelihood, BuiltIn) else y == y
+    return likelihood._supports(y) if is_built_in(likelihood) else y == y
 
 
 def conflicts(likelihood: object, y: Any) -> dict[str, Any]:
-    return likelihood._conflicts(y) if isinstance(likelihood, BuiltIn) else {}
+    return likelihood._conflicts(y) if is_built_in(likelihood) else {}

@@ -170,7 +170,9 @@ class Binomial(Counts):
         deviance += _deviance(no, jnp.log1p(yes / no) - softplus(f))
         peak = _log_peak(yes) + _log_peak(no) - _log_peak(yes + no)
         at_an_end = -trials * softplus(jnp.where(y == 0, f, -f))
-        return jnp.where(inner, peak - deviance, jnp.where(y > trials, -jnp.inf, at_an_end))
+        outside = jnp.where(jnp.isnan(y + trials), jnp.nan, -jnp.inf)
+        rest = jnp.where((y == 0) | (y == trials), at_an_end, outside)
+        return jnp.where(inner, peak - deviance, rest)
 
     def cdf(self, y: ArrayLike, f: ArrayLike) -> Float[Array, "..."]:
         y, f, trials = broadcast(y, f, self.trials)
@@ -194,6 +196,7 @@ class Binomial(Counts):
     def _conflicts(self, y: Any) -> dict[str, Any]:
         return {
             "more successes than trials": y > self.trials,
+            "a negative number of trials": self.trials < 0,
             "a number of trials that is not whole": self.trials % 1 > 0,
         }
 

@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, Float
 
 from .. import fields
-from .base import BuiltIn, Scalar, traits_of
+from .base import BuiltIn, Scalar, is_built_in, traits_of
 from .continuous import Censored, Gamma
 from .discrete import Bernoulli, Binomial
 from .rowwise import log_prob
@@ -128,13 +128,13 @@ def predictive_log_prob(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -
         slope = jax.grad(joint)(jnp.sinh(x))
         return jnp.where(jnp.isnan(slope), x < 0, slope > 0)
 
-    if isinstance(likelihood, Censored):
+    if is_built_in(likelihood, Censored):
         return _widened(likelihood, std).log_prob(y, mean)
     one = jnp.ones_like(mean)
     mode = jnp.sinh(_bisected(rises, -16 * one, 16 * one, _HALVINGS))
     width = lax.rsqrt(jnp.maximum(-jax.grad(jax.grad(joint))(mode), 1))
     features = [(0 * one, one, _NEAR), (mode, width, _FAR[:10])]
-    if isinstance(likelihood, BuiltIn):
+    if is_built_in(likelihood):
         centre, width = likelihood._peak(y)
         unit = jnp.where(std > 0, std, 1)
         features.append(((centre - mean) / unit, width / unit, _FAR[:12]))
@@ -148,11 +148,11 @@ def predictive_log_prob(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -
 
 def predictive_cdf(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Scalar:
     """∫P(Y ≤ y | f)·N(f)df."""
-    if not isinstance(likelihood, BuiltIn):
+    if not is_built_in(likelihood):
         return _users_cdf(likelihood, y, mean, std)
-    if isinstance(likelihood, Censored):
+    if is_built_in(likelihood, Censored):
         return _widened(likelihood, std).cdf(y, mean)
-    if isinstance(likelihood, Bernoulli):
+    if is_built_in(likelihood, Bernoulli):
         zero = jnp.exp(predictive_log_prob(likelihood, jnp.zeros_like(mean), mean, std))
         return jnp.where(y < 0, 0, jnp.where(y >= 1, 1, zero))
     counts = traits_of(likelihood).counts
@@ -165,7 +165,7 @@ def predictive_cdf(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Sca
     slopes = _cdf_slopes(likelihood, inside, nodes, centre)
     below = jnp.where(std > 0, ndtr((nodes - mean) / jnp.where(std > 0, std, 1)), nodes > mean)
     mass = jnp.minimum(jnp.sum(weights * slopes * below), 1)
-    if isinstance(likelihood, Binomial):
+    if is_built_in(likelihood, Binomial):
         mass = jnp.where(y >= likelihood.trials, 1, mass)
     elif counts:
         mass = jnp.where(likelihood.moments(mean)[0] > 0, mass, 1)
@@ -186,10 +186,10 @@ def _users_cdf(likelihood: Any, y: Scalar, mean: Scalar, std: Scalar) -> Scalar:
 
 def quantile(likelihood: Any, probability: Scalar, mean: Scalar, std: Scalar) -> Scalar:
     """The least y whose predictive distribution function reaches `probability`."""
-    if isinstance(likelihood, Bernoulli):
+    if is_built_in(likelihood, Bernoulli):
         zero = predictive_cdf(likelihood, jnp.zeros_like(mean), mean, std)
         return (zero < probability).astype(mean.dtype) + 0 * mean
-    if isinstance(likelihood, Censored):
+    if is_built_in(likelihood, Censored):
         lower, upper, deviation = _widened(likelihood, std)._limits()
         return jnp.clip(mean + deviation * ndtri(probability), lower, upper)
     found = _quantile_by_bisection(likelihood, *lax.stop_gradient((probability, mean, std)))
@@ -206,15 +206,16 @@ def _cdf_given(likelihood: Any, mean: Scalar, std: Scalar, y: Scalar) -> Scalar:
 def _quantile_by_bisection(
     likelihood: Any, probability: Scalar, mean: Scalar, std: Scalar
 ) -> Scalar:
-    built_in = isinstance(likelihood, BuiltIn)
+    built_in = is_built_in(likelihood)
     counts = traits_of(likelihood).counts
 
     def value(x: Scalar) -> Scalar:
         """Spreads the candidates over every scale that y may have."""
         if counts:
             return jnp.floor(jnp.expm1(x))
-        if isinstance(likelihood, Gamma):
-            return jnp.exp(mean + x)
+        if is_built_in(likelihood, Gamma):
+            # A small shape has quantiles down to the least float.
+            return jnp.exp(mean + jnp.sinh(x / 5.5))
         if built_in:
             return mean + (std + likelihood._peak(mean)[1]) * jnp.sinh(x)
         return 1e-12 * jnp.sinh(2 * x)
@@ -238,14 +239,14 @@ def predictive_moments(
     likelihood: Any, mean: Scalar, std: Scalar
 ) -> tuple[Scalar, Float[Array, ""]]:
     """The mean and the variance of y."""
-    if isinstance(likelihood, Bernoulli):
+    if is_built_in(likelihood, Bernoulli):
         yes, no = (
             jnp.exp(predictive_log_prob(likelihood, y + 0 * mean, mean, std)) for y in (1, 0)
         )
         return yes, yes * no
-    if isinstance(likelihood, Censored):
+    if is_built_in(likelihood, Censored):
         return _widened(likelihood, std).moments(mean)
-    if isinstance(likelihood, Binomial):
+    if is_built_in(likelihood, Binomial):
         around = jnp.zeros_like(mean), jnp.ones_like(mean), mean, std
         average, within = _sharp_expectation(likelihood.moments, *around)
         between = _sharp_expectation(lambda f: (likelihood.moments(f)[0] - average) ** 2, *around)

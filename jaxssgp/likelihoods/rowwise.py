@@ -17,7 +17,7 @@ from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, first_row
 from ..series.columns import stays_on_device
 from ..statics import reveal_static, with_own_arrays, with_traceable_floats
-from .base import BuiltIn, conflicts, named_columns, supports, traits_of
+from .base import BuiltIn, conflicts, is_built_in, named_columns, supports, traits_of
 
 # The names of columns that came from the likelihood itself begin with this.
 _OWN = "likelihood's "
@@ -76,6 +76,12 @@ def _columns(likelihood: PyTree) -> list[str]:
     return [x.name for x in jax.tree.leaves(likelihood, is_leaf=_is_column) if _is_column(x)]
 
 
+def _rules(likelihood: PyTree) -> dict[str, fields.Rule]:
+    """By name, those of its own numeric fields."""
+    declared = getattr(likelihood, "__dataclass_fields__", {})
+    return {name: rule for name, x in declared.items() if (rule := fields.rule_of(x))}
+
+
 def constant_columns(likelihood: PyTree) -> list[str]:
     """The columns that `split` took out of it."""
     return [name for name in _columns(likelihood) if name.startswith(_OWN)]
@@ -84,10 +90,9 @@ def constant_columns(likelihood: PyTree) -> list[str]:
 def column_specs_of(likelihood: PyTree) -> list[ColumnSpec]:
     """The columns of `inputs` that it reads."""
     roles = {}
-    for name, declared in getattr(likelihood, "__dataclass_fields__", {}).items():
-        rule = fields.rule_of(declared)
+    for name, rule in _rules(likelihood).items():
         non_negative = isinstance(likelihood, BuiltIn) and name in likelihood._non_negative
-        if non_negative or (rule is not None and rule.kind == "positive"):
+        if non_negative or rule.kind == "positive":
             roles[id(getattr(likelihood, name))] = f"the likelihood's {name}"
     each = (rowvalues.column_specs_of(x, role=roles.get(id(x))) for x in _row_values(likelihood))
     return [spec for specs in each for spec in specs if not spec.column.startswith(_OWN)]
@@ -113,9 +118,7 @@ def split(likelihood: PyTree, count: int) -> tuple[PyTree, dict[str, Any]]:
 
 def _row_constants(likelihood: PyTree) -> list[str]:
     """The names of the built-in fields that may have one entry a row."""
-    declared = getattr(likelihood, "__dataclass_fields__", {})
-    rules = {name: fields.rule_of(x) for name, x in declared.items()}
-    return [name for name, rule in rules.items() if rule is not None and rule.gaps]
+    return [name for name, rule in _rules(likelihood).items() if rule.gaps]
 
 
 def _gives_one_value(likelihood: PyTree) -> bool:
@@ -173,7 +176,7 @@ def check_observations(likelihood: PyTree, table: Table) -> None:
             f"but row {first_row(bad)} is {y[first_row(bad)]}. Mend it, or mark it as missing "
             "with NaN."
         )
-    if not isinstance(likelihood, BuiltIn) or fields.gives_traced(likelihood, table):
+    if not is_built_in(likelihood) or fields.gives_traced(likelihood, table):
         return
     seen = ~np.isnan(y)
     each = jax.device_get(Rowwise.of(likelihood, table))
@@ -183,9 +186,26 @@ def check_observations(likelihood: PyTree, table: Table) -> None:
                 f"{name.removeprefix(_OWN)} must be finite wherever y is observed, but row "
                 f"{first_row(bad)} is NaN. Mend it, or set that row's y to NaN."
             )
-    for conflict, rows in conflicts(each.at(each.rows), y).items():
-        if (bad := seen & rows).any():
-            raise ValueError(f"Row {first_row(bad)} has {conflict}.")
+    _refuse_faults(each, y, seen)
+
+
+def check_row_values(likelihood: PyTree, table: Table) -> None:
+    """Refuse concrete rows at which the likelihood is no distribution, whatever y is."""
+    for spec in column_specs_of(likelihood):
+        if spec.column not in table.inputs.numbers | table.inputs.codes:
+            raise ValueError(
+                f"The likelihood reads the column {spec.column!r}, which the data did not have. "
+                "Give it in inputs, with the model's other columns."
+            )
+    if not fields.gives_traced(likelihood, table):
+        each = jax.device_get(Rowwise.of(likelihood, table))
+        _refuse_faults(each, np.nan, np.isfinite(table.times.value))
+
+
+def _refuse_faults(each: "Rowwise", y: Any, wanted: np.ndarray) -> None:
+    for fault, rows in each.faults(y).items():
+        if (bad := wanted & rows).any():
+            raise ValueError(f"Row {first_row(bad)} has {fault}.")
 
 
 class Rowwise(eqx.Module):
@@ -225,6 +245,22 @@ class Rowwise(eqx.Module):
         """function(likelihood, *entries) for each row."""
         return jax.vmap(lambda row, *entries: function(self.at(row), *entries))(self.rows, *columns)
 
+    def faults(self, y: Any) -> dict[str, Any]:
+        """For each thing that can be wrong with a row's values: in which rows it is. NaN is not."""
+        likelihood = self.at(self.rows)
+        faults = conflicts(likelihood, y)
+        for name, rule in _rules(self.shared).items():
+            if rule.kind == "positive" and _is_column(getattr(self.shared, name)):
+                value = getattr(likelihood, name)
+                broken = ~rule.allows(value) & (value == value)
+                faults[f"a {name} that is not {rule.expectation}"] = broken
+        return faults
+
+    def allows(self, y: Any = np.nan) -> Bool[Array, "*n"]:
+        """Where the values are known and have no fault; by default, whatever y is."""
+        wrong = [*map(jnp.isnan, self.rows.values()), *self.faults(y).values()]
+        return ~functools.reduce(jnp.logical_or, wrong, jnp.asarray(False))
+
 
 class Observed(eqx.Module):
     """Observations with their likelihood. A missing row borrows an observed one's values, which
@@ -253,12 +289,8 @@ class Observed(eqx.Module):
 
     @property
     def valid(self) -> Bool[Array, ""]:
-        def allowed(likelihood: Any, y: Array) -> Any:
-            conflict = functools.reduce(jnp.logical_or, conflicts(likelihood, y).values(), False)
-            return supports(likelihood, y) & jnp.logical_not(conflict)
-
-        known = ~jnp.isnan(sum(map(jnp.sum, self.likelihood.rows.values())))
-        return (self.likelihood.map(allowed, self.y) | ~self.seen).all() & known
+        possible = self.likelihood.map(supports, self.y) & self.likelihood.allows(self.y)
+        return (possible | ~self.seen).all()
 
 
 def log_prob(likelihood: Any, y: Array, f: Array) -> Float[Array, ""]:
@@ -274,16 +306,17 @@ def log_prob(likelihood: Any, y: Array, f: Array) -> Float[Array, ""]:
 
 def check_possible(likelihood: PyTree, table: Table) -> None:
     """Refuse a concrete y that a user's likelihood rules out at every f that is tried."""
-    if isinstance(likelihood, BuiltIn) or fields.gives_traced(likelihood, table):
+    if is_built_in(likelihood) or fields.gives_traced(likelihood, table):
         return
 
     def possible(own: Any, y: Array) -> Array:
         tried = jnp.stack([y, 0 * y, 0 * y + 1, 0 * y - 1, jnp.log(abs(y) + 1)])
         return jnp.isfinite(jax.vmap(functools.partial(log_prob, own, y))(tried)).any()
 
-    found = Rowwise.of(likelihood, table).map(possible, jnp.asarray(table.y))
-    bad, y = table.restore((~np.asarray(found) & ~np.isnan(table.y), table.y))
-    if bad.any():
+    each = Rowwise.of(likelihood, table).rearranged(table.restore)
+    y = np.asarray(table.restore(table.y))
+    _refuse_faults(jax.device_get(each), y, ~np.isnan(y))
+    if (bad := ~np.asarray(each.map(possible, jnp.asarray(y))) & ~np.isnan(y)).any():
         raise ValueError(
             f"Row {first_row(bad)} has y = {y[first_row(bad)]}, where the likelihood's log_prob is "
             "not finite. Mend it, or mark it as missing with NaN."

@@ -65,7 +65,7 @@ class Remembered:
         return 0
 
 
-class Model(fields.Module):
+class Model(fields.HashedByValue):
     """A kernel and a mean, with some way to observe their process."""
 
     kernel: eqx.AbstractVar[Kernel]
@@ -193,6 +193,9 @@ class ObservationModel(abc.ABC, Generic[Own]):
     def predictive(self, process: Prediction, rows: Callable[[], Table]) -> PyTree:
         """The distribution of y at some rows, from a prediction that has `noise_at` added."""
         return process
+
+    def check_drawable(self, table: Table) -> None:
+        """Raise an error if y has no distribution at one of these concrete rows."""
 
     def with_likelihood(self, likelihood: object) -> "ObservationModel[Own]":
         raise TypeError("Only a LatentGaussianProcess takes a likelihood; leave it out.")

@@ -50,7 +50,8 @@ class Factor(fields.Module):
     """Σ = K + noise = LLᵀ at n rows, where L is the Cholesky factor in order of time.
 
     Each method takes an array of shape (n,) or (n, k), in the user's order of rows, and returns
-    one of the same shape. A row whose time is NaN is padding, and gives 0.
+    one of the same shape. A row whose time is NaN is padding, and gives 0. If Σ is singular,
+    `solve` and `whiten` pass over the rows that the earlier ones fix, and give 0 there.
 
     Attributes:
         log_det: log|Σ|, a scalar; −∞ if the earlier rows fix some row to within rounding.

@@ -248,14 +248,19 @@ class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
 
     def predictive(self, process: Prediction, rows: Callable[[], Table]) -> ObservedPrediction:
         likelihood, columns = rowwise.split(self.model.likelihood, len(process.mean))
-        return observe(Rowwise.of(likelihood, rows().with_columns(columns)), process)
+        table = rows().with_columns(columns)
+        rowwise.check_row_values(likelihood, table)
+        return observe(Rowwise.of(likelihood, table), process)
+
+    def check_drawable(self, table: Table) -> None:
+        rowwise.check_row_values(self.model.likelihood, table)
 
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
         each = fields.cast(Rowwise.of(self.model.likelihood, table), process.dtype)
         if not hasattr(each.at(each.rows), "sample"):
             raise TypeError("To draw y, give the likelihood a method sample(key, f).")
         keys = jax.random.split(key, len(process))
-        known = jnp.isfinite(process)
+        known = jnp.isfinite(process) & each.allows()
         # A sampler that rejects could run for ever on NaN.
         each = each.rearranged(lambda x: jnp.where(known, x, jnp.ones_like(x)))
         draws = each.map(lambda own, *row: own.sample(*row), keys, jnp.where(known, process, 0))

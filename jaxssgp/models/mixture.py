@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from .. import fields
@@ -15,6 +14,8 @@ from ..likelihoods.integrals import as_quantile
 
 Weights = Float[Array, " members"]
 _HALVINGS = 64
+# Its exponential is finite in float32.
+_LARGEST_LOG = 80
 _given_members = compiled(lambda members, *_: members._uses())
 
 
@@ -60,8 +61,13 @@ def cdf(members: Any, weights: Weights, y: Array) -> Array:
 @_given_members
 def log_prob(members: Any, weights: Weights, y: Array) -> Array:
     each = jax.vmap(lambda member: member.log_prob(y))(members)
-    weights = _along_members(weights, each)
-    return logsumexp(jnp.where(weights == 0, -jnp.inf, each), axis=0, b=weights)
+    # `logsumexp` would give no gradient in a weight of 0.
+    counted = _along_members(weights, each) != 0
+    top = lax.stop_gradient(jnp.where(counted, each, -jnp.inf).max(0))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    below = each - top[None]
+    below = jnp.where(counted | (below < _LARGEST_LOG), below, -jnp.inf)
+    return top + jnp.log(_average(weights, jnp.exp(below)))
 
 
 @_given_members

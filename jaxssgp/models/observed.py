@@ -12,7 +12,7 @@ from .. import fields
 from .._linalg.trees import map_in_batches
 from ..compiling import Use, compiled
 from ..likelihoods import integrals, rowwise
-from ..likelihoods.base import Likelihood, supports, traits_of
+from ..likelihoods.base import Likelihood, is_built_in, supports, traits_of
 from ..likelihoods.discrete import Bernoulli
 from ..likelihoods.rowwise import Rowwise
 from ..planning import lengths
@@ -40,7 +40,8 @@ def _for_each_row(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             process, constants, entries = row
             own = fields.cast(Rowwise(shared, constants), process.mean.dtype)
             std = standard_deviation(process.variance)
-            return function(own.at(own.rows), process.mean, std, *entries)
+            mean = fields.nan_unless(process.mean, own.allows())
+            return function(own.at(own.rows), mean, std, *entries)
 
         return map_in_batches(one, rows, _ROWS_AT_ONCE)
 
@@ -148,7 +149,7 @@ class ObservedPrediction(fields.Module):
 
     def _is_discrete(self) -> bool:
         likelihood = self._likelihood.shared
-        return traits_of(likelihood).counts or isinstance(likelihood, Bernoulli)
+        return traits_of(likelihood).counts or is_built_in(likelihood, Bernoulli)
 
 
 def observe(likelihood: Rowwise, process: Prediction) -> ObservedPrediction:

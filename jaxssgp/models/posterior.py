@@ -167,6 +167,7 @@ class Posterior(fields.Module):
         asked = self._asked(t, inputs, specs)
         if noise:
             asked = observation_model.with_own_columns(asked, self._rows)
+            observation_model.check_drawable(asked)
         reading.check_sites(model, asked.inputs, np.full(len(asked), t is not None), "Draws")
         given = model, self._given, self._info.length, asked, key, read_shape(shape)
         return draws.sample_posterior(*given, noise=bool(noise))

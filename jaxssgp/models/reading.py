@@ -76,6 +76,7 @@ def read_rows(
     table = read_asked(model, t, inputs, specs, fields.default_float(), yerr)
     if with_noise:
         model, table = model._observation_model().take(table)
+        model._observation_model().check_drawable(table)
     check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
     return _planned(
         model, structure_of(model), table, "per row", padding.device_of(t, yerr), others, may_pad

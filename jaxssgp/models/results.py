@@ -3,7 +3,7 @@
 import functools
 import math
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from types import ModuleType
 from typing import Any
 
@@ -81,16 +81,19 @@ def _log_density(xp: ModuleType, mean: Any, variance: Any, y: Any) -> Any:
 
 def _mass_below(xp: ModuleType, mean: Any, variance: Any, y: Any) -> Any:
     exact = variance == 0
-    z = (xp.where(xp.isnan(y), 0, y) - mean) / xp.sqrt(xp.where(exact, 1, variance))
+    z = (xp.where(xp.isfinite(y), y, 0) - mean) / xp.sqrt(xp.where(exact, 1, variance))
     mass = xp.where(exact, z >= 0, (scipy.special.ndtr if xp is np else ndtr)(z))
-    return xp.where(xp.isnan(y), xp.nan, mass)
+    return xp.where(xp.isnan(y + mean), xp.nan, xp.where(xp.isinf(y), y > 0, mass))
 
 
 def _read_levels(levels: Any) -> dict[str, float]:
     """By the suffix of its columns, each level as a fraction."""
     if levels is None:
         return {"": 0.95}
-    fractions = (x / 100 if x > 1 else x for x in np.ravel(levels).tolist())
+    levels = np.ravel(sorted(levels) if isinstance(levels, Set) else levels)
+    if levels.dtype.kind not in "fiu":
+        raise TypeError(f"levels must be numbers, such as (80, 95); got {levels.tolist()}.")
+    fractions = (x / 100 if x > 1 else x for x in levels.tolist())
     return {f"_{100 * fraction:g}": fraction for fraction in fractions}
 
 

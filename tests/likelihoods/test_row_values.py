@@ -1,5 +1,7 @@
 """Binomial, Gamma, Censored and a user's own, against SciPy; and row values in any of them."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,6 +73,52 @@ def test_predictions_of_y(likelihood, reference, y):
     assert_close(prediction.log_prob(y)[0], np.log(expected), 1e-5)
     upper = float(prediction.quantile(0.8)[0])
     assert mass(upper - (1 if density == "pmf" else 1e-3)) < 0.8 < mass(upper) + 1e-5
+
+
+def test_a_subclass_is_integrated_by_its_own_formulas():
+    class Softplus(likelihoods.Poisson):
+        def log_prob(self, y, f):
+            return jax.scipy.stats.poisson.logpmf(y, jax.nn.softplus(f))
+
+        def cdf(self, y, f):
+            return jax.scipy.stats.poisson.cdf(y, jax.nn.softplus(f))
+
+        def moments(self, f):
+            return jax.nn.softplus(f), jax.nn.softplus(f)
+
+    found = observe(Rowwise(Softplus(), {}), ssgp.Prediction(jnp.array([3.0]), jnp.ones(1)))
+    masses = [
+        averaged(lambda f, y=y: stats.poisson.cdf(y, np.logaddexp(0, f)), 3, 1) for y in range(12)
+    ]
+    assert_close(found.mean[0], averaged(lambda f: np.logaddexp(0, f), 3, 1), 1e-7)
+    assert_close(found.cdf([2.0])[0], masses[2], 1e-7)
+    assert found.quantile(0.975) == np.searchsorted(masses, 0.975)
+
+
+def test_a_low_quantile_of_a_very_skewed_gamma():
+    process = ssgp.Prediction(jnp.zeros(1), jnp.ones(1))
+    found = float(observe(Rowwise(likelihoods.Gamma(0.05), {}), process).quantile(0.025)[0])
+    mass = averaged(lambda f: stats.gamma.cdf(found, 0.05, scale=np.exp(f) / 0.05), 0, 1)
+    assert_close(mass, 0.025, 1e-5)
+
+
+def test_a_row_with_no_distribution_gives_an_error_or_nan():
+    key = jax.random.key(0)
+    model = ssgp.LatentGaussianProcess(k.Matern12(2.0), likelihoods.Binomial("n"))
+    posterior = model.condition(T[:3], [0, np.nan, 5], inputs={"n": [9, np.nan, 9]})
+    for values in *posterior.predict(noise=True).interval(), posterior.sample(key, noise=True):
+        assert np.isnan(values).tolist() == [False, True, False]
+    asked = {"t": [5.0, 6.0], "noise": True, "inputs": {"n": [3, 2.5]}}
+    for call in posterior.predict, partial(posterior.sample, key), partial(model.sample, key):
+        with pytest.raises(ValueError, match="Row 1 has a number of trials that is not whole"):
+            call(**asked)
+    traced = jax.jit(lambda n: posterior.predict([5.0, 6.0], noise=True, inputs={"n": n}).mean)
+    assert np.isnan(traced(np.array([2.5, 3]))).tolist() == [True, False]
+    with pytest.raises(ValueError, match="Row 2 has a variance that is not finite and above 0"):
+        posterior.predict(noise=True, likelihood=likelihoods.Gaussian(ssgp.ByRow(lambda t: 2 - t)))
+    with pytest.raises(ValueError, match="reads the column 'm'"):
+        posterior.predict(noise=True, likelihood=likelihoods.Binomial("m"))
+    assert likelihoods.Binomial(3).log_prob(-1, 0.0) == -np.inf
 
 
 def test_a_quantile_of_y_has_derivatives():

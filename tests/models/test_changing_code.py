@@ -189,7 +189,7 @@ def test_threads_share_nothing(tmp_path):
         assert_close(found[number], Dense(gp, T, Y).log_likelihood)
 
 
-def test_every_way_to_read_a_changing_value(set_global, monkeypatch):
+def test_every_way_to_read_a_changing_value(set_global, monkeypatch, tmp_path):
     settings = types.ModuleType("settings_of_a_test")
     monkeypatch.setitem(sys.modules, settings.__name__, settings)
 
@@ -220,6 +220,7 @@ def test_every_way_to_read_a_changing_value(set_global, monkeypatch):
     reads = Reads()
     options = Options()
     name = "level"
+    file = str(tmp_path / "level.txt")
     means = [
         lambda t: Reads().level + 0 * t,
         lambda t: reads["any"] + 0 * t,
@@ -227,11 +228,13 @@ def test_every_way_to_read_a_changing_value(set_global, monkeypatch):
         lambda t: options.level + 0 * t,
         lambda t: level_of(settings) + 0 * t,
         lambda t: getattr(settings, name) + 0 * t,
+        lambda t: np.genfromtxt(file) + 0 * t,
         imports,
     ]
     kernel = kernels.Matern12(6.0)
     for level in 2.0, 3.0:
         set_global(level)
+        np.savetxt(file, [level])
         settings.level = options.level = level
         expected = Dense(ssgp.GaussianProcess(kernel, 0.1, level), T, Y).log_likelihood
         for mean in means:

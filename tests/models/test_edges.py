@@ -114,7 +114,12 @@ def test_results_stay_on_the_datas_device():
 def test_small_things():
     months = ssgp.GaussianProcess(GP.kernel, 0.1, time_unit="M", duration=np.timedelta64(12, "M"))
     assert months.duration == 12
-    assert hash(kernels.Matern32(2.0) + GP.kernel) == hash(kernels.Matern32(2.0) + GP.kernel)
+    for build in (
+        lambda: kernels.Matern32(2.0) + GP.kernel,
+        lambda: ssgp.GaussianProcess(GP.kernel, ssgp.ByGroup("band", {"a": 0.1})),
+        lambda: ssgp.likelihoods.Gamma(2.0),
+    ):
+        assert len({build(), build()}) == 1
     with pytest.warns(UserWarning, match="column 'x'.*flat") as caught:
         ssgp.GaussianProcess(kernels.Matern32(6.0), 0.1, "x").condition(
             T, Y, inputs={"x": T}

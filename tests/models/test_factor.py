@@ -197,6 +197,16 @@ def test_a_mixture_is_not_a_gaussian():
         ssgp.Prediction(means, deviations).mixture([1, 2])
 
 
+def test_slopes_at_a_weight_of_0_and_at_an_infinite_value():
+    both = ssgp.Prediction(np.array([[0.0], [2.0]]), np.ones((2, 1)))
+    slopes = jax.grad(lambda x: both.mixture(x).log_prob([2.0])[0])(np.array([1.0, 0.0]))
+    assert_close(slopes, [0, np.exp(2) - 1])
+    spoilt = ssgp.Prediction(np.array([[0.0], [np.nan]]), np.ones((2, 1)))
+    assert_close(spoilt.mixture([1, 0]).log_prob([0.0])[0], -0.5 * np.log(2 * np.pi))
+    mass = jax.value_and_grad(lambda x: ssgp.Prediction(0 * x, x).cdf(np.inf))(1.0)
+    assert mass == (1, 0)
+
+
 def test_a_mixtures_quantile_far_from_zero_has_a_slope_in_float32(single_precision):
     def upper(shift):
         means = shift + jnp.array([[0.0], [1.0]])

@@ -53,6 +53,12 @@ def test_a_transformed_density_is_that_of_the_observed_rows(steps, y, slope):
     np.testing.assert_allclose(as_argument(distribution, y), expected, rtol=1e-10)
 
 
+def test_an_expanded_distribution_keeps_its_missing_rows():
+    both = TransformedDistribution(transformed().expand((2,)), ExpTransform())
+    np.testing.assert_allclose(both.log_prob(np.exp(Z)), [dense(Z) - np.nansum(Z)] * 2)
+    assert both.sample(jax.random.key(0)).shape == (2, len(T))
+
+
 def test_the_gradient_in_a_transform_skips_the_missing_rows():
     def ours(scale):
         return transformed(AffineTransform(0.0, scale), ExpTransform()).log_prob(np.exp(Z))
