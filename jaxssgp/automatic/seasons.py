@@ -117,7 +117,9 @@ def _background(t: np.ndarray, z: np.ndarray, columns: np.ndarray, on_grid: bool
     x = (t - t.mean()) / np.ptp(t)
     lags = range(1, 2 + (len(t) > 40)) if on_grid else ()
     usable = t >= t[0] + len(lags)
-    earlier = [np.interp(t - lag, t, each) for lag in lags for each in (z, *columns.T)]
+    # Across a gap, an interpolated value would give away part of the row's own.
+    places = [np.searchsorted(t, t - lag + 1e-6) - 1 for lag in lags]
+    earlier = [each[place] for place in places for each in (z, *columns.T)]
     design = np.column_stack([x**0, x, *([] if on_grid else [x * x, x**3]), columns, *earlier])
     return _Regression(t[usable], z[usable], np.zeros((usable.sum(), 0))).adding(design[usable])
 

@@ -15,6 +15,7 @@ from jaxssgp.automatic.building import dates_of
 from jaxssgp.automatic.grids import grid_of
 from jaxssgp.automatic.regressors import column_specs_of
 from jaxssgp.automatic.screening import collapse_in, warn_of_integer_dates
+from jaxssgp.automatic.seasons import find_seasons
 
 from ..dense import assert_close
 
@@ -224,6 +225,15 @@ def test_opening_days_of_a_short_series(days):
     t = dates_where(lambda t: t.day_of_week.isin(days))
     for count in range(20, 50):
         assert list(grid_of(t[:count]).after(5)) == list(t[count : count + 5])
+
+
+@pytest.mark.parametrize("days", [[0, 2, 4], [1, 4], [1, 3, 5], [0, 1, 2, 3, 4]])
+def test_the_week_is_found_between_opening_days(days):
+    for count in 30, 70, 300:
+        t = dates_where(lambda t: t.day_of_week.isin(days))[:count]
+        y = 10 * (t.day_of_week == days[-1]) + noise(count)
+        found = find_seasons(1.0 * grid_of(t).index, y, np.zeros((count, 0)), [7.0], on_grid=True)
+        assert [season.period for season in found] == [7]
 
 
 def test_opening_hours_with_a_half_day_and_stray_rows():
