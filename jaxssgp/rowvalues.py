@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 from . import fields
 from ._linalg.trees import at, choose
 from ._xla.hints import computed_once, first_true
+from ._xla.overflow import overflows
 from .compiling import Use
 from .printing import as_call, formatted
 from .series import ColumnSpec, Inputs, Table, Times
@@ -162,7 +163,7 @@ class ByRow(RowValue):
 
 
 def _without_overflow(function: Callable[..., Any], entries: list[Array]) -> Array:
-    """function(*entries), where a product of integers does not wrap round."""
+    """function(*entries), where arithmetic on integers does not wrap round."""
 
     def with_integers_as(convert: Callable[[Array], Array]) -> Array:
         return jnp.asarray(function(*(convert(x) if x.dtype.kind in "iu" else x for x in entries)))
@@ -172,7 +173,7 @@ def _without_overflow(function: Callable[..., Any], entries: list[Array]) -> Arr
     value = with_integers_as(lambda x: x.astype(int))
     if not integers or fields.default_float() == np.float64:
         return value
-    # With float64 off there is no int64, so floats stand in where they are exact.
+    # With float64 off there is no int64, so floats stand in where they are exact or it is needed.
     try:
         in_floats = with_integers_as(lambda x: x.astype(float))
     except Exception:  # It may index an array with them.
@@ -180,23 +181,8 @@ def _without_overflow(function: Callable[..., Any], entries: list[Array]) -> Arr
     exact = functools.reduce(
         jnp.logical_and, ((abs(x.astype(float)) < 2**24).all() for x in integers)
     )
-    if not _only_multiplies(jax.make_jaxpr(lambda: with_integers_as(lambda x: x.astype(int)))()):
-        return jnp.where(exact, in_floats, value)
-    # Larger integers are rounded as floats. Rounded alike, the two differ widely only by overflow.
-    rounded = with_integers_as(lambda x: x.astype(float).astype(int)).astype(float)
-    overflows = ~jnp.isclose(rounded, in_floats.astype(float), rtol=0.01)
-    return jnp.where(exact | overflows, in_floats, value)
-
-
-def _only_multiplies(program: Any) -> bool:
-    """Whether it multiplies integers, and needs no last digit as a remainder would."""
-    steps = {
-        equation.primitive.name
-        for equation in program.eqns
-        if any(jnp.issubdtype(x.aval.dtype, jnp.integer) for x in equation.outvars)
-    }
-    products = {"mul", "integer_pow", "square"}
-    return bool(steps & products) and steps <= products | {"add", "sub", "convert_element_type"}
+    wraps = overflows(lambda: with_integers_as(lambda x: x.astype(int)))
+    return jnp.where(exact | wraps, in_floats, value)
 
 
 def _check_signature(function: Callable[..., Any], columns: tuple[str, ...]) -> None:

@@ -10,8 +10,15 @@ from ..kernels.hooks import check_state_dim
 from ..models.base import Model
 from ..models.structure import structure_of
 from ..series import ColumnSpec, dates
-from ..series.columns import check_order, first_row, index_of, is_missing_marker, is_number
-from ..series.inputs import column_names, labels_on_host, read_labels
+from ..series.columns import (
+    as_written,
+    check_order,
+    first_row,
+    index_of,
+    is_missing_marker,
+    is_number,
+)
+from ..series.inputs import column_names, read_labels
 from ..warning import warn
 from .history import History
 from .stamps import pandas
@@ -25,7 +32,7 @@ def column_specs_of(inputs: Any) -> list[ColumnSpec]:
     for name in column_names(inputs):
         if not isinstance(name, str):
             raise TypeError(f"The columns of inputs must be named by strings, got {name!r}.")
-        values = labels_on_host(inputs[name]).reshape(-1)
+        values = as_written(inputs[name]).reshape(-1)
         categorical = str(getattr(inputs[name], "dtype", "")) == "category"
         labelled = values.dtype.kind in "OUT" or categorical
         entries = values.tolist() if labelled else []

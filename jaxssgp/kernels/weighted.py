@@ -75,12 +75,16 @@ class Weighted(Combination):
         return 0 if self.stationary else None
 
     def _mean_square_weight(self, extent: Extent) -> Array | float:
-        """1 where the weights are not plain numbers."""
+        """Over the share of y's variance in the outputs that it feeds; 1 unless it is known."""
+        xp = extent.xp
         weight = self.weight
-        weights = list(weight.values.values()) if isinstance(weight, ByGroup) else [weight]
-        if not eqx.is_array(weights[0]):
-            return 1.0
-        return positive_or_one(extent.xp, extent.xp.mean(extent.xp.stack(weights) ** 2))
+        if not isinstance(weight, ByGroup):
+            return positive_or_one(xp, weight**2) if eqx.is_array(weight) else 1.0
+        squares = xp.stack([*weight.values.values()]) ** 2
+        shares = extent.by_label[weight.column].of(tuple(weight.values)).shares
+        feeds = squares / positive_or_one(xp, squares.max())
+        share = positive_or_one(xp, xp.sum(feeds * shares))
+        return positive_or_one(xp, xp.sum(feeds * squares) / share)
 
     def _typical_variance(self, extent: Extent) -> Array | float:
         return self._mean_square_weight(extent) * self.kernel._typical_variance(extent)

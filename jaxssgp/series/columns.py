@@ -49,6 +49,16 @@ def on_host(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be a flat sequence, got a ragged one.") from error
 
 
+def as_written(column: Any) -> np.ndarray:
+    """Its entries as written. NumPy would turn them into strings or floats beside a missing one."""
+    array = np.asarray(column, object if isinstance(column, list | tuple) else None)
+    declared = getattr(column, "dtype", getattr(column, "type", ""))
+    if array.dtype.kind == "f" and "int" in str(declared).lower():
+        entries = getattr(column, "to_pylist", lambda: list(column))()
+        return np.array(entries, object)
+    return array
+
+
 def _with_automatic_axes(array: Any) -> Any:
     """The array on a mesh with automatic axes: explicit ones forbid differencing neighbours."""
     if not all(isinstance(size, int) for size in array.shape):
@@ -183,6 +193,17 @@ def _comparable(a: Any, b: Any) -> bool:
     return alike and len(a) == len(b)
 
 
+def _in_one_form(a: Any, b: Any) -> tuple[Any, Any]:
+    """Two indexes of dates both as periods, or both on the wall clock, if only one of them is."""
+    if (getattr(a, "tz", None) is None) != (getattr(b, "tz", None) is None):
+        a, b = (x.tz_localize(None) if hasattr(x, "tz") else x for x in (a, b))
+    if hasattr(a, "to_period") and hasattr(b, "to_timestamp"):
+        return a.to_period(b.freq), b
+    if hasattr(b, "to_period") and hasattr(a, "to_timestamp"):
+        return a, b.to_period(a.freq)
+    return a, b
+
+
 def _same(a: Any, b: Any) -> bool:
     return bool(a.equals(b) or (a == b).all())
 
@@ -192,11 +213,11 @@ def check_order(t: Any, columns: Mapping[str, object]) -> None:
     if not hasattr(t, "is_monotonic_increasing") or index_of(t) is not None:
         return
     for name, column in columns.items():
-        index = index_of(column)
-        if index is None or not _comparable(index, t) or _same(index, t):
+        index, times = _in_one_form(index_of(column), t)
+        if index is None or not _comparable(index, times) or _same(index, times):
             continue
-        if _same(index.sort_values(), t.sort_values()):
+        if _same(index.sort_values(), times.sort_values()):
             raise ValueError(
                 f"The index of {name} holds the times t in another order, first at row "
-                f"{first_row(index != t)}. Align them, or pass .to_numpy() to pair by position."
+                f"{first_row(index != times)}. Align them, or pass .to_numpy() to pair by position."
             )

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int, Real
 from ..fields import default_float, is_traced
 from . import dates
 from .columns import (
+    as_written,
     check_indexes,
     check_order,
     first_row,
@@ -79,16 +80,6 @@ def _as_label(item: Any) -> Any:
     if type(item).__name__ == "Interval":
         return str(item)
     return item.item() if isinstance(item, np.generic) else item
-
-
-def labels_on_host(column: Any) -> np.ndarray:
-    """Its entries as written. NumPy would turn them into strings or floats beside a missing one."""
-    array = np.asarray(column, object if isinstance(column, list | tuple) else None)
-    declared = getattr(column, "dtype", getattr(column, "type", ""))
-    if array.dtype.kind == "f" and "int" in str(declared).lower():
-        entries = getattr(column, "to_pylist", lambda: list(column))()
-        return np.array(entries, object)
-    return array
 
 
 def listed(labels: Iterable[object]) -> str:
@@ -222,13 +213,16 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
                 f"{name} is traced, so it and the model's labels must be integers; got "
                 f"{array.dtype} and {listed(vocabulary)}. Number the labels, or close over it."
             )
-        matches = array[..., None] == np.array(vocabulary).reshape((1,) * array.ndim + (-1,))
+        labels = np.array(vocabulary).reshape((1,) * array.ndim + (-1,))
+        # A label that the column's type cannot hold would wrap round to another.
+        held = labels.astype(array.dtype)
+        matches = (array[..., None] == held) & (held == labels)
         return jnp.where(matches.any(-1), matches.argmax(-1), -1).astype(jnp.int32)
     categorical = getattr(value, "array", value)
     if hasattr(categorical, "categories") and hasattr(categorical, "codes"):
         known = _codes(np.asarray(categorical.categories), name, vocabulary)
         return np.append(known, np.int32(-1))[np.asarray(categorical.codes)]
-    array = labels_on_host(value)
+    array = as_written(value)
     places = {label: place for place, label in enumerate(vocabulary)}
     if array.dtype != object and len(vocabulary) <= _MOST_COMPARED:
         codes = np.full(array.shape, -1, np.int32)

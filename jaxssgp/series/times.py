@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..fields import default_float, is_traced
 from ..printing import formatted
 from ..warning import warn
 from . import dates
-from .columns import first_row, one_dimensional, read_column, stays_on_device
+from .columns import as_written, first_row, one_dimensional, read_column, stays_on_device
 
 
 @jax.tree_util.register_dataclass
@@ -225,6 +226,21 @@ def _from_integers(column: Any, dated: bool | None) -> Times:
     return Times((rounded, (coarse - rounded) + fine), dated)
 
 
+def _may_be_rounded_integers(value: Any, column: np.ndarray) -> bool:
+    """Whether `value` holds large integers, which a missing one made into the floats `column`."""
+    if type(value) is np.ndarray and value.dtype != object:
+        return False
+    missing = np.isnan(column)
+    if not missing.any() or not (np.abs(column) > 2**53).any():
+        return False
+    return all(isinstance(x, numbers.Integral) for x in as_written(value).ravel()[~missing])
+
+
+def _from_integers_with_gaps(value: Any, missing: np.ndarray) -> Times:
+    whole = np.array(np.where(missing, 0, as_written(value).ravel()).tolist())
+    return _from_integers(whole, False).map(lambda part: np.where(missing, np.nan, part))
+
+
 def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
     """One-dimensional times from numbers, datetimes or durations."""
     if isinstance(value, Times):
@@ -240,6 +256,8 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
     if column.dtype.kind in "iu":
         return _from_integers(column, dated)
     if isinstance(column, np.ndarray) and column.dtype.itemsize >= 8:
+        if _may_be_rounded_integers(value, column):
+            return _from_integers_with_gaps(value, np.isnan(column))
         return split(column.astype(np.float64, copy=False))
     return Times((column.astype(default_float()),), dated)
 

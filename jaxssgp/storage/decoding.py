@@ -119,7 +119,7 @@ class Decoder:
         value = structure.unflatten([saved[path] for path in expected])
         settings = description["settings"]
         try:
-            return reveal_static(with_settings(value, settings))
+            return reveal_static(with_settings(value, settings, description.get("constants", {})))
         except LookupError as error:
             raise _Refusal(
                 f"holds a {name} with {error}. Give `like` the saved structure."

@@ -28,7 +28,7 @@ from ..series import Times
 from ..statespace.steps import Belief
 from ..statics import dotted, hide_static, reveal_static
 from ..warning import silenced
-from .settings import settings_of
+from .settings import constants_of, settings_of
 
 CLASSES: dict[str, Any] = {
     f"{module.__name__.rpartition('.')[2]}.{name}": getattr(module, name)
@@ -192,6 +192,7 @@ class Encoder:
                 "leaves": [self.array(_as_jax_holds(leaf)) for _, leaf in pairs],
                 "paths": [dotted(path) for path, _ in pairs],
                 "settings": settings_of(value),
+                "constants": constants_of(value),
             }
         # What its constructor would refuse, such as a batch from vmap, could not be loaded.
         with silenced():

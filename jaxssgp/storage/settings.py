@@ -1,24 +1,39 @@
 """The plain values inside a user's own module, such as a size or a name, which are not leaves."""
 
 import dataclasses
+import datetime
+import enum
 import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..fields import altered
 from ..statics import Static
 
+# A file cannot build these, but it can tell whether `like` has the same.
+_COMPARED = (enum.Enum, complex, bytes, range, slice, np.generic, datetime.date, datetime.timedelta)
+Visit = Callable[[str, Any], Any]
 
-def _mapped(node: Any, function: Callable[[str, Any], Any], path: str = "") -> Any:
-    """A copy with function(path, value) in place of each plain value or empty sequence."""
+
+def _mapped(node: Any, function: Visit, note: Visit = lambda *_: None, path: str = "") -> Any:
+    """A copy with function(path, value) in place of each plain value or empty sequence.
+
+    `note` is told of a dict's keys, a set's members and each compared value, as text.
+    """
 
     def inner(key: Any, child: Any) -> Any:
-        return _mapped(child, function, f"{path}.{key}")
+        return _mapped(child, function, note, f"{path}.{key}")
 
     if isinstance(node, Static):
-        return Static.of(_mapped(node.revealed, function, f"{path}.value"))
+        return Static.of(_mapped(node.revealed, function, note, f"{path}.value"))
+    if isinstance(node, _COMPARED):
+        note(path, str(node))
+    if type(node) in (dict, set, frozenset):
+        members = (str(x) for x in node if isinstance(x, (str, int, float, *_COMPARED)))
+        note(path, str(sorted(members)))
     is_empty = type(node) in (tuple, list) and not node
     if node is None or is_empty or type(node) in (str, int, float, bool):
         return function(path, node)
@@ -41,12 +56,22 @@ def settings_of(module: Any) -> dict[str, Any]:
     return settings
 
 
-def with_settings(module: Any, settings: dict[str, Any]) -> Any:
+def constants_of(module: Any) -> dict[str, str]:
+    """By path, the text of each value that a file can only compare."""
+    constants: dict[str, str] = {}
+    _mapped(module, lambda _, value: value, constants.setdefault)
+    return constants
+
+
+def with_settings(module: Any, settings: dict[str, Any], constants: dict[str, str]) -> Any:
     """A value that `settings` lacks stays, so a class can gain a field and still load.
 
     Raises:
-        LookupError: with the path of a sequence whose length is not the saved one.
+        LookupError: with the path of a constant, or of a sequence's length, that is not as saved.
     """
+    for path, text in constants_of(module).items():
+        if constants.get(path, text) != text:
+            raise LookupError(f"{constants[path]} in {path[1:]}, but `like` has {text}")
     saved, own = map(_sequence_lengths, (settings, settings_of(module)))
     for path in saved.keys() & own.keys():
         if saved[path] != own[path]:

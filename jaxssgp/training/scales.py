@@ -24,6 +24,8 @@ from ..statespace.steps import Scalar
 _LARGEST_SCALED_MEAN = 16
 # A label with fewer rows says too little of its own scale, and gets that of all the rows.
 _FEWEST_ROWS_FOR_A_SCALE = 4
+# But its own values still show its units, to within this factor of a variance.
+_DOUBT = 30
 
 
 def _average(xp: ModuleType, values: Array, rows: Bool[Array, " n"]) -> Scalar:
@@ -55,7 +57,11 @@ def _label_extent(extent: Extent, table: Table, column: str, residuals: Array) -
     def mean_squares(errors: Array) -> Array:
         found = _by_label(xp, xp.nan_to_num(errors) ** 2, codes, len(labels)) / xp.maximum(rows, 1)
         usable = (rows >= _FEWEST_ROWS_FOR_A_SCALE) & (found > _rounding(centres))
-        return xp.where(usable & xp.isfinite(extent.centre), found, extent.variance)
+        size = found + centres**2
+        most = xp.where(size > 0, _DOUBT * size, np.inf)
+        borrowed = xp.clip(extent.variance, found / _DOUBT, most)
+        own = xp.where(usable, found, borrowed)
+        return xp.where(xp.isfinite(extent.centre), own, extent.variance)
 
     within = mean_squares(table.y - centres[codes]).astype(table.y.dtype)
     shares = (mean_squares(residuals) / extent.variance).astype(table.y.dtype)

@@ -48,9 +48,22 @@ def test_wide_integers_with_float64_off(single_precision):
         lambda t, a, b: (3 * a - 1) % 7,
         lambda t, a, b: 2 * (a - 20_000_000),
         lambda t, a, b: b * b > 5,
+        lambda t, a, b: (100 * a + 100 * a) / 2,
+        lambda t, a, b: abs(-a * b // 1000),
+        lambda t, a, b: (b > 5) * a**2,
     ):
         gp = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, ssgp.ByRow(formula, "a", "b"))
         assert_close(gp.factor(T, inputs=inputs).mean, formula(T, **inputs), 1e-6)
+    gp = ssgp.GaussianProcess(gp.kernel, 0.1, ssgp.ByGroup("g", {2**32 + 1: 0.0, 1: 5.0}))
+    means = jax.jit(lambda g: gp.factor(T, inputs={"g": g}).mean)(np.ones(60, np.int32))
+    assert (means == 5).all()
+
+
+def test_a_missing_time_rounds_no_other():
+    times = [1_700_000_000_000_000_000 + i for i in range(60)]
+    masked = np.ma.masked_equal([*times, 0], 0)
+    for t in [*times, None], pd.array([*times, None], "Int64"), masked:
+        assert_close(GP.log_likelihood(t, [*Y, np.nan]), GP.log_likelihood(T, Y))
 
 
 def test_indexes_are_aligned_or_refused():
@@ -62,6 +75,8 @@ def test_indexes_are_aligned_or_refused():
         (series.index, np.arange(60)),
         (dates.as_unit("s"), dates),
         (dates.tz_convert("Asia/Tokyo"), dates),
+        (dates, dates.tz_localize(None)),
+        (dates.tz_localize(None).to_period(), dates),
     ]:
         assert_close(GP.log_likelihood(t, series.set_axis(index)), GP.log_likelihood(T, Y))
         with pytest.raises(ValueError, match="another order"):

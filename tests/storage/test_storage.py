@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+import uuid
 import zipfile
 from pathlib import Path
 
@@ -294,6 +295,21 @@ def test_a_static_sequence_is_the_saved_one_or_is_refused(path):
         else:
             with pytest.raises(ValueError, match="entries in periods"):
                 ssgp.load(path, like=like)
+
+
+def test_other_constants_must_be_the_saved_ones(path):
+    for saved, own in [
+        ({"week": 7, "year": 365}, {"week": 1}),
+        ({"year": 7}, {"week": 7}),
+        ((uuid.SafeUUID.safe,), (uuid.SafeUUID.unsafe,)),
+        (frozenset([7]), frozenset([1])),
+        (range(3), range(4)),
+    ]:
+        models = [ssgp.GaussianProcess(GP.kernel, 0.1, Waves(x)) for x in (saved, own)]
+        ssgp.save(path, models[0])
+        assert ssgp.load(path, like=models[0]).mean.periods == saved
+        with pytest.raises(ValueError, match="in periods.*but `like` has"):
+            ssgp.load(path, like=models[1])
 
 
 class Capped(eqx.Module):

@@ -35,6 +35,31 @@ def test_round_number_starts_on_the_nile(unit):
         assert result.log_likelihood == pytest.approx(NILE_MAXIMUM, abs=1e-3), start
 
 
+@pytest.mark.parametrize("shared", [True, False], ids=["one process", "one for each"])
+def test_outputs_in_any_units_of_which_one_has_few_rows(shared):
+    rng = np.random.default_rng(1)
+    t = np.sort(rng.uniform(0, 100, 150))
+    output = rng.permutation([*rng.integers(0, 2, 147), 2, 2, 2])
+    y = 3 + np.sin(t / 7) * np.array([1, -1, 0.7])[output] + 0.1 * rng.standard_normal(150)
+
+    def each(values):
+        return ssgp.ByGroup("output", dict(enumerate(values)))
+
+    def best(units):
+        if shared:
+            weights = units[:, None] * [[0.5], [0.4], [0.3]]
+            groups = kernels.Groups("output", range(3), units**2 / 2, weights)
+            kernel, fixed = groups * kernels.Matern12(10.0), ["matern12.variance"]
+        else:
+            terms = (kernels.Matern12(10.0, unit**2) for unit in units)
+            kernel, fixed = sum(map(kernels.Weighted, terms, map(each, np.eye(3)))), ["*.weight.*"]
+        gp = ssgp.GaussianProcess(kernel, each(units**2 / 10), each(0 * units))
+        result = ssgp.fit(gp, t, y * units[output], inputs={"output": output}, fixed=fixed)
+        return result.log_likelihood + np.log(units[output]).sum()
+
+    assert best(np.array([1e8, 1e4, 1e-4])) == pytest.approx(best(np.ones(3)), abs=0.01)
+
+
 def test_the_same_under_jit_and_vmap():
     run = jax.jit(jax.vmap(lambda t, x: ssgp.fit(matern(x), t, FLOW)))
     results = run(np.stack([YEARS, YEARS[::-1] * 365.25]), jnp.array([1.0, 0.01]))
