@@ -10,6 +10,8 @@ from .sample import Sample, robust_std
 
 _ANOMALY = 8.0
 """How many robust standard deviations make an outlier or a shift in level."""
+_INCOMPLETE = 4.5
+"""And how many make a low last row, which is often a period that is not yet complete."""
 
 
 class Weights(NamedTuple):
@@ -45,13 +47,18 @@ def likeliest_shift(
     return row if abs(scores[row]) / math.sqrt(information) > threshold else None
 
 
-def worst_outliers(sample: Sample, weights: Weights) -> np.ndarray:
-    """Which rows are outliers, and at least half as far off as the worst row."""
+def worst_outliers(sample: Sample, weights: Weights, *, seasonal: bool) -> np.ndarray:
+    """Which rows are outliers, and at least half as far off as the worst row.
+
+    With no season, a low last row is too often a real fall to be judged more harshly than others.
+    """
     sizes = np.abs(weights.errors)
     # An outlier makes its neighbours look wrong too.
     peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
-    threshold = max(3, _ANOMALY * robust_std(sizes[sample.seen]), sizes.max() / 2)
-    outliers = peaks & (sizes > threshold)
+    spread = robust_std(sizes[sample.seen])
+    outliers = peaks & (sizes > max(3, _ANOMALY * spread, sizes.max() / 2))
+    if seasonal and sample.y[-1] >= 0:
+        outliers[-1] |= -weights.errors[-1] >= max(3, _INCOMPLETE * spread, sizes.max())
     nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
     if len(nonzero) < sample.seen.sum() / 2:
         # Rare events are all that such a series holds, so each is judged beside the others.

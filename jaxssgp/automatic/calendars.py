@@ -20,6 +20,8 @@ Days = np.ndarray
 """Whole days since 1970."""
 _YEARS_AHEAD = 30
 _MOST_RECURRING = 12
+_FEASTS = (1124, 1118, 1125)
+"""The keys of weeks that end on Christmas Day, begin by then, or begin by New Year's Day."""
 _PEAK = 4.0
 """How many robust standard deviations from its neighbours a day must lie to count as a peak."""
 
@@ -199,7 +201,8 @@ def _recurring(is_peak: np.ndarray, keys: np.ndarray, choices: int) -> tuple[flo
         # Weekly rows leave the date open by a few days, and by a week more for each further week.
         tied = np.flatnonzero(surprise == surprise.max())
         run = np.count_nonzero(tied - tied[0] == np.arange(len(tied)))
-        best = tied[((run - 1) % width + 1) // 2]
+        likely = tied[np.isin(values[tied], _FEASTS)] if run <= width else []
+        best = likely[0] if len(likely) else tied[((run - 1) % width + 1) // 2]
         total += float(surprise[best])
         chosen.append(int(values[best]))
         is_peak = is_peak & (places != best).all(1)

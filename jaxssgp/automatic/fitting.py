@@ -79,7 +79,7 @@ def autofit(
     if likelihood:
         counts.check_counts(table)
     screening.warn_of_integer_dates(times)
-    screening.warn_of_stacked_series(table, grid)
+    screening.warn_of_stacked_series(table)
     days = {}
     if events is not None:
         rows = dates_of(times, observed, grid, unit)

@@ -25,6 +25,8 @@ from .stamps import pandas
 
 _FAR = 10.0
 """How many times its past range a column must stray before a forecast warns of it."""
+_PLACEHOLDER = re.compile(r"(\W*|#?n/?a|null|none|missing|unknown)$", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"([A-Z]{3})?-?\d+\.\d+[A-Za-z]{0,3}$")
 
 
 def column_specs_of(inputs: Any) -> list[ColumnSpec]:
@@ -54,9 +56,9 @@ def _warn_of_stray_text(name: str, entries: list[Any]) -> None:
     """Each spelling becomes a label of its own, which is seldom meant of numbers or of variants."""
     rows = {text: row for row, text in reversed(list(enumerate(entries))) if isinstance(text, str)}
     words = sorted((text for text in rows if not is_number(text)), key=rows.__getitem__)
-    # Placeholders such as "-" do not count either way.
+    # Placeholders such as "-" and "n/a" do not count either way.
     bare = [re.sub(r"[\s,%$£€¥]", "", x) for x in entries if isinstance(x, str)]
-    numbers = [is_number(x) for x in bare if re.search(r"\w", x)]
+    numbers = [is_number(x) or bool(_WITH_UNIT.match(x)) for x in bare if not _PLACEHOLDER.match(x)]
     numbers += [True for x in entries if isinstance(x, int | float) and x == x]
     numeric = sum(numbers) > 0.8 * len(numbers)
     if numeric and (words or any("." in text for text in rows)):

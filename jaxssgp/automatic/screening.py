@@ -6,7 +6,6 @@ import numpy as np
 
 from ..series import Table, Times
 from ..warning import warn
-from .grids import Grid
 from .sample import robust_std
 
 _SHORTEST_WITH_AN_EPISODE = 20
@@ -32,6 +31,25 @@ def warn_of_integer_dates(t: Any) -> None:
                 f"The times, such as {int(values[0])}, look like dates written as integers, whose "
                 f"steps are uneven. Convert them with pandas.to_datetime(t, format={pattern!r})."
             )
+            return
+    if kind := _other_kind_of_date(values):
+        warn(
+            f"The times, such as {int(values[0])}, look like dates written as integers, {kind}, "
+            "whose steps are uneven. Convert them to datetimes or periods."
+        )
+
+
+def _other_kind_of_date(values: np.ndarray) -> str | None:
+    """A form that counting could spell too, so the values must be seen to carry over."""
+    for kind, base, last in ("YYYYQ", 10, 4), ("YYYYWW", 100, 53), ("YYMMDD", 100, 31):
+        head, tail = np.divmod(values, base)
+        if kind == "YYMMDD":
+            valid = (head >= 100) & (head < 10_000) & (head % 100 >= 1) & (head % 100 <= 12)
+        else:
+            valid = (head > 1800) & (head < 2200)
+        if (valid & (tail >= 1) & (tail <= last)).all() and np.ptp(head) and np.ptp(tail):
+            return kind
+    return None
 
 
 def _spans_days(hours: np.ndarray) -> bool:
@@ -39,11 +57,11 @@ def _spans_days(hours: np.ndarray) -> bool:
     return bool((hours % 100 < 24).all() and np.ptp(hours // 100))
 
 
-def warn_of_stacked_series(table: Table, grid: Grid | None) -> None:
-    if grid is None or table.inputs.vocabularies:
-        return
-    _, counts = np.unique(grid.index, return_counts=True)
-    if np.mean(counts > 1) > 0.3:
+def warn_of_stacked_series(table: Table) -> None:
+    """Of rows at one time that no column of labels tells apart."""
+    rows = np.column_stack([table.times.to_numpy(), *table.inputs.codes.values()])
+    _, counts = np.unique(rows[np.isfinite(table.times.value)], axis=0, return_counts=True)
+    if np.mean(counts > 1) > 0.2:
         warn(
             f"Many of the times have several rows, up to {counts.max()}, which are pooled as one "
             "series. If these are several series in a long table, call autofit on each, or "

@@ -31,6 +31,8 @@ _TRANSFORM_GAIN = 1.5
 """How far a doubtful season, or another transform, must raise the score to be chosen."""
 _LOGARITHM_HANDICAP = 30.0
 """With no season to show that it is right, a logarithm's exponential trend is seldom worth it."""
+_NOISIEST_LOGARITHM = 0.8
+"""Beyond this variance, y's mean would rest on a tail that the data have not shown."""
 
 
 Seasons = Callable[[Sample, np.ndarray], list[Season]]
@@ -55,7 +57,11 @@ class Trial(NamedTuple):
 
 
 def _handicap(transform: PowerTransform, like: Trial) -> float:
-    return 0.0 if transform.power or like.seasons else _LOGARITHM_HANDICAP
+    if transform.power:
+        return 0.0
+    if like.transform == transform and like.noise * like.spread**2 > _NOISIEST_LOGARITHM:
+        return math.inf
+    return 0.0 if like.seasons else _LOGARITHM_HANDICAP
 
 
 def _merit(trial: Trial) -> float:
@@ -248,7 +254,7 @@ class Search:
             if shift and shift not in self.shifts:
                 self.shifts.append(shift)
                 return True
-        outliers = worst_outliers(sample, weights)
+        outliers = worst_outliers(sample, weights, seasonal=bool(trial.seasons))
         if not outliers.any() or self.length - count + outliers.sum() > 2 + self.length / 20:
             return False
         self.sample = sample._replace(y=np.where(outliers, np.nan, sample.y))

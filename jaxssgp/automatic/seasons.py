@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-_USUAL = (4.0, 7.0, 12.0, 24.0, 48.0, 52.1775, 168.0, 365.25)
+_WEEKS_IN_A_YEAR = 52.1775
+_USUAL = (4.0, 7.0, 12.0, 24.0, 48.0, _WEEKS_IN_A_YEAR, 96.0, 144.0, 168.0, 288.0, 365.25)
 """Where times are plain numbers, the lengths that seasons tend to have."""
 _HARMONICS = (1, 2, 3, 6, 12, 18)
 """Counts are rounded to these, so that a few compiled programs serve all series."""
+_SIMPLE_RATIOS = (2, 3, 4, 6)
 _MOST_SEASONS = 3
 _MOST_ROWS = 30_000
 _FEWEST_STEPS = 3.5
@@ -179,6 +181,15 @@ def _fundamental(fit: _Regression, period: float, on_grid: bool) -> float:
     return longer if on_grid and not period % 1 else _refined(fit, longer, on_grid)
 
 
+def _or_its_fundamental(fit: _Regression, usual: Season, chosen: list[Season]) -> Season:
+    """A season of a usual length, or the longer one of which it is only a harmonic."""
+    period = _fundamental(fit, usual.period, on_grid=True)
+    if period / usual.period not in _SIMPLE_RATIOS:
+        return usual
+    whole = season_of(period, chosen, on_grid=True)
+    return whole._replace(evidence=usual.evidence, trials=usual.trials)
+
+
 def _from_periodogram(
     fit: _Regression, chosen: list[Season], rivals: list[Season], on_grid: bool
 ) -> Iterable[Season]:
@@ -246,6 +257,10 @@ def find_seasons(
         # A week's harmonics hold the day's first, but the day is a season of its own.
         within = [x for x in found if x.is_sure and x.evidence > best.evidence / 5]
         best = next((x for x in within if abs(best.period / x.period - 7) < 1e-6), best)
+        if on_grid and not calendar and best.period in known:
+            best = _or_its_fundamental(fit, best, chosen)
+            # The steps are then no weeks, or else this is their year.
+            known.pop(_WEEKS_IN_A_YEAR, None)
         fit = fit.adding(_waves(fit.t, best.period, best.harmonics))
         known.pop(best.period, None)
         if on_grid and not calendar and best.period > 7 and 7 * best.period <= span / 1.9:
@@ -257,7 +272,7 @@ def find_seasons(
 def _is_part(part: Season, whole: Season) -> bool:
     ratio = whole.period / part.period
     divides = round(ratio) > 1 and abs(ratio - round(ratio)) < 1e-3
-    return divides and (round(ratio) in (2, 3, 4, 6) or part.period < _FEWEST_STEPS)
+    return divides and (round(ratio) in _SIMPLE_RATIOS or part.period < _FEWEST_STEPS)
 
 
 def _without_parts(chosen: list[Season], on_grid: bool) -> list[Season]:

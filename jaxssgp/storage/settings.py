@@ -31,6 +31,7 @@ def _mapped(node: Any, function: Visit, note: Visit = lambda *_: None, path: str
         return Static.of(_mapped(node.revealed, function, note, f"{path}.value"))
     if isinstance(node, _COMPARED):
         note(path, str(node))
+        return node
     if type(node) in (dict, set, frozenset):
         members = (str(x) for x in node if isinstance(x, (str, int, float, *_COMPARED)))
         note(path, str(sorted(members)))

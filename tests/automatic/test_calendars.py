@@ -70,10 +70,20 @@ def test_what_recurs_on_the_calendar_is_forecast(frequency, count, rule):
         ("D", 800, lambda t: t.is_quarter_end),
         ("D", 1100, lambda t: (t.month == 12) & (t.day >= 20) & (t.day <= 24)),
         ("W-MON", 313, lambda t: (t.month == 12) & (t.day >= 12) & (t.day <= 25)),
+        ("W-SUN", 261, lambda t: (t.month == 12) & (t.day >= 25)),
         ("W-MON", 150, lambda t: t.day <= 7),
         ("D", 800, lambda t: t.day < 0),
     ],
-    ids=["five days", "the last three", "quarters", "Advent", "two weeks", "first weeks", "none"],
+    ids=[
+        "five days",
+        "the last three",
+        "quarters",
+        "Advent",
+        "two weeks",
+        "Christmas",
+        "first weeks",
+        "none",
+    ],
 )
 def test_the_dates_of_recurring_peaks(frequency, count, rule):
     t = pd.date_range("2018", periods=count + (365 if frequency == "D" else 52), freq=frequency)
@@ -149,12 +159,21 @@ def test_a_days_season_follows_the_wall_clock(end, tmp_path):
     [
         (slice(50, 59), [0.5, 0.02, 0, 0, 0.01, 0.05, 0.1, 0.3, 0.6]),
         (slice(97, 98), [0.2]),
+        (slice(97, 98), [0.65]),
         (slice(92, 97), 0.05),
         (slice(50, 56), [0.01, -0.01, 0, 0.02, -0.02, 0.01]),
         ([20, *range(60, 72)], 0.05),
         ([*range(60, 72), 97], 0.2),
     ],
-    ids=["a closure", "an incomplete last month", "just ended", "refunds", "and a dip", "both"],
+    ids=[
+        "a closure",
+        "an incomplete last month",
+        "two thirds of one",
+        "just ended",
+        "refunds",
+        "and a dip",
+        "both",
+    ],
 )
 def test_an_episode_is_set_aside_and_the_season_stays(rows, factors):
     y = SEASONAL * np.exp(0.05 * noise(110))
@@ -182,6 +201,9 @@ def test_the_mean_of_erratic_or_rare_demand():
     for seed in range(8):
         y = np.ceil(np.random.default_rng(seed).exponential(60, 26))
         assert ssgp.autofit(MONTHS[:26], y).forecast(12).mean.max() < 2.2 * y.mean()
+        for shape in 0.3, 0.6:
+            y = np.random.default_rng(seed).gamma(shape, 100, 60)
+            assert ssgp.autofit(MONTHS[:60], y).forecast(12).mean.mean() < 2 * y.mean()
     y = np.random.default_rng(2).poisson(0.03, 240)
     assert ssgp.autofit(np.arange(240), y).forecast(5).mean.max() < 1.7 * y.mean()
 
@@ -271,16 +293,27 @@ def test_untidy_tables_are_named():
     for prices in ["$4.99", "$5"], ["1,299", "980"], ["12%", "7%"], ["-", "2.5"]:
         with pytest.warns(UserWarning, match="'price' holds numbers as text.* row 0"):
             column_specs_of({"price": prices})
+    for prices in ["n/a", "n/a", "2.5"], ["USD 1.10", "USD 2.00"], ["1.5 kg", "2.0 kg"]:
+        with pytest.warns(UserWarning, match="'price' holds numbers as text.* row 0"):
+            column_specs_of({"price": prices})
     hours = pd.date_range("2024-02-01", periods=60, freq="h")
     for pattern in "%Y%m%d%H", "%Y%m%d%H%M%S":
         with pytest.warns(UserWarning, match=f"look like dates.*'{pattern}'"):
             warn_of_integer_dates(hours.strftime(pattern).astype(int))
-    warn_of_integer_dates(2_000_010_100 + np.arange(60))
+    for kind, t in {
+        "YYYYQ": (10 * MONTHS.year + MONTHS.quarter).unique(),
+        "YYYYWW": pd.date_range("2020", periods=60, freq="W").strftime("%G%V").astype(int),
+        "YYMMDD": pd.date_range("2024", periods=60).strftime("%y%m%d").astype(int),
+    }.items():
+        with pytest.warns(UserWarning, match=f"look like dates.*{kind}"):
+            warn_of_integer_dates(t)
+    for first in 2_000_010_100, 20_001, 200_001, 240_101:
+        warn_of_integer_dates(first + np.arange(60))
     with pytest.warns(UserWarning, match="'offer' has 'yes ' in row 2 and 'Yes' in row 0"):
         column_specs_of({"offer": ["Yes", "no", "yes ", "no"]})
     with pytest.warns(UserWarning, match="20120101, look like dates"):
         ssgp.autofit(MONTHS.strftime("%Y%m%d").astype(int), noise(110), periods=())
     with pytest.warns(UserWarning, match="several series.*StatsForecastModel"):
-        ssgp.autofit(MONTHS[:50].append(MONTHS[:50]), noise(100), periods=())
+        ssgp.autofit(MONTHS[:48].append(MONTHS[36:48]), noise(60), periods=())
     with pytest.raises(ValueError, match="uneven: row 1, at 1.37"):
         ssgp.autofit([0, 1.37, 2.3, 3.1, 4.8, 5.1], noise(6)).forecast(1)

@@ -67,6 +67,16 @@ def periods_of(t, y, on_grid=True):
     return [season.period for season in found if season.evidence > 14]
 
 
+@pytest.mark.parametrize("day", [24, 48, 96, 144])
+def test_a_harmonic_of_the_day_is_no_season(day):
+    t = np.arange(42.0 * day)
+    hour = t % day * 24 / day
+    peaks = np.exp(-((hour - 8) ** 2) / 4) + 1.1 * np.exp(-((hour - 19) ** 2) / 4)
+    y = peaks * np.where(t // day % 7 > 4, 25, 50) + np.random.default_rng(0).normal(0, 2, len(t))
+    found = find_seasons(t, y, np.zeros((len(t), 0)), None, on_grid=True)
+    assert [season.period for season in found] == [day, 7 * day]
+
+
 def test_seasons_of_any_length():
     t, noise = np.arange(1500.0), 0.3 * RNG.standard_normal(1500)
     assert periods_of(t, np.sin(2 * np.pi * t / 17.3) + noise) == [pytest.approx(17.3, rel=1e-3)]

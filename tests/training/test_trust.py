@@ -55,7 +55,7 @@ def test_outputs_in_any_units_of_which_one_has_few_rows(shared):
             kernel, fixed = sum(map(kernels.Weighted, terms, map(each, np.eye(3)))), ["*.weight.*"]
         gp = ssgp.GaussianProcess(kernel, each(units**2 / 10), each(0 * units))
         result = ssgp.fit(gp, t, y * units[output], inputs={"output": output}, fixed=fixed)
-        return result.log_likelihood + np.log(units[output]).sum()
+        return float(result.log_likelihood) + np.log(units[output]).sum()
 
     assert best(np.array([1e8, 1e4, 1e-4])) == pytest.approx(best(np.ones(3)), abs=0.01)
 
