@@ -13,6 +13,7 @@ from ..series import Times, dates, read_times
 from ..series.columns import is_missing_marker
 from ..warning import warn
 from . import stamps as clock
+from .opening import weekdays
 from .sample import robust_std, running_median
 from .stamps import DAY, HOUR
 
@@ -20,8 +21,8 @@ Days = np.ndarray
 """Whole days since 1970."""
 _YEARS_AHEAD = 30
 _MOST_RECURRING = 12
-_FEASTS = (1124, 1118, 1125)
-"""The keys of weeks that end on Christmas Day, begin by then, or begin by New Year's Day."""
+_CHRISTMAS = 1124
+"""Its key among the days of the month, once a year."""
 _PEAK = 4.0
 """How many robust standard deviations from its neighbours a day must lie to count as a peak."""
 
@@ -160,11 +161,13 @@ def recurring_peaks(rows: Dates, y: np.ndarray, known: list[Windows]) -> Iterato
     keys = clock.calendar_keys(horizon)
     # A row stands for each of the days since the last row.
     places = np.subtract.outer(days - horizon[0], np.arange(width))
+    # A week that is stamped on a Monday begins then, and any other ends on its stamp.
+    christmas = _CHRISTMAS - 6 * bool((weekdays(days * DAY) == 0).all())
     room = _MOST_RECURRING
     while room:
         # A peak of several days is judged whole, since one day of it fits many a rule.
         found = [
-            (*_recurring(peaks == sign, key[places], _choices(name)), name)
+            (*_recurring(peaks == sign, key[places], _choices(name), christmas), name)
             for name, key in keys.items()
             for sign in (1, -1)
         ]
@@ -183,8 +186,13 @@ def _choices(name: str) -> int:
     return 366 if "year" in name else 92 if "quarter" in name else 31
 
 
-def _recurring(is_peak: np.ndarray, keys: np.ndarray, choices: int) -> tuple[float, list[int]]:
-    """−log of the chance that some keys have so many peaks by luck, and those keys, best first."""
+def _recurring(
+    is_peak: np.ndarray, keys: np.ndarray, choices: int, likeliest: int
+) -> tuple[float, list[int]]:
+    """−log of the chance that some keys have so many peaks by luck, and those keys, best first.
+
+    `likeliest` is the key to take where the data cannot tell it from its neighbours.
+    """
     width = keys.shape[1]
     values, places = np.unique(keys, return_inverse=True)
     places = places.reshape(keys.shape)
@@ -201,8 +209,9 @@ def _recurring(is_peak: np.ndarray, keys: np.ndarray, choices: int) -> tuple[flo
         # Weekly rows leave the date open by a few days, and by a week more for each further week.
         tied = np.flatnonzero(surprise == surprise.max())
         run = np.count_nonzero(tied - tied[0] == np.arange(len(tied)))
-        likely = tied[np.isin(values[tied], _FEASTS)] if run <= width else []
-        best = likely[0] if len(likely) else tied[((run - 1) % width + 1) // 2]
+        best = tied[((run - 1) % width + 1) // 2]
+        if run <= width and likeliest in values[tied]:
+            best = np.searchsorted(values, likeliest)
         total += float(surprise[best])
         chosen.append(int(values[best]))
         is_peak = is_peak & (places != best).all(1)
