@@ -15,7 +15,13 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.extend.core import (
+    ClosedJaxpr,  # pyright: ignore[reportPrivateImportUsage]
+    Jaxpr,
+    JaxprEqn,
+    Var,
+    jaxpr_as_fun,
+)
 from jaxtyping import Array, PyTree
 
 from .batching import batch_is_below, has_varying

@@ -5,7 +5,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import (
+    ClosedJaxpr,  # pyright: ignore[reportPrivateImportUsage]
+    jaxpr_as_fun,
+)
 from jaxtyping import Array, Bool
 
 _GROWING = {
@@ -26,7 +29,8 @@ def overflows(function: Callable[[], object]) -> Bool[Array, ""]:
     steps = [
         step
         for step in program.eqns
-        if step.primitive.name in _GROWING and step.outvars[0].aval.dtype == jnp.int32
+        if step.primitive.name in _GROWING
+        and getattr(step.outvars[0].aval, "dtype", None) == jnp.int32
     ]
     operands = [operand for step in steps for operand in step.invars]
     giving_operands = ClosedJaxpr(program.jaxpr.replace(outvars=operands), program.consts)

@@ -206,9 +206,8 @@ class Encoder:
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             data = self.array(jax.random.key_data(value))
             return {"type": "key", "data": data, "impl": str(jax.random.key_impl(value))}
-        if not jnp.isdtype(
-            value.dtype, ("bool", "integral", jnp.float16, jnp.float32, jnp.float64)
-        ):
+        is_standard_float = value.dtype in (np.float16, np.float32, np.float64)
+        if not (is_standard_float or jnp.isdtype(value.dtype, ("bool", "integral"))):
             raise TypeError(f"save cannot store an array of {value.dtype}; convert it to float32.")
         self.arrays.append(np.asarray(value))
         return {"type": "array", "index": len(self.arrays) - 1}
