@@ -71,19 +71,28 @@ def inverse(M: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def solve_shifted(
-    X: Matrix, Y: Matrix, *sides: Vector | Matrix, tolerance: Tolerance = 0.0
+    X: Matrix,
+    Y: Matrix,
+    *sides: Vector | Matrix,
+    tolerance: Tolerance = 0.0,
+    rounding: Vector | None = None,
 ) -> list[PyTree]:
     """Solve (I + XY)Z = B, for symmetric X and Y and each B, a `Vector` or a `Matrix`.
 
     Pivots are compared in the units that give X a unit diagonal, so the result does not depend
     on how the state is scaled. One no larger than `tolerance` marks a direction that is known
     twice over; the solution is 0 along it. None promises that there is no such direction.
+
+    `rounding` is the error in X's diagonal. Without it, a row of X that is nothing but rounding
+    error, with a 0 on the diagonal, would have the largest unit and be taken as the pivot.
     """
     partition = X.partition
+    sizes = jax.tree.map(jnp.abs, X.diagonal())
+    sizes = sizes if rounding is None else sizes + rounding
     if any(partition) or len(partition) > LARGEST_UNROLLED_SOLVE:
         left = X.dense()
         M = product(left, Y.dense()) + jnp.eye(len(left), dtype=left.dtype)
-        units = _units(diagonal_of(left))
+        units = _units(sizes.dense())
         dense = [side.dense() for side in sides]
         given = M, dense, units, tolerance
         if isinstance(tolerance, float):
@@ -108,7 +117,7 @@ def solve_shifted(
     rows = [[entry for side in (M, *sides) for entry in entries(side, i)] for i in indices]
     solved = computed_once(
         _solve_unrolled(
-            rows, [_units(X[i, i]) for i in indices], 0.0 if tolerance is None else tolerance
+            rows, list(map(_units, sizes.parts)), 0.0 if tolerance is None else tolerance
         )
     )
     columns = iter(zip(*solved, strict=True))

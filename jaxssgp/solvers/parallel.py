@@ -115,7 +115,16 @@ class ParallelSolver(Solver):
         lanes, (before, after) = (_repartitioned(x, partition) for x in (lanes, ends))
         tolerance = None if self.plan.block else system.pivot_tolerance
         nominal = repartition(nominal, partition)
-        join = functools.partial(summaries.join, nominal=nominal, tolerance=tolerance)
+        # Blocks take the stationary covariance out of the state and put it back. For a term that
+        # no noise drives, that leaves rounding error where the variance is 0.
+        subtracted = system.typical if system.stationary_covariance is not None else nominal
+        eps = float(jnp.finfo(dynamics.dtype).eps)
+        rounding = repartition(subtracted, partition).covariance.diagonal() * jnp.asarray(
+            16 * eps, dynamics.dtype
+        )
+        join = functools.partial(
+            summaries.join, nominal=nominal, rounding=rounding, tolerance=tolerance
+        )
         scan = functools.partial(scan_both_ways, join)
         if axis is not None:
             own, _ = scan(lanes, suffixes=False)

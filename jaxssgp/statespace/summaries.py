@@ -41,13 +41,19 @@ def extend(
     return Summary(end, carried - innovation.gain.outer(seen), message)
 
 
-def join(first: Summary, second: Summary, nominal: Belief, tolerance: Scalar | None) -> Summary:
-    """The summary of one run followed by another, which was filtered from `nominal`."""
+def join(
+    first: Summary, second: Summary, nominal: Belief, rounding: Vector, tolerance: Scalar | None
+) -> Summary:
+    """The summary of one run followed by another, which was filtered from `nominal`.
+
+    `rounding` is the error in each variance of the state.
+    """
     shift = first.end.mean - nominal.mean
     spread = first.end.covariance - nominal.covariance
     r, N = second.message
+    sides = first.sensitivity, shift + spread.apply(r), spread
     carried, mean, covariance = solve_shifted(
-        spread, N, first.sensitivity, shift + spread.apply(r), spread, tolerance=tolerance
+        spread, N, *sides, tolerance=tolerance, rounding=rounding
     )
     onward = second.sensitivity
     end = Belief(
