@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
+from ._linalg.trees import namespace
 from ._xla.tracing import is_tracing
 from .statics import Tree, dotted
 
@@ -31,16 +32,20 @@ class Rule(NamedTuple):
     ndim: int | None = None
     gaps: bool = False
     """Whether an entry may be NaN, as one for a missing row may."""
+    flat: bool = False
+    """Whether it may be infinite, as the variance of a flat prior is."""
 
     @property
     def expectation(self) -> str:
+        if self.flat:
+            return "0 or more, or infinite for a flat prior"
         if self.kind != "positive":
             return "finite"
         return "finite and above 0" if self.strict else "finite and not negative"
 
     def allows(self, value: Any) -> Any:
         """Elementwise, for a NumPy or a JAX array."""
-        finite = abs(value) < np.inf
+        finite = value == value if self.flat else abs(value) < np.inf
         if self.kind == "positive":
             finite &= value > 0 if self.strict else value >= 0
         if self.gaps and value.ndim:
@@ -74,6 +79,22 @@ def field(kind: Kind = "real", **options: object) -> Any:
 def scalar(kind: Kind = "positive", *, strict: bool = False, **options: object) -> Any:
     """A built-in field that holds one number."""
     return _field(Rule(kind, strict, ndim=0), options)
+
+
+def prior_variance(ndim: int | None = 0, **options: object) -> Any:
+    """A built-in field that holds the variance of a start, which may be infinite."""
+    return _field(Rule("positive", ndim=ndim, flat=True), options)
+
+
+def is_infinite(value: Any) -> Any:
+    """Elementwise. A concrete value gives NumPy's flags, even under `jit`."""
+    return jnp.isinf(value) if is_traced(value) else np.isinf(np.asarray(value))
+
+
+def finite_part(variance: Any) -> Any:
+    """1 in place of infinity. The solvers are told separately which entries are flat."""
+    xp = namespace(variance)
+    return xp.where(xp.isinf(variance), 1, variance)
 
 
 def vector(kind: Kind = "positive", *, strict: bool = False) -> Any:
@@ -375,4 +396,5 @@ def all_allowed(tree: PyTree) -> Bool[Array, ""]:
 
 def nan_unless(tree: Tree, valid: Bool[Array, "..."] | bool) -> Tree:
     """Multiply by NaN unless `valid`, so that the gradient is NaN too."""
-    return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), tree)
+    xp = namespace(tree, valid)
+    return jax.tree.map(lambda x: x * xp.where(valid, 1, np.nan).astype(x.dtype), tree)

@@ -9,6 +9,9 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxssgp.solvers import costs, dispatch
+from jaxssgp.solvers.plain import PlainSolver
+
 # The workers inherit this. Two of them would otherwise fight over OpenBLAS's spinning threads.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
@@ -60,15 +63,32 @@ def check_leaks(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def as_in_a_new_process():
+    """What earlier tests have spent must not decide which path a call takes."""
+    costs.forget()
+
+
 @pytest.fixture
-def no_way_back(monkeypatch):
-    """Traced calls have no fallback, so a right answer is the planned method's own."""
-    monkeypatch.setattr(
-        "jaxssgp.solvers.dispatch._with_fallback", lambda _, run, *given: run(*given)
-    )
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+def tuned(monkeypatch):
+    """However little work a concrete call has, it takes a tuned path if one applies."""
+    monkeypatch.setattr(costs, "repays", lambda *_: True)
+
+
+@pytest.fixture
+def no_way_back(tuned, monkeypatch):
+    """The plain filter gives no likelihood or marginals, so a right answer is a tuned path's."""
+
+    def refuse(*_):
+        raise AssertionError("The plain filter ran.")
+
+    for name in "log_likelihood", "marginals":
+        monkeypatch.setattr(PlainSolver, name, refuse)
+    monkeypatch.setattr(dispatch, "_or_else", lambda result, *_: result)
+    # These programs differ from the usual ones of the same plans, so they get plans of their own.
+    plan = dispatch.Plan
+    monkeypatch.setattr(dispatch, "Plan", type("Plan", (plan,), {}))
+    jax.tree_util.register_static(dispatch.Plan)
 
 
 def use_persistent_cache(enabled):

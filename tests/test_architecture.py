@@ -13,11 +13,14 @@ import jaxssgp as ssgp
 ROOT = Path(ssgp.__file__).parent
 LAYERS = [
     {"_xla", "statics", "warning", "limits"},
-    {"_linalg", "fields"},
-    {"snapshots", "printing"},
-    {"statespace", "compiling", "series", "progress"},
-    {"rowvalues", "planning"},
+    {"_linalg"},
+    {"fields"},
+    {"printing"},
+    {"compiling", "series", "progress"},
+    {"kalman", "rowvalues", "planning"},
+    {"dynamics"},
     {"kernels", "means", "likelihoods"},
+    {"fast"},
     {"solvers"},
     {"approximations"},
     {"models"},

@@ -1,1 +1,1 @@
-"""Small linear algebra that keeps zeros, symmetry and blocks in view while tracing."""
+"""Small linear algebra, and array operations on pytrees."""

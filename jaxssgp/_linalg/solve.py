@@ -12,10 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from .._xla.batching import if_any, varying_like
-from .._xla.hints import computed_once
-from .tiles import Matrix, Vector, diagonal_of, matmul, product
+from .products import matmul, product
+from .trees import folding, frozen, namespace
 
-LARGEST_UNROLLED_SOLVE = 3
 Tolerance = Float[Array, ""] | float | None
 
 
@@ -31,34 +30,31 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return value, -value * (value * tangents[1])
 
 
-def semidefinite_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def semidefinite_root(covariance: Float[Array, "*n d d"]) -> Float[Array, "*n d d"]:
     """A Cholesky factor that takes singular matrices, with finite gradients.
 
     A pivot at rounding level gives a zero column. No entry may claim more variance than its row
     has left, so rounding errors in a small pivot cannot grow.
     """
+    xp = namespace(covariance)
     info = jnp.finfo(covariance.dtype)
-    diagonal = diagonal_of(covariance)
-    live = diagonal > info.tiny / info.eps
-    scale = jnp.sqrt(jnp.where(live, lax.stop_gradient(diagonal), 1))
-    correlation = covariance / scale[:, None] / scale[None, :]
-    rest = jnp.where(live[:, None] & live[None, :], correlation, 0)
-    index = np.arange(len(covariance))
+    eps = float(info.eps)
+    diagonal = xp.diagonal(covariance, 0, -2, -1)
+    live = diagonal > float(info.tiny) / eps
+    scale = xp.sqrt(xp.where(live, frozen(diagonal), 1))
+    correlation = covariance / scale[..., :, None] / scale[..., None, :]
+    rest = xp.where(live[..., :, None] & live[..., None, :], correlation, 0)
+    index = xp.arange(diagonal.shape[-1])
 
-    def eliminate(rest: Array, j: Array | int) -> tuple[Array, Array]:
-        usable = rest[j, j] > 16 * info.eps
-        column = rest[j] * lax.rsqrt(jnp.where(usable, rest[j, j], 1))
-        limit = lax.stop_gradient(jnp.sqrt(jnp.abs(diagonal_of(rest)) + 16 * info.eps))
-        column = jnp.where(usable & (index >= j), jnp.clip(column, -limit, limit), 0)
-        return rest - column[:, None] * column[None, :], column
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        pivot = rest[..., j, j, None]
+        usable = (pivot > 16 * eps) & (index >= j).reshape(*[1] * (pivot.ndim - 1), -1)
+        column = rest[..., j, :] / xp.sqrt(xp.where(pivot > 16 * eps, pivot, 1))
+        limit = frozen(xp.sqrt(abs(xp.diagonal(rest, 0, -2, -1)) + 16 * eps))
+        column = xp.where(usable, xp.clip(column, -limit, limit), 0)
+        return rest - column[..., :, None] * column[..., None, :], column
 
-    if len(index) > 4:
-        return scale[:, None] * lax.scan(eliminate, rest, jnp.asarray(index))[1].T
-    columns = []
-    for j in range(len(index)):
-        rest, column = eliminate(rest, j)
-        columns.append(column)
-    return scale[:, None] * jnp.stack(columns, axis=1)
+    return scale[..., :, None] * xp.moveaxis(folding(eliminate, rest, index)[1], 0, -1)
 
 
 def solve(M: Inexact[Array, "d d"], b: Inexact[Array, " d"]) -> Inexact[Array, " d"]:
@@ -67,66 +63,28 @@ def solve(M: Inexact[Array, "d d"], b: Inexact[Array, " d"]) -> Inexact[Array, "
 
 
 def inverse(M: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    if isinstance(M, np.ndarray):
+        return np.linalg.inv(M)  # pyright: ignore[reportReturnType]
     return _solve_dense(M, [jnp.eye(len(M), dtype=M.dtype)], jnp.ones(len(M), M.dtype), -1.0)[0]
 
 
 def solve_shifted(
-    X: Matrix,
-    Y: Matrix,
-    *sides: Vector | Matrix,
-    tolerance: Tolerance = 0.0,
-    rounding: Vector | None = None,
-) -> list[PyTree]:
-    """Solve (I + XY)Z = B, for symmetric X and Y and each B, a `Vector` or a `Matrix`.
+    X: Float[Array, "d d"],
+    Y: Float[Array, "d d"],
+    sides: list[Array],
+    sizes: Float[Array, " d"],
+    tolerance: Tolerance,
+) -> list[Array]:
+    """The solution of (I + XY)Z = B, for symmetric X and Y and each B of `sides`.
 
-    Pivots are compared in the units that give X a unit diagonal, so the result does not depend
-    on how the state is scaled. One no larger than `tolerance` marks a direction that is known
-    twice over; the solution is 0 along it. None promises that there is no such direction.
-
-    `rounding` is the error in X's diagonal. Without it, a row of X that is nothing but rounding
-    error, with a 0 on the diagonal, would have the largest unit and be taken as the pivot.
+    Pivots are compared in units of `sizes`, so the result does not depend on how the state is
+    scaled. Those are X's diagonal, but no less than its rounding error: a row of X that is nothing
+    but error would otherwise be the best pivot. A pivot no larger than `tolerance` marks a
+    direction that is known twice over, and the solution is 0 along it. None promises that there is
+    no such direction.
     """
-    partition = X.partition
-    sizes = jax.tree.map(jnp.abs, X.diagonal())
-    sizes = sizes if rounding is None else sizes + rounding
-    if any(partition) or len(partition) > LARGEST_UNROLLED_SOLVE:
-        left = X.dense()
-        M = product(left, Y.dense()) + jnp.eye(len(left), dtype=left.dtype)
-        units = _units(sizes.dense())
-        dense = [side.dense() for side in sides]
-        given = M, dense, units, tolerance
-        if isinstance(tolerance, float):
-            solved = _solve_dense(*given)
-        else:
-            solved = lax.platform_dependent(
-                *given, cpu=_solve_on_cpu, default=_solve_on_accelerator
-            )
-        return [
-            Vector.split(Z, partition)
-            if Z.ndim == 1
-            else Matrix.split(Z, partition, symmetric=False)
-            for Z in solved
-        ]
-
-    def entries(side: Vector | Matrix, i: int) -> list[Array]:
-        return [side.parts[i]] if isinstance(side, Vector) else [side[i, j] for j in indices]
-
-    # Each pivot reads all of M, and each later formula all of the solution.
-    indices = range(len(partition))
-    M = computed_once(X @ Y + Matrix.identity(partition, X[0, 0].dtype))
-    rows = [[entry for side in (M, *sides) for entry in entries(side, i)] for i in indices]
-    solved = computed_once(
-        _solve_unrolled(
-            rows, list(map(_units, sizes.parts)), 0.0 if tolerance is None else tolerance
-        )
-    )
-    columns = iter(zip(*solved, strict=True))
-    return [
-        Vector(next(columns))
-        if isinstance(side, Vector)
-        else Matrix(tuple(next(columns) for _ in indices), False).T
-        for side in sides
-    ]
+    given = product(X, Y) + jnp.eye(len(X), dtype=X.dtype), sides, units_of(sizes), tolerance
+    return lax.platform_dependent(*given, cpu=_solve_on_cpu, default=_solve_on_accelerator)
 
 
 def _solve_on_cpu(
@@ -155,41 +113,12 @@ def _solve_by_library(
     return [Z.reshape(side.shape) for Z, side in zip(pieces, sides, strict=True)]
 
 
-def _units(diagonal: Array) -> Array:
+def units_of(diagonal: Array) -> Array:
     return lax.rsqrt(jnp.abs(lax.stop_gradient(diagonal)) + jnp.finfo(diagonal.dtype).tiny)
 
 
-def _reciprocal(pivot: Array, relative_unit: Array, tolerance: Array | float) -> Array:
+def reciprocal_of_pivot(pivot: Array, relative_unit: Array, tolerance: Array | float) -> Array:
     return reciprocal_unless(jnp.abs(pivot) * relative_unit <= tolerance, pivot)
-
-
-def _solve_unrolled(
-    rows: list[list[Array]], units: list[Array], tolerance: Array | float
-) -> list[list[Array]]:
-    # Each row carries its unit at its end, and loses its first entry with each elimination.
-    pending = [[*row, unit] for row, unit in zip(rows, units, strict=True)]
-    upper = []
-    for unit in units:
-        best, *pending = pending
-        for i, row in enumerate(pending):
-            swap = lax.abs(row[0]) * row[-1] > lax.abs(best[0]) * best[-1]
-            pairs = list(zip(best, row, strict=True))
-            best = [lax.select(swap, b, a) for a, b in pairs]
-            pending[i] = [lax.select(swap, a, b) for a, b in pairs]
-        reciprocal = _reciprocal(best[0], best[-1] / unit, tolerance)
-        upper.append([lax.mul(entry, reciprocal) for entry in best[1:-1]])
-        pending = [[*_minus(row[1:-1], row[0], upper[-1]), row[-1]] for row in pending]
-    solved: list[list[Array]] = []
-    for row in reversed(upper):
-        result = row[len(solved) :]
-        for factor, known in zip(row, solved, strict=False):
-            result = _minus(result, factor, known)
-        solved.insert(0, result)
-    return solved
-
-
-def _minus(row: list[Array], factor: Array, other: list[Array]) -> list[Array]:
-    return [lax.sub(a, lax.mul(factor, b)) for a, b in zip(row, other, strict=True)]
 
 
 def _eliminate(
@@ -203,7 +132,7 @@ def _eliminate(
         arrays, unused = carry
         entries = arrays[0][:, column]
         row = jnp.argmax(jnp.where(unused, jnp.abs(entries) * units, -1))
-        reciprocal = _reciprocal(entries[row], units[row] / units[column], tolerance)
+        reciprocal = reciprocal_of_pivot(entries[row], units[row] / units[column], tolerance)
 
         def reduced(array: Array) -> Array:
             pivot_row = (array[row] * reciprocal)[None, :]
@@ -225,7 +154,7 @@ def solve_with_log_determinant(
     M: Float[Array, "d d"], b: Float[Array, " d"]
 ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
     """M⁻¹b and log |det M|."""
-    (solved,), pivots = _eliminate(M, [b], _units(jnp.diagonal(M)), -1.0)
+    (solved,), pivots = _eliminate(M, [b], units_of(jnp.diagonal(M)), -1.0)
     return solved, jnp.log(jnp.abs(pivots)).sum()
 
 

@@ -2,16 +2,52 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._xla.batching import varying_like
 from .._xla.hints import cache_friendly
 
 Tree = TypeVar("Tree")
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if any leaf is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+def frozen(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves NumPy's arrays as they are."""
+    return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+
+
+def folding(step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, items: PyTree) -> PyTree:
+    """`lax.scan`, or a Python loop if all the arrays are NumPy's."""
+    if namespace(carry, items) is jnp:
+        return jax.lax.scan(step, varying_like(carry, (carry, items)), items)
+    outputs = []
+    for i in range(len(jax.tree.leaves(items)[0])):
+        carry, output = step(carry, at(items, i))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *x: np.stack(x), *outputs) if outputs else np.zeros(0)
+
+
+def moves(tangent: PyTree) -> bool:
+    """Whether any leaf of a tangent may be other than 0."""
+    return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+
+
+def inner_product(gradients: PyTree, tangents: PyTree, like: Array) -> Array:
+    """Σ gradient·tangent over all the leaves, as a scalar of the type of `like`."""
+    pairs = zip(jax.tree.leaves(gradients), jax.tree.leaves(tangents), strict=True)
+    terms = (jnp.sum(gradient * tangent) for gradient, tangent in pairs if moves(tangent))
+    return sum(terms, jnp.zeros_like(like))
 
 
 def at(tree: Tree, index: PyTree) -> Tree:
@@ -28,11 +64,15 @@ def picked(vector: Array, places: np.ndarray) -> Array:
 
 
 def joined(*trees: Tree) -> Tree:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *trees)
 
 
 def zero_padded(tree: Tree, length: int) -> Tree:
-    def pad(leaf: Array) -> Array:
+    def pad(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and length > len(leaf):
+            return np.concatenate(
+                [leaf, np.zeros((length - len(leaf), *leaf.shape[1:]), leaf.dtype)]
+            )
         widths = [(0, length - len(leaf), 0)] + [(0, 0, 0)] * (leaf.ndim - 1)
         return jax.lax.pad(leaf, leaf.dtype.type(0), widths) if length > len(leaf) else leaf
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import fields
-from ..solvers.base import Solver
+from ..solvers.dispatch import Solver
 from .sites import Fitted, PerRow, Problem, Sites
 
 Scalar = Float[Array, ""]
@@ -88,8 +88,10 @@ def _solved(
     method: Approximation, solver: Solver, problem: Problem
 ) -> tuple[Scalar, Sites, Fitted]:
     sites, converged = final_sites(method, solver, problem)
-    fitted = problem.fit(solver, sites)
-    evidence = fields.nan_unless(method._evidence(problem, sites, fitted), converged)
+    value, marginals = solver.marginals(problem.gaussian(sites))
+    fitted = problem.fitted(sites, marginals)
+    usable = converged & ~jnp.isnan(value)
+    evidence = fields.nan_unless(method._evidence(problem, sites, fitted), usable)
     return evidence, sites, fitted
 
 

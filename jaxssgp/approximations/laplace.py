@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 from .._xla.batching import varying_like
 from ..likelihoods.base import peak_of, traits_of
 from ..likelihoods.rowwise import log_prob
-from ..solvers.base import Solver
+from ..solvers.dispatch import Solver
 from .base import Approximation, Moments, Scalar
 from .sites import Fitted, PerRow, Problem, Sites
 

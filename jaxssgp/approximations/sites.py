@@ -5,14 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.trees import unfolded
+from ..dynamics import process as gaussian
+from ..kalman.smoothing import Marginals
 from ..likelihoods.rowwise import Observed
-from ..solvers import likelihood, smoothing
-from ..solvers.base import Solver
-from ..solvers.process import Process
-from ..solvers.smoother import Smoother
-from ..solvers.smoothing import Marginals
-from ..solvers.system import Rows, System
+from ..solvers.dispatch import Solver
 
 PerRow = Float[Array, " n"]
 
@@ -57,7 +53,7 @@ class Fitted(NamedTuple):
 class Problem(NamedTuple):
     """A latent model and its data, in time order."""
 
-    process: Process
+    process: gaussian.Process
     mean: PerRow
     observed: Observed
 
@@ -69,43 +65,28 @@ class Problem(NamedTuple):
         y = sites.anchor - self.mean + sites.slope * noise
         return jnp.where(self.observed.seen, y, jnp.nan), noise
 
-    def gaussian(self, sites: Sites) -> tuple[System, Rows]:
+    def gaussian(self, sites: Sites) -> gaussian.Problem:
         y, noise = self.observations(sites)
         return self.process.observed(y, 0.0, noise)
 
     def gaussian_evidence(self, solver: Solver, y: PerRow, noise: PerRow) -> Float[Array, ""]:
         """The likelihood of fixed observations, as a function of the process alone."""
-        return likelihood.log_likelihood(solver, *self.process.observed(y, 0.0, noise))
+        return solver.log_likelihood(self.process.observed(y, 0.0, noise))
 
     def fit(self, solver: Solver, sites: Sites) -> Fitted:
         """One pass of the smoother."""
-        system, rows = self.gaussian(sites)
-        found = solver.backward(smoothing.marginals, system.refining(), rows).outputs
-        return self._fitted(sites, system, rows, found)
+        return self.fitted(sites, solver.marginals(self.gaussian(sites))[1])
 
-    def smooth(self, solver: Solver, sites: Sites) -> tuple[Smoother, Fitted]:
-        """The same, with all that a posterior keeps."""
-        system, rows = self.gaussian(sites)
-        smoother, _ = Smoother.run(solver, system, rows)
-        found = unfolded(smoother.marginals, len(rows.y))
-        return smoother, self._fitted(sites, system, rows, found)
-
-    def _fitted(self, sites: Sites, system: System, rows: Rows, found: Marginals) -> Fitted:
+    def fitted(self, sites: Sites, marginals: Marginals) -> Fitted:
         seen = self.observed.seen
-        observation = system.observations(rows)
-        smoothed = found.smoothed(observation)
-        assert rows.noise is not None
-        ratio = jnp.where(seen, found.variance / rows.noise, 0)
-        # By Sylvester's law of inertia, the posterior is proper if the signs balance.
-        proper = jnp.sum(jnp.where(ratio < -1, jnp.sign(rows.noise), 0)) == 0
-        total = sites.slope + sites.precision + smoothed.mean
-        proper &= jnp.isfinite(jnp.where(seen, total, 0)).all()
+        mean, variance = marginals.smoothed()
+        finite = jnp.isfinite(jnp.where(seen, sites.slope + sites.precision + mean, 0)).all()
         return Fitted(
-            mean=self.mean + jnp.where(seen, smoothed.mean, 0),
-            variance=smoothed.variance,
-            weights=found.weights(observation),
-            log_determinant=jnp.log1p(jnp.where(ratio < -1, -2 - ratio, ratio)).sum(),
-            proper=proper,
+            mean=self.mean + jnp.where(seen, mean, 0),
+            variance=jnp.where(seen, variance, 0),
+            weights=marginals.weights(),
+            log_determinant=marginals.log_determinant_over_noise(),
+            proper=finite & marginals.is_proper(),
         )
 
     def misfit(self, mean: PerRow, weights: PerRow) -> PerRow:

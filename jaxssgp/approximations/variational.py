@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._xla.batching import varying_like
 from ..likelihoods.integrals import expectation
 from ..likelihoods.rowwise import log_prob
-from ..solvers.base import Solver
+from ..solvers.dispatch import Solver
 from .base import Approximation, Moments, Scalar
 from .laplace import Laplace
 from .sites import Fitted, PerRow, Problem, Sites

@@ -9,14 +9,16 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields
-from .._linalg.tiles import kronecker
+from .._linalg.products import kronecker
+from .._linalg.trees import namespace
+from ..dynamics.stacks import Stack
 from ..printing import as_call, formatted
 from ..rowvalues import Row
-from ..statespace.stacks import Stack
 from . import evaluation, naming
 from .hooks import KernelHooks, ScaleRequest, Traits, check_state_dim, named_subkernels
 from .scales import Extent, Scale
@@ -24,6 +26,7 @@ from .sde import SDE, check_own_sde, completed, initial_covariance, product
 
 _FROM_THE_EQUATIONS = (
     "_stacks",
+    "_flat",
     "_traits",
     "_observation",
     "_largest_subsystem",
@@ -129,6 +132,15 @@ class Kernel(KernelHooks):
         return Scaled(other, self)
 
 
+def _flat_entries(kernels: tuple[KernelHooks, ...]) -> list[Array] | None:
+    """Each one's `_flat`, written out; or None if none has any."""
+    each = [kernel._flat() for kernel in kernels]
+    if all(flat is None for flat in each):
+        return None
+    pairs = zip(kernels, each, strict=True)
+    return [np.zeros(x.state_dim, bool) if flat is None else flat for x, flat in pairs]  # pyright: ignore
+
+
 class Combination(Kernel):
     """A kernel made of other kernels."""
 
@@ -158,6 +170,10 @@ class Combination(Kernel):
 
     def _traits(self) -> Traits:
         return Traits(any(child._traits().driven for child in self._children()), None)
+
+    def _flat(self) -> Bool[Array, " d"] | None:
+        each = _flat_entries(self._children())
+        return None if each is None else namespace(each).concatenate(each)
 
     def _largest_subsystem(self) -> int:
         return max(child._largest_subsystem() for child in self._children())
@@ -241,6 +257,22 @@ class Product(Combination):
                     "with no driving noise (Constant, Cosine, Periodic, Regression, Groups, "
                     "Spatial). Add them instead."
                 )
+        if not fields.is_traced(endless := self._has_infinite_steps()) and endless:
+            raise ValueError(
+                f"{type(self.left).__name__} * {type(self.right).__name__} multiplies an infinite "
+                "variance by a kernel that noise drives, so every step would be infinite too. "
+                "Give a finite variance, or add the two."
+            )
+
+    def _has_infinite_steps(self) -> Bool[Array, ""] | bool:
+        pairs = (self.left, self.right), (self.right, self.left)
+        flats = ((one._flat(), other) for one, other in pairs)
+        found = (x.any() for x, other in flats if x is not None and other._traits().driven)
+        return functools.reduce(operator.or_, found, False)
+
+    def _flat(self) -> Bool[Array, " d"] | None:
+        each = _flat_entries((self.left, self.right))
+        return None if each is None else (each[0][:, None] | each[1][None]).reshape(-1)
 
     def _children(self) -> tuple[KernelHooks, ...]:
         return self.left, self.right
@@ -262,7 +294,9 @@ class Product(Combination):
         stationary = self.left.stationary, self.right.stationary
         others = self.right._stacks()
         size = self.right.state_dim
-        return [a.times(b, size, stationary) for a in self.left._stacks() for b in others]
+        stacks = [a.times(b, size, stationary) for a in self.left._stacks() for b in others]
+        endless = self._has_infinite_steps()
+        return stacks if endless is False else fields.nan_unless(stacks, jnp.logical_not(endless))
 
     def _largest_subsystem(self) -> int:
         return self.left._largest_subsystem() * self.right._largest_subsystem()

@@ -6,8 +6,8 @@ import jax
 from jaxtyping import Array, Float
 
 from .. import fields
+from ..dynamics.stacks import Stack
 from ..rowvalues import Row
-from ..statespace.stacks import Stack
 from .base import Combination, Kernel
 from .sde import SDE
 

@@ -9,19 +9,18 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import fields
+from .._linalg.products import full_precision, matmul
 from .._linalg.solve import solve
-from .._linalg.tiles import Vector, matmul
 from .._linalg.trees import choose
 from ..compiling import compiled
+from ..dynamics.discretisation import balancing_scales
+from ..dynamics.dynamics import Dynamics
+from ..dynamics.stacks import Stack
 from ..rowvalues import Row, RowValue
 from ..series import Times, read_inputs, read_moment, read_queries
 from ..series.times import check_not_before
-from ..statespace.discretisation import balancing_scales
-from ..statespace.dynamics import Dynamics
-from ..statespace.stacks import Stack
-from ..statespace.steps import Belief
 from .hooks import KernelHooks, column_specs_of, subkernels_of
-from .reading import dynamics_of, reads_rows, textbook_row, uses_of
+from .reading import dynamics_of, is_proper, reads_rows, refuse_flat_prior, textbook_row, uses_of
 from .sde import general_subsystem
 
 _NUMBERS_AT_ONCE = 2**22
@@ -35,6 +34,7 @@ def _float_type(kernel: KernelHooks) -> np.dtype:
 def covariance(kernel: KernelHooks, t1: Any, t2: Any, start: Any, inputs: Any) -> Array:
     if inputs is not None and not (isinstance(inputs, tuple | list) and len(inputs) == 2):
         raise TypeError("A kernel takes inputs as a pair: inputs=(those at t1, those at t2).")
+    refuse_flat_prior(kernel, "A prior covariance")
     origin = read_moment(start, "D", "start")
     rows = []
     for name, t, columns in zip(("t1", "t2"), (t1, t2), inputs or (None, None), strict=True):
@@ -58,13 +58,14 @@ def _covariance(kernel: KernelHooks, first: Row, second: Row, start: Times) -> A
     for spec in column_specs_of(kernel):
         known = first.inputs.meets(spec)[:, None] & second.inputs.meets(spec)[None, :]
         matrix = fields.nan_unless(matrix, known)
-    return fields.nan_unless(matrix, fields.all_allowed(kernel))
+    return fields.nan_unless(matrix, fields.all_allowed(kernel) & is_proper(kernel))
 
 
+@full_precision
 def prior_covariance(
     kernel: KernelHooks,
     dynamics: Dynamics,
-    initial: Belief,
+    initial: Float[Array, "d d"],
     start: Times | None,
     first: tuple[Row, Times],
     second: tuple[Row, Times],
@@ -78,25 +79,26 @@ def prior_covariance(
     """
     dtype = dynamics.dtype
 
-    def observation(row: Row, other: Row, leads: bool) -> Vector:
+    def observation(row: Row, other: Row, leads: bool) -> Float[Array, " d"]:
         if not reads_rows(kernel):
             return dynamics.observation()
         row = row._replace(pair=(other.inputs, leads)) if paired else row
-        return dynamics.observation_from_textbook(textbook_row(kernel, row, dtype))
+        return textbook_row(kernel, row, dtype) @ dynamics.basis()[0]
 
     def entry(one: tuple[Row, Times], other: tuple[Row, Times]) -> Array:
         row, a = one
         column, b = other
         lag = (a - b).astype(dtype)
-        state = initial
+        P = initial
         if start is not None:
             age = jnp.minimum(a - start, b - start).astype(dtype)
             in_time = ~(a.precedes(start) | b.precedes(start))
-            state = dynamics.predict(state, fields.nan_unless(jnp.where(age < 0, 0, age), in_time))
-        A, _ = dynamics.transition(jnp.abs(lag))
+            A, Q = dynamics.step(fields.nan_unless(jnp.where(age < 0, 0, age), in_time))
+            P = A @ P @ A.T + Q
+        A, _ = dynamics.step(jnp.abs(lag))
         both = observation(row, column, True), observation(column, row, False)
         later, earlier = choose(lag >= 0, both, both[::-1])
-        return later.dot(A.apply(state.covariance.apply(earlier)))
+        return later @ (A @ (P @ earlier))
 
     count = len(first[1])
     columns = len(second[1])
@@ -120,14 +122,13 @@ def _transition(kernel: KernelHooks, dt: Float[Array, "*batch"]) -> tuple[Array,
     else:
         # A subclass has called this through `super`, so its own method cannot serve.
         subsystem = general_subsystem(fields.cast(kernel.sde(), dtype))
-        dynamics = Dynamics.of([Stack.single(subsystem)], stationary=kernel.stationary)
+        dynamics = Dynamics((Stack.single(subsystem),), kernel.stationary)
     T, inverse = dynamics.basis()
-    zero = dynamics.initial().scaled(jnp.zeros((), dtype)).covariance
 
     def one(dt: Array) -> tuple[Array, Array]:
-        A, Q = dynamics.transition(dt)
-        noise = matmul(matmul(T, Q.added_to(zero).dense()), T.T)
-        result = matmul(matmul(T, dynamics.written_out(A)), inverse), 0.5 * (noise + noise.T)
+        A, Q = dynamics.step(dt)
+        noise = matmul(matmul(T, Q), T.T)
+        result = matmul(matmul(T, A), inverse), 0.5 * (noise + noise.T)
         return fields.nan_unless(result, fields.all_allowed(kernel) & (dt >= 0))
 
     A, Q = jax.vmap(one)(dt.astype(dtype).reshape(-1))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import fields
-from ..statespace.stacks import Stack
+from ..dynamics.stacks import Stack
 from .base import Kernel
 from .hooks import Traits, check_state_dim
 from .scales import Extent

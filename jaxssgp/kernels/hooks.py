@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import fields
+from ..dynamics.stacks import Stack
 from ..rowvalues import Row
 from ..series import ColumnSpec, Inputs
 from ..series.inputs import Labels
-from ..statespace.stacks import Stack
 from .scales import Extent, Scale, time_scale, variance_scale
 from .sde import SDE, concrete_sde, is_driven, noise_stays_out, subsystem_of
 
@@ -62,7 +62,7 @@ class KernelHooks(fields.HashedByValue):
     _has_sites: ClassVar[bool] = False
     """Whether it can be observed only at certain places."""
     _transition_work: ClassVar[int | None] = None
-    """What its transitions cost the block filter, in the plan's units of work.
+    """What its transitions cost, in the units of work of `fast.plan`.
 
     0 for a cheap closed form, and None for the general series.
     """
@@ -108,6 +108,10 @@ class KernelHooks(fields.HashedByValue):
         """Its subsystems, for the solvers."""
         closed_form = fields.is_users(fields.definer(type(self), "transition"))
         return [Stack.single(subsystem_of(self, closed_form=closed_form))]
+
+    def _flat(self) -> Bool[Array, " d"] | None:
+        """Which entries start with infinite variance, where `_stacks` has 1; None if none can."""
+        return None
 
     def _largest_subsystem(self) -> int:
         return self.state_dim
@@ -164,7 +168,9 @@ class KernelHooks(fields.HashedByValue):
     def _typical_variance(self, extent: Extent) -> Array | float:
         """Roughly the variance of the process over the data; 1 where nothing is known."""
         per_unit = self._variance_per_unit(extent).items()
-        sizes = [extent.xp.sum(getattr(self, field) * each) for field, each in per_unit]
+        sizes = [
+            extent.xp.sum(_unless_flat(extent, getattr(self, x) * each)) for x, each in per_unit
+        ]
         return sum(sizes) if sizes else 1.0
 
     def _length_scales(self, extent: Extent) -> dict[str, Scale]:
@@ -205,6 +211,11 @@ class KernelHooks(fields.HashedByValue):
         return {}
 
 
+def _unless_flat(extent: Extent, variance: Array) -> Array:
+    """A term with a flat prior may take up all of the data's variance."""
+    return extent.xp.where(extent.xp.isinf(variance), extent.variance, variance)
+
+
 def subkernels_of(kernel: KernelHooks) -> Iterator[KernelHooks]:
     """The kernel and all that it is made of, from the left."""
     yield kernel
@@ -230,7 +241,7 @@ def column_specs_of(kernel: KernelHooks) -> list[ColumnSpec]:
 
 
 def transition_work_of(kernel: KernelHooks) -> int:
-    # In blocks the series takes 130 µs a row for 6 states, and an SHO 0.7 µs.
+    # The general series takes about 190 times as long for 6 states as an SHO does.
     leaves = (part for part in subkernels_of(kernel) if not part._children())
     return sum(
         180 * x.state_dim**3 if x._transition_work is None else x._transition_work for x in leaves

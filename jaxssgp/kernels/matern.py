@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from .. import fields
 from .._xla.elementary import exp
-from ..statespace.special import incomplete_gammas, poisson_terms
-from ..statespace.stacks import Stack
-from ..statespace.subsystems import (
+from ..dynamics.special import incomplete_gammas, poisson_terms
+from ..dynamics.stacks import Stack
+from ..dynamics.subsystems import (
     LARGEST_UNROLLED,
     ProductSubsystem,
     Scalar,

@@ -3,12 +3,12 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .. import fields
 from .._xla.elementary import cos_sin, factorial_series
-from ..statespace.stacks import Stack
-from ..statespace.subsystems import Scalar, Small, Subsystem, as_array
+from ..dynamics.stacks import Stack
+from ..dynamics.subsystems import Scalar, Small, Subsystem, as_array
 from .base import Kernel
 from .hooks import Traits
 from .scales import Extent, Scale, time_scale
@@ -123,13 +123,13 @@ class Resonator(Kernel):
         period: a scalar.
         diffusion: a scalar.
         damping: a scalar, which may be 0.
-        initial_variance: a scalar.
+        initial_variance: a scalar; infinite for a flat prior.
     """
 
     period: fields.Number = fields.scalar(strict=True)
     diffusion: fields.Number = fields.scalar()
     damping: fields.Number = fields.scalar(default=0.0)
-    initial_variance: fields.Number = fields.scalar(default=1.0)
+    initial_variance: fields.Number = fields.prior_variance(default=1.0)
     stationary: ClassVar[bool] = False
     state_dim: ClassVar[int] = 2
     _transition_work: ClassVar[int | None] = 200
@@ -142,7 +142,7 @@ class Resonator(Kernel):
         identity = jnp.eye(2, dtype=self.period.dtype)
         F = as_array([[None, omega], [-omega, -self.damping]], omega.dtype)
         Qc = self.diffusion.reshape(1, 1)
-        return SDE(F, identity[:, 1:], Qc, identity[:1], self.initial_variance * identity)
+        return SDE(F, identity[:, 1:], Qc, identity[:1], jnp.diag(self.initial_variance.repeat(2)))
 
     def _stacks(self) -> list[Stack]:
         omega = 2 * jnp.pi / self.period
@@ -150,10 +150,13 @@ class Resonator(Kernel):
             1 / self.period,
             0.5 * self.damping / omega,
             self.diffusion / omega,
-            self.initial_variance,
+            fields.finite_part(self.initial_variance),
             jnp.ones_like(omega),
         )
         return [Stack.single(subsystem)]
+
+    def _flat(self) -> Bool[Array, " d"]:
+        return fields.is_infinite(self.initial_variance).repeat(2)
 
     def _variance_per_unit(self, extent: Extent) -> dict[str, Array | float]:
         return {"diffusion": extent.span}

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import fields
 from .._xla.elementary import cos_sin
-from ..statespace.stacks import Stack
-from ..statespace.subsystems import Scalar, Small, Subsystem, as_array, zeros
+from ..dynamics.stacks import Stack
+from ..dynamics.subsystems import Scalar, Small, Subsystem, as_array, zeros
 from ..warning import warn
 from .base import Kernel
 from .hooks import Traits, check_state_dim
@@ -60,11 +60,12 @@ class Constant(Kernel):
     """σ²: an unknown offset.
 
     Args:
-        variance: σ², a scalar.
+        variance: σ², a scalar; infinite for a flat prior.
     """
 
-    variance: fields.Number = fields.scalar(default=1.0)
+    variance: fields.Number = fields.prior_variance(default=1.0)
     state_dim: ClassVar[int] = 1
+    _has_coefficients: ClassVar[bool] = True
     _transition_work: ClassVar[int | None] = 0
 
     def _traits(self) -> Traits:
@@ -75,7 +76,10 @@ class Constant(Kernel):
         return chain(zero, zero, self.variance.reshape(1, 1))
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(ConstantSubsystem(self.variance))]
+        return [Stack.single(ConstantSubsystem(fields.finite_part(self.variance)))]
+
+    def _flat(self) -> Bool[Array, " d"]:
+        return fields.is_infinite(self.variance)[None]
 
 
 class Cosine(Kernel):

@@ -5,7 +5,7 @@ import functools
 import numbers
 import operator
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
 from .. import fields, limits, rowvalues
-from .._linalg.tiles import Vector, matmul
-from .._linalg.trees import choose
+from .._linalg.products import matmul
 from ..compiling import Use
+from ..dynamics.dynamics import Dynamics
 from ..rowvalues import ByRow, Row
 from ..series import Inputs, Times
-from ..statespace.dynamics import Dynamics
 from ..statics import Static
 from .hooks import (
     KernelHooks,
@@ -29,13 +28,46 @@ from .hooks import (
     subkernels_of,
 )
 from .naming import names_of
-from .sde import ClosedFormSubsystem
 
 
 def dynamics_of(kernel: KernelHooks, dtype: DTypeLike) -> Dynamics:
     check_state_dim(kernel.state_dim)
     stacks = fields.cast(kernel, dtype)._stacks()
-    return fields.cast(Dynamics.of(stacks, stationary=kernel.stationary), dtype)
+    return fields.cast(Dynamics(tuple(stacks), kernel.stationary), dtype)
+
+
+def has_flat_prior(kernel: KernelHooks) -> bool:
+    """Whether some variance is concrete and infinite."""
+    leaves = (x for x in jax.tree.leaves(kernel) if fields.is_float_array(x))
+    infinite = any(not fields.is_traced(x) and fields.is_infinite(x).any() for x in leaves)
+    return infinite or (holds_users_kernel(kernel) and _builds_flat_prior(kernel))
+
+
+def _builds_flat_prior(kernel: KernelHooks) -> bool:
+    flat = kernel._flat()
+    return flat is not None and not fields.is_traced(flat) and bool(flat.any())
+
+
+def holds_users_kernel(kernel: KernelHooks) -> bool:
+    return any(fields.is_users(type(part)) for part in held_kernels(kernel))
+
+
+def refuse_flat_prior(kernel: KernelHooks, what: str) -> None:
+    if has_flat_prior(kernel):
+        raise ValueError(
+            f"{what} needs a proper prior, but this kernel has an infinite variance, which is a "
+            "flat one. Give a large finite variance in its place."
+        )
+
+
+def is_proper(kernel: KernelHooks) -> Bool[Array, ""]:
+    """Whether no variance is infinite; for traced values, which `refuse_flat_prior` cannot see."""
+    flat = kernel._flat()
+    return jnp.asarray(True) if flat is None else ~jnp.any(flat)
+
+
+def reads_slopes(kernel: KernelHooks) -> bool:
+    return any(part._reads_slope() for part in subkernels_of(kernel))
 
 
 def reads_rows(kernel: KernelHooks) -> bool:
@@ -80,19 +112,6 @@ def uses_of(kernel: KernelHooks, inputs: list[Inputs]) -> Iterator[Use]:
             time = jax.ShapeDtypeStruct((), fields.default_float())
             one_row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs[:1])
             yield Use(part, (time, *one_row), _all_that_it_computes)
-
-
-def uses_in_transitions(tree: PyTree) -> Iterator[Use]:
-    """The user's code in any dynamics that `tree` holds, for `compiled`."""
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, ClosedFormSubsystem)):
-        if isinstance(node, ClosedFormSubsystem):
-            yield Use(node, (jax.ShapeDtypeStruct((), node.H.dtype),), _transitions_of)
-
-
-def _transitions_of(subsystems: ClosedFormSubsystem, dt: Array) -> PyTree:
-    """Of the first in a stack, which all run the same code."""
-    first = (0,) * (subsystems.H.ndim - 2)
-    return jax.tree.map(lambda leaf: leaf[first], subsystems).transition(dt)
 
 
 def _all_that_it_computes(kernel: KernelHooks, time: Array, inputs: Inputs | None = None) -> PyTree:
@@ -191,19 +210,19 @@ def _constant_unless(read: Bool[Array, ""], tree: PyTree) -> PyTree:
 
 def observations(
     kernel: KernelHooks,
-    dynamics: Dynamics,
+    dtype: DTypeLike,
     rows: Row,
     wanted: Bool[Array, " n"],
     terms: Bool[Array, " terms"] | None = None,
     derivative: int = 0,
-) -> tuple[Vector, Bool[Array, " n"]]:
-    """H for each row, in private coordinates, and where it is known. Elsewhere it is 0.
+) -> tuple[Float[Array, "n d"], Bool[Array, " n"]]:
+    """H for each row, in the textbook's coordinates, and where it is known. Elsewhere it is 0.
 
     `terms` says which terms of the sum to read; by default all.
     """
 
     def of_part(part: KernelHooks, rows: Row) -> tuple[Float[Array, "n size"], Bool[Array, " n"]]:
-        read = functools.partial(textbook_row, dtype=dynamics.dtype, derivative=derivative)
+        read = functools.partial(textbook_row, dtype=dtype, derivative=derivative)
         H, known = rowvalues.over_rows(read, part, rows, column_specs_of(part), wanted)
         return H, known & jnp.isfinite(H).all(1)
 
@@ -214,8 +233,18 @@ def observations(
         parts = [(of_part(*_constant_unless(read, (term, rows))), read) for term, read in pairs]
         H = jnp.hstack([jnp.where(read, H, 0) for (H, _), read in parts])
         known = functools.reduce(operator.and_, (known | ~read for (_, known), read in parts))
-    H = jax.vmap(dynamics.observation_from_textbook)(H)
-    # Weights only scale each subsystem's own H, so its zeros stay; a slope reads other entries.
-    if not derivative and not any(part._reads_slope() for part in subkernels_of(kernel)):
-        H = H.masked(dynamics.observation())
-    return choose(known, H, jax.tree.map(jnp.zeros_like, H)), known
+    return jnp.where(known[:, None], H, 0), known
+
+
+class UnbuiltH(NamedTuple):
+    """Call it for H at the wanted rows. It is NaN at any of them where it is not known."""
+
+    kernel: KernelHooks
+    rows: Row
+    wanted: Bool[Array, " n"]
+    like: Float[Array, ""]
+
+    def __call__(self) -> Float[Array, "n d"]:
+        H, known = observations(self.kernel, self.like.dtype, self.rows, self.wanted)
+        known &= at_sites(self.kernel, self.rows.inputs)
+        return fields.nan_unless(H, (known | ~self.wanted)[:, None])

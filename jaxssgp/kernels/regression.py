@@ -6,13 +6,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields
+from ..dynamics.stacks import Stack
 from ..rowvalues import Row, check_column_name
 from ..series import ColumnSpec
 from ..series.inputs import Labels, in_order_of, read_labels
-from ..statespace.stacks import Stack
 from .base import Kernel
 from .hooks import Traits, check_state_dim
 from .periodic import ConstantSubsystem
@@ -48,7 +49,7 @@ class Timeless(Kernel):
 
     def _stacks(self) -> list[Stack]:
         places = tuple((place,) for place in range(self.state_dim))
-        return [Stack(ConstantSubsystem(self._variances()), places)]
+        return [Stack(ConstantSubsystem(fields.finite_part(self._variances())), places)]
 
 
 def read_columns(columns: str | Iterable[str], owner: str) -> tuple[str, ...]:
@@ -75,11 +76,12 @@ class Regression(Timeless):
 
     Args:
         columns: the names of k columns of `inputs`.
-        variance: the coefficients' prior variance: a scalar, or of shape (k,).
+        variance: the coefficients' prior variance: a scalar, or of shape (k,). Where it is
+            infinite, the prior is flat.
     """
 
     columns: tuple[str, ...] = eqx.field(static=True)
-    variance: Float[Array, "*k"] | Any = fields.field("positive")
+    variance: Float[Array, "*k"] | Any = fields.prior_variance(None)
 
     def __init__(
         self, columns: str | Iterable[str], variance: Any = 1.0, *, name: str | None = None
@@ -98,6 +100,9 @@ class Regression(Timeless):
 
     def _variances(self) -> Float[Array, " #d"]:
         return self.variance.reshape(-1)
+
+    def _flat(self) -> Bool[Array, " d"]:
+        return fields.is_infinite(self.variance).reshape(-1) & np.ones(self.state_dim, bool)
 
     def _column_specs(self) -> list[ColumnSpec]:
         return [ColumnSpec(column) for column in self.columns]

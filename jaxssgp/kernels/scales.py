@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..kalman.steps import Scalar
 from ..series.inputs import Labels
-from ..statespace.steps import Scalar
 
 _NEGLIGIBLE = 1e-3
 

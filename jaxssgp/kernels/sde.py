@@ -10,9 +10,9 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields
-from .._linalg.tiles import matmul
-from ..statespace.discretisation import GeneralSubsystem
-from ..statespace.subsystems import Scalar, Small, Subsystem
+from .._linalg.products import matmul
+from ..dynamics.discretisation import GeneralSubsystem
+from ..dynamics.subsystems import ClosedFormSubsystem, Subsystem
 
 
 class SDE(eqx.Module):
@@ -166,37 +166,6 @@ def check_own_sde(kernel: Any) -> None:
                 f"{type(kernel).__name__}'s P0 is not its stationary covariance, so the process "
                 "has a start. Set stationary = False in the class, or leave P0 out."
             )
-
-
-class ClosedFormSubsystem(Subsystem):
-    """A user's kernel with its own `transition`."""
-
-    kernel: Any
-    P0: Float[Array, "d d"]
-    H: Float[Array, "1 d"]
-    F: Float[Array, "d d"]
-    diffusion: Float[Array, "d d"]
-
-    @property
-    def size(self) -> int:
-        return self.H.shape[-1]
-
-    @property
-    def has_fixed_observation(self) -> bool:
-        return False
-
-    def transition(self, dt: Scalar) -> tuple[Small, Small]:
-        A, Q = (jnp.asarray(matrix, self.H.dtype) for matrix in self.kernel.transition(dt))
-        return A, 0.5 * (Q + Q.T)
-
-    def equations(self) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
-        return self.F, self.diffusion
-
-    def initial(self) -> Small:
-        return self.P0
-
-    def observation(self) -> Small:
-        return self.H
 
 
 def subsystem_of(kernel: Any, *, closed_form: bool) -> Subsystem:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import fields
+from .._linalg.products import matmul
 from .._linalg.solve import inverse, semidefinite_root
-from .._linalg.tiles import matmul
 from ..rowvalues import Row
 from ..series import ColumnSpec, Inputs, first_row
 from ..series.inputs import in_order_of

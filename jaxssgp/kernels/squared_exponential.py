@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import fields
-from ..statespace.discretisation import TaylorSeries
-from ..statespace.stacks import Stack
-from ..statespace.subsystems import Scalar, Small, Subsystem, scaled
+from ..dynamics.discretisation import TaylorSeries
+from ..dynamics.stacks import Stack
+from ..dynamics.subsystems import Scalar, Small, Subsystem, scaled
 from .base import Kernel
 from .hooks import Traits
 from .scales import Extent

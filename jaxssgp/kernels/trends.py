@@ -5,12 +5,13 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from .. import fields
-from ..statespace.special import poisson_terms
-from ..statespace.stacks import Stack
-from ..statespace.subsystems import Scalar, Small, Subsystem, as_array
+from ..dynamics.special import poisson_terms
+from ..dynamics.stacks import Stack
+from ..dynamics.subsystems import Scalar, Small, Subsystem, as_array
 from .base import Kernel
 from .hooks import Traits, check_state_dim
 from .scales import Extent
@@ -58,12 +59,12 @@ class Wiener(Kernel):
 
     Args:
         diffusion: the variance that the last derivative gains in a unit of time; a scalar.
-        initial_variance: P₀ = initial_variance·I; a scalar.
+        initial_variance: P₀ = initial_variance·I; a scalar, which is infinite for a flat prior.
         integrations: how many derivatives the process has.
     """
 
     diffusion: fields.Number = fields.scalar()
-    initial_variance: fields.Number = fields.scalar(default=0.0)
+    initial_variance: fields.Number = fields.prior_variance(default=0.0)
     integrations: int = eqx.field(static=True, default=0, kw_only=True)
     stationary: ClassVar[bool] = False
     _transition_work: ClassVar[int | None] = 0
@@ -79,14 +80,17 @@ class Wiener(Kernel):
     def _traits(self) -> Traits:
         return Traits(driven=True, derivatives=self.integrations)
 
-    def _subsystem(self) -> IntegratorSubsystem:
-        return IntegratorSubsystem(self.diffusion, jnp.full(self.state_dim, self.initial_variance))
+    def _subsystem(self, variance: Scalar) -> IntegratorSubsystem:
+        return IntegratorSubsystem(self.diffusion, jnp.full(self.state_dim, variance))
 
     def sde(self) -> SDE:
-        return _sde(self._subsystem())
+        return _sde(self._subsystem(self.initial_variance))
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(self._subsystem())]
+        return [Stack.single(self._subsystem(fields.finite_part(self.initial_variance)))]
+
+    def _flat(self) -> Bool[Array, " d"]:
+        return fields.is_infinite(self.initial_variance).repeat(self.state_dim)
 
     def _trend_dim(self) -> int | None:
         return self.state_dim if self.integrations <= 1 else None
@@ -101,10 +105,10 @@ class Linear(Kernel):
     Its state is (f, f′). Add `Constant` for an intercept.
 
     Args:
-        variance: σ², a scalar.
+        variance: σ², a scalar; infinite for a flat prior.
     """
 
-    variance: fields.Number = fields.scalar(default=1.0)
+    variance: fields.Number = fields.prior_variance(default=1.0)
     stationary: ClassVar[bool] = False
     state_dim: ClassVar[int] = 2
     _transition_work: ClassVar[int | None] = 0
@@ -112,15 +116,18 @@ class Linear(Kernel):
     def _traits(self) -> Traits:
         return Traits(driven=False)
 
-    def _subsystem(self) -> IntegratorSubsystem:
-        zero = jnp.zeros_like(self.variance)
-        return IntegratorSubsystem(zero, jnp.stack([zero, self.variance]))
+    def _subsystem(self, variance: Scalar) -> IntegratorSubsystem:
+        zero = jnp.zeros_like(variance)
+        return IntegratorSubsystem(zero, jnp.stack([zero, variance]))
 
     def sde(self) -> SDE:
-        return _sde(self._subsystem())
+        return _sde(self._subsystem(self.variance))
 
     def _stacks(self) -> list[Stack]:
-        return [Stack.single(self._subsystem())]
+        return [Stack.single(self._subsystem(fields.finite_part(self.variance)))]
+
+    def _flat(self) -> Bool[Array, " d"]:
+        return fields.is_infinite(self.variance)[None] & np.array([False, True])
 
     def _trend_dim(self) -> int:
         return 2

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import fields, rowvalues
-from .._linalg.tiles import kronecker, matmul
+from .._linalg.products import kronecker, matmul
+from ..dynamics.stacks import Stack
 from ..rowvalues import ByGroup, Row, RowValue
 from ..series import ColumnSpec
-from ..statespace.stacks import Stack
 from .base import Combination, Kernel
 from .hooks import ScaleRequest
 from .reading import derivative_at

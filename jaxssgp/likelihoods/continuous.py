@@ -9,7 +9,7 @@ from jax.scipy.special import betainc, gammainc, log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import fields
-from ..statespace.special import stirling_error
+from ..dynamics.special import stirling_error
 from .base import BuiltIn, Scalar, Traits, broadcast, read_constant
 
 

@@ -14,7 +14,7 @@ from jax.scipy.special import betainc, gammaincc
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import fields
-from ..statespace.special import stirling_error
+from ..dynamics.special import stirling_error
 from .base import BuiltIn, Scalar, Traits, broadcast, read_constant
 
 

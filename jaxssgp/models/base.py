@@ -12,17 +12,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .. import fields, means, rowvalues
 from ..compiling import Use
+from ..dynamics.process import Process
+from ..kalman.smoothing import Marginals
+from ..kalman.steps import Scalar, Square, Vector
 from ..kernels import Kernel
-from ..planning.plan import Plans
 from ..printing import as_html, as_table
 from ..rowvalues import Column, Row, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, check_time_unit, read_moment
 from ..series.inputs import in_time_unit
 from ..solvers.choices import Choice, Parallel, Sequential, mesh_of
-from ..solvers.process import Process
-from ..solvers.smoother import Smoother
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Belief, Scalar
+from ..solvers.dispatch import Plan
 from ..statics import dotted, float_paths
 from . import parameters
 from .results import Prediction
@@ -40,11 +39,13 @@ class ModelAtRows(NamedTuple):
     known: Bool[Array, " n"]
     """Which rows have a time, and all else that a prediction there needs."""
     valid: Bool[Array, ""]
+    to_textbook: Float[Array, "d e"] | None = None
+    """What takes the filter's state to the textbook's, if `process` has been left out."""
 
 
 class Smoothed(NamedTuple):
-    smoother: Smoother
     log_likelihood: Scalar
+    marginals: Marginals
     converged: Bool[Array, ""]
 
 
@@ -177,10 +178,10 @@ class ObservationModel(abc.ABC, Generic[Own]):
         """Check the user's rows, and move the model's own constants for each row into them."""
 
     @abc.abstractmethod
-    def log_likelihood(self, evaluated: ModelAtRows, plans: Plans) -> Scalar: ...
+    def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar: ...
 
     @abc.abstractmethod
-    def smooth(self, evaluated: ModelAtRows, plans: Plans) -> Smoothed: ...
+    def smooth(self, table: Table, plan: Plan) -> tuple[ModelAtRows, Smoothed]: ...
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
@@ -220,8 +221,8 @@ class ObservationModel(abc.ABC, Generic[Own]):
         """Whether y is on another scale than the process."""
         return False
 
-    def initial(self, dynamics: Dynamics) -> Belief | None:
-        """The belief at the start, unless it is the kernel's own."""
+    def initial(self, dtype: np.dtype) -> tuple[Vector, Square] | None:
+        """The first state's mean and covariance, unless they are the kernel's own."""
         return None
 
     @property

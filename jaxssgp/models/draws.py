@@ -4,9 +4,7 @@ Each draw has a key of its own, so it is the same however many are asked for. Co
 made a fixed number at a time, so that any number of them share one program.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,59 +14,41 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import fields, limits
-from .._linalg.trees import unfolded
+from .._linalg.trees import namespace, unfolded
 from ..compiling import compiled
-from ..kernels.reading import at_sites
-from ..planning import lengths, sizes
-from ..planning.plan import Plans
-from ..rowvalues import rows_of
+from ..dynamics.process import Problem, series_of
+from ..dynamics.subsystems import uses_in
+from ..kalman import sampling
+from ..kalman.drivers import COLUMNS_AT_ONCE
+from ..kalman.sampling import Sampler
+from ..kernels.reading import at_sites, is_proper, refuse_flat_prior
 from ..series import Table, padding
-from ..solvers import sampling
-from ..solvers.base import Solver
-from ..solvers.dispatch import dispatch
-from ..solvers.sampling import PosteriorSampler
+from ..solvers.dispatch import Plan, dispatch
+from ..solvers.plain import PlainSolver
 from . import reading
 from .base import Model, read_shape
-from .conditioned import Conditioned, Question, given_data, merged
-from .evaluation import evaluate_model, mean_at
-from .predictions import beside_data, data_length
+from .evaluation import evaluate_model
+from .merging import Query, merged, plans_of, uses_in_query
+from .stages import both_stages, first_stage
 from .structure import process_column_specs, structure_of, uses_of
 
 Draws = Float[Array, "count n"]
 
 
-def _in_batches(
-    draw: Callable[..., Draws], shape: tuple[int, ...], length: int, largest: int, *given: Any
-) -> Array:
-    """From draw(*given, first, count=), which gives `count` draws numbered from `first`."""
-    count = math.prod(shape)
-    limits.check_draws(count * length)
-    if fields.gives_traced(given):
-        size = max(min(count, largest), 1)
-        firsts = jnp.arange(0, max(count, 1), size, dtype=jnp.uint32)
-        batch = functools.partial(draw, *given, count=size)
-        draws = batch(firsts[0]) if count <= size else unfolded(lax.map(batch, firsts))
-        return draws[:count, :length].reshape(*shape, length)
-    firsts = np.arange(0, max(count, 1), largest, dtype=np.uint32)
-    found = draw(*given, firsts[0], count=largest)
-    draws = np.empty((len(firsts), largest, length), found.dtype)
-    for index, first in enumerate(firsts):
-        found = draw(*given, first, count=largest) if index else found
-        draws[index] = np.asarray(found)[:, :length]
-    draws = unfolded(draws, count).reshape(*shape, length)
-    return padding.to_device(draws, padding.device_of(found))
+_NUMBERS_AT_ONCE = 2**22
+_MANY_DRAWS = 1024
 
 
-def _keys(key: PRNGKeyArray, first: Array, count: int) -> tuple[PRNGKeyArray, PRNGKeyArray]:
-    """For each draw, a key for its path and one for its noise."""
-    numbers = first + jnp.arange(count, dtype=first.dtype)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-    # A path folds in the numbers of its rows, which never reach this one.
-    return keys, jax.vmap(jax.random.fold_in, (0, None))(keys, np.uint32(2**32 - 1))
+class _Prepared(NamedTuple):
+    """All that is the same for every draw. The rows that are asked for are in the user's order."""
 
-
-def _observed(model: Model, keys: PRNGKeyArray, draws: Draws, table: Table) -> Draws:
-    return jax.vmap(model._observation_model().draw, (0, 0, None))(keys, draws, table)
+    source: Any
+    """A `Series` for draws from the prior, or a `Sampler`."""
+    places: Int[Array, " m"]
+    """Where each of them stands in the series."""
+    mean: Float[Array, " m"]
+    """NaN if the model is not valid."""
+    known: Bool[Array, " m"]
 
 
 def sample_prior(
@@ -81,101 +61,120 @@ def sample_prior(
     inputs: Any,
 ) -> Array:
     model = fields.with_arrays(model)
+    refuse_flat_prior(model.kernel, "A draw from the prior")
     specs = structure_of(model).specs if noise else process_column_specs(model)
     shape = read_shape(shape)
-    may_pad = sizes.pads_draws(math.prod(shape))
-    data = reading.read_rows(
-        model, t, yerr, inputs, specs, others=key, with_noise=noise, may_pad=may_pad
-    )
-    largest = sizes.draws_at_once(len(data.table), data.structure.state_dim)
-    draw = functools.partial(_from_prior, noise=bool(noise))
-    given = data.model, data.table, data.plans, key
-    return _in_batches(draw, shape, data.length, largest, *given)
+    data = reading.read_rows(model, t, yerr, inputs, specs, others=key, with_noise=noise)
+    limits.check_draws(math.prod(shape) * data.length)
+    _, (plan,) = reading.plans_for(data.model, data.table, "other", exact=True, others=key)
+    prepared = _prepare_prior(data.model, data.table, plan=plan)
+    table = data.table if noise else None
+    return _in_batches(data.model, table, prepared, key, shape, data.length, plan)
 
 
-@compiled(uses_of)
-def _from_prior(
-    model: Model,
-    table: Table,
-    plans: Plans,
-    key: PRNGKeyArray,
-    first: Int[Array, ""],
-    *,
-    count: int,
-    noise: bool,
-) -> Draws:
+@first_stage(uses_of)
+def _prior_problem(model: Model, table: Table) -> tuple[Problem, tuple[Array, Array, Array]]:
     evaluated = evaluate_model(model, table)
     table = evaluated.table
-    path_keys, noise_keys = _keys(key, first, count)
-    system, rows = evaluated.process.observed(table.y, 1.0)
-    paths = dispatch(plans, sampling.prior_paths, system, rows, path_keys)
     known = evaluated.known & at_sites(model.kernel, table.inputs)
-    process = jnp.where(known[:, None], evaluated.mean.reshape(-1, 1) + paths, jnp.nan)
-    draws = table.restore(process).T
-    if noise:
-        draws = _observed(model, noise_keys, draws, table.map(table.restore))
-    return fields.nan_unless(draws, evaluated.valid)
+    valid = evaluated.valid & is_proper(model.kernel)
+    mean = fields.nan_unless(jnp.where(known, evaluated.mean, 0), valid)
+    rows = table.restore((jnp.arange(len(table)), mean, known))
+    return evaluated.process.observed(table.y, 1.0), rows
 
 
-class _Prepared(NamedTuple):
-    sampler: PosteriorSampler
-    places: Int[Array, " m"]
-    """Where each asked row stands among the sampler's."""
-    mean: Float[Array, " m"]
-    known: Bool[Array, " m"]
+@both_stages(uses_of)
+def _prepare_prior(model: Model, table: Table, *, plan: Plan) -> _Prepared:
+    problem, rows = _prior_problem(plan, model, table)
+    return _Prepared(series_of(problem).without_padding(), *rows)
 
 
 def sample_posterior(
     model: Model,
-    given: Conditioned,
+    query: Query,
+    rows: int,
     length: int,
-    asked: Table,
     key: PRNGKeyArray,
     shape: tuple[int, ...],
     *,
     noise: bool,
 ) -> Array:
-    """`length` is that of the data, without their padding."""
-    size = data_length(model, length)
-    # Beside more than a few rows of data, a generous padding costs little.
-    choices = lengths.COARSE if size > lengths.FINE[0] else lengths.FINE
-    if not sizes.pads_draws(math.prod(shape)):
-        size = max(length, 1)
-        choices = ()
-    table = beside_data(model, given, asked, choices)
-    prepared = _prepare(model, given, table, size=size)
-    largest = sizes.draws_at_once(len(prepared.sampler.rows.dt), structure_of(model).state_dim)
-    draw = functools.partial(_from_posterior, noise=noise)
-    operands = model, table, given.plans.by_rows(), prepared, key
-    return _in_batches(draw, shape, len(asked), largest, *operands)
+    """`rows` and `length` are those of the data and of the query, without their padding."""
+    limits.check_draws(math.prod(shape) * length)
+    _, (plan,) = plans_of(model, query, "other", rows + length, key)
+    prepared = _prepare_posterior(model, query, plan=plan)
+    return _in_batches(model, query.asked if noise else None, prepared, key, shape, length, plan)
 
 
-@given_data
-def _prepare(model: Model, given: Conditioned, asked: Table, *, size: int) -> _Prepared:
-    both = merged(model, given, asked, size, Question())
-    prepare = functools.partial(PosteriorSampler.of, may_widen=model._observation_model().may_widen)
-    sampler = dispatch(given.plans.by_rows(), prepare, both.system, both.rows)
-    known = both.known & at_sites(model.kernel, asked.inputs)
-    mean = jnp.where(known, mean_at(model, rows_of(asked)[0], known, both.rows.y.dtype), 0)
-    return _Prepared(sampler, both.asked, given.checked(mean), known)
+@both_stages(uses_in_query)
+def _prepare_posterior(model: Model, query: Query, *, plan: Plan) -> _Prepared:
+    def prepare(solver: PlainSolver, problem: Problem) -> Sampler:
+        may_widen = model._observation_model().may_widen
+        series = series_of(problem).without_padding()
+        return sampling.sampler(solver.driver, series, may_widen=may_widen)
+
+    problem, (asked, *_) = merged(plan, model, query)
+    xp = namespace(asked)
+    mean = fields.nan_unless(asked.mean, ~xp.isnan(xp.asarray(query.given.log_likelihood)))
+    return _Prepared(dispatch(plan, prepare, problem), asked.places, mean, asked.at_sites)
+
+
+def _in_batches(
+    model: Model,
+    noisy: Table | None,
+    prepared: _Prepared,
+    key: PRNGKeyArray,
+    shape: tuple[int, ...],
+    length: int,
+    plan: Plan,
+) -> Array:
+    """Draws of the process, or of y at the rows `noisy`."""
+    count = math.prod(shape)
+    size = COLUMNS_AT_ONCE * (1 if count <= _MANY_DRAWS else 16)
+    size = size if size * len(prepared.places) <= _NUMBERS_AT_ONCE else min(max(count, 1), 8)
+    traced = fields.gives_traced(prepared, key)
+    size = max(min(count, size), 1) if traced else size
+    given = jax.tree.map(np.asarray, prepared) if plan.on_host else prepared
+
+    def batch(first: Array) -> Draws:
+        draws = _paths(given, key, first, plan=plan, count=size)
+        return draws if noisy is None else _observed(model, noisy, key, first, draws)
+
+    firsts = np.arange(0, max(count, 1), size, dtype=np.uint32)
+    if traced:
+        draws = batch(firsts[0]) if count <= size else unfolded(lax.map(batch, firsts))
+        return draws[:count, :length].reshape(*shape, length)
+    draws = np.empty((len(firsts), size, length), prepared.mean.dtype)
+    for index, first in enumerate(firsts):
+        draws[index] = np.asarray(batch(first))[:, :length]
+    return padding.to_device(unfolded(draws, count).reshape(*shape, length), plan.device)
+
+
+@compiled(lambda *_: ())
+def _keys(key: PRNGKeyArray, first: Int[Array, ""], *, count: int) -> PRNGKeyArray:
+    """One for each draw, numbered from `first`."""
+    numbers = first + jnp.arange(count, dtype=first.dtype)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+@both_stages(lambda prepared, *_: uses_in(prepared.source))
+def _paths(
+    prepared: _Prepared, key: PRNGKeyArray, first: Int[Array, ""], *, plan: Plan, count: int
+) -> Draws:
+    def draw(solver: PlainSolver, source: Any, keys: PRNGKeyArray) -> Array:
+        paths = sampling.posterior_paths if isinstance(source, Sampler) else sampling.prior_paths
+        return paths(solver.driver, source, keys)
+
+    xp = namespace(prepared)
+    paths = dispatch(plan, draw, prepared.source, _keys(key, first, count=count))
+    paths = xp.take(paths, prepared.places, axis=0, mode="clip") + prepared.mean[:, None]
+    return xp.where(prepared.known[:, None], paths, np.nan).T
 
 
 @compiled(uses_of)
-def _from_posterior(
-    model: Model,
-    asked: Table,
-    plans: Plans,
-    prepared: _Prepared,
-    key: PRNGKeyArray,
-    first: Int[Array, ""],
-    *,
-    count: int,
-    noise: bool,
-) -> Draws:
-    def draw(solver: Solver, sampler: PosteriorSampler, keys: PRNGKeyArray) -> Array:
-        return sampler.draw(solver, keys)
-
-    path_keys, noise_keys = _keys(key, first, count)
-    paths = dispatch(plans, draw, prepared.sampler, path_keys)[prepared.places]
-    draws = jnp.where(prepared.known[:, None], prepared.mean[:, None] + paths, jnp.nan).T
-    return _observed(model, noise_keys, draws, asked) if noise else draws
+def _observed(model: Model, table: Table, key: PRNGKeyArray, first: Array, draws: Draws) -> Draws:
+    # A path folds in small numbers, which never reach this one.
+    keys = _keys(key, first, count=len(draws))
+    keys = jax.vmap(jax.random.fold_in, (0, None))(keys, np.uint32(2**32 - 1))
+    draw = jax.vmap(model._observation_model().draw, (0, 0, None))
+    return draw(keys, draws, table.map(table.restore))

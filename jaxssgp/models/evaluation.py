@@ -2,18 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .. import fields, means, rowvalues
-from .._linalg.tiles import Vector
+from ..dynamics.process import EveryH, Process
 from ..kernels import reading as kernels
 from ..rowvalues import Row, rows_of
 from ..series import Table, Times
 from ..series.windows import Windows, events_of
 from ..solvers.choices import mesh_of
-from ..solvers.process import Process
-from ..statespace.dynamics import Dynamics
 from .base import Model, ModelAtRows, part_of
 from .timeline import Timeline
 
@@ -74,50 +73,61 @@ def mean_at(
 
 def observations_at(
     model: Model,
-    dynamics: Dynamics,
+    dtype: jnp.dtype,
     rows: Row,
     wanted: Bool[Array, " n"],
     terms: Bool[Array, " terms"] | None = None,
     derivative: int = 0,
-) -> tuple[Vector | None, Bool[Array, " n"]]:
+) -> tuple[EveryH | None, Bool[Array, " n"]]:
     """H at each row, or None if that is the dynamics' own; and where it is wanted and known."""
     if terms is None and not derivative and not kernels.reads_rows(model.kernel):
         return None, wanted
-    return kernels.observations(model.kernel, dynamics, rows, wanted, terms, derivative)
+    return kernels.observations(model.kernel, dtype, rows, wanted, terms, derivative)
 
 
 def process_along(
     model: Model,
-    dynamics: Dynamics,
+    dtype: jnp.dtype,
     timeline: Timeline,
-    H: Vector | None,
+    H: EveryH | kernels.UnbuiltH | None,
     windows: Windows | None,
     unpadded: Bool[Array, " n"] | None,
+    derivative: int = 0,
 ) -> Process:
-    initial = model._observation_model().initial(dynamics)
-    dt = timeline.steps(dynamics.dtype)
+    kernel = model.kernel
+    initial = model._observation_model().initial(dtype)
     return Process(
-        dynamics, initial, dt, H, windows, unpadded, kernels.has_coefficients(model.kernel)
+        dynamics=kernels.dynamics_of(kernel, dtype),
+        dt=timeline.steps(dtype),
+        initial=initial,
+        flat=jax.tree.map(jnp.asarray, kernel._flat()) if initial is None else None,
+        H=H,
+        windows=windows,
+        unpadded=unpadded,
+        coefficients=kernels.has_coefficients(kernel),
+        derivatives=bool(derivative) or kernels.reads_slopes(kernel),
     )
 
 
 def evaluate_model(
-    model: Model, data: Table | OrderedTable, *, observed_only: bool = False
+    model: Model, data: Table | OrderedTable, *, for_likelihood: bool = False
 ) -> ModelAtRows:
-    """The steps, the mean and H at each row; with `observed_only`, not at a missing one."""
+    """The steps, the mean and H at each row; `for_likelihood`, not at a missing one."""
     table, timeline, windows, valid = (
         data if isinstance(data, OrderedTable) else order_table(model, data)
     )
     rows, _ = rows_of(table)
     dtype = table.y.dtype
     missing = jnp.isnan(table.y)
-    wanted = timeline.timed & ~missing if observed_only else timeline.timed
-    dynamics = kernels.dynamics_of(model.kernel, dtype)
+    wanted = timeline.timed & ~missing if for_likelihood else timeline.timed
     mean = mean_at(model, rows, wanted, dtype)
-    H, known = observations_at(model, dynamics, rows, wanted)
-    if H is not None:
-        valid &= jnp.all(missing | (known & kernels.at_sites(model.kernel, table.inputs)))
+    if for_likelihood and kernels.separated(model.kernel):
+        H, known = kernels.UnbuiltH(model.kernel, rows, wanted, jnp.zeros((), dtype)), wanted
+    else:
+        H, known = observations_at(model, dtype, rows, wanted)
+        if H is not None:
+            valid &= jnp.all(missing | (known & kernels.at_sites(model.kernel, table.inputs)))
     # A NaN mean would otherwise pass for a missing row.
     valid &= jnp.all(jnp.isfinite(mean) | missing) if mean.ndim else jnp.isfinite(mean)
-    process = process_along(model, dynamics, timeline, H, windows, table.unpadded)
+    process = process_along(model, dtype, timeline, H, windows, table.unpadded)
     return ModelAtRows(table, timeline, process, mean, known, valid & fields.all_allowed(model))

@@ -9,29 +9,28 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import fields, rowvalues
-from .._linalg.tiles import Vector
+from .._linalg.trees import namespace, zero_padded
 from ..compiling import compiled
+from ..dynamics.process import Problem, series_of
+from ..kalman import filtering
 from ..kernels import Kernel
-from ..planning.plan import Job, Plans
+from ..kernels.reading import refuse_flat_prior
+from ..planning import Job
 from ..rowvalues import ByRow, Column, RowValue, rows_of
 from ..series import Table, Times, first_row, padding, read_times
-from ..solvers import filtering
-from ..solvers.base import Forward, Solver
 from ..solvers.choices import Choice
-from ..solvers.dispatch import dispatch
-from ..solvers.system import Rows, System
-from ..statespace.steps import Belief
+from ..solvers.dispatch import Plan, dispatch
+from ..solvers.plain import PlainSolver
 from .base import Model, Remembered
 from .draws import sample_prior
-from .evaluation import evaluate_model
 from .explanation import Explanation, explanation_of
 from .factor import Factor, factor_of
-from .gaussian_noise import GaussianNoise, observed
+from .gaussian_noise import GaussianNoise, problem_of
 from .likelihood import log_likelihood_of
 from .posterior import Posterior, posterior_of
-from .precision import warn_of_cancellation
 from .reading import Data, read_data
 from .results import Filtered, Prediction, State, standard_deviation
+from .stages import both_stages
 from .structure import float_type_of, uses_of
 
 
@@ -116,7 +115,7 @@ class GaussianProcess(Model):
         return log_likelihood_of(self._read(t, y, yerr, inputs, "likelihood"))
 
     def explain(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Explanation:
-        """Say which algorithm `log_likelihood` and `fit` would use, and why. It compiles nothing.
+        """Say which algorithm `fit` and `log_likelihood` would use, and why. It compiles nothing.
 
         Args:
             t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
@@ -131,7 +130,7 @@ class GaussianProcess(Model):
         Examples:
             >>> gp = ssgp.GaussianProcess(kernels.Periodic(1.0) * kernels.Matern32(9.0), 0.1)
             >>> gp.explain([0.0, 0.3], [1.0, 2.0]).method
-            'blocks'
+            'plain'
         """
         return explanation_of(read_data(self, t, y, yerr, inputs, "likelihood"))
 
@@ -148,8 +147,9 @@ class GaussianProcess(Model):
         Returns:
             An object with `filtered`, `predicted`, `states`, `residuals` and `log_likelihood`.
         """
-        data = self._read(t, y, yerr, inputs, "per row")
-        return padding.trimmed(_filter(data.model, data.table, data.plans), data.length)
+        data = self._read(t, y, yerr, inputs, "other")
+        _, (plan,) = data.plans("other")
+        return padding.trimmed(_filter(data.model, data.table, plan=plan), data.length)
 
     def condition(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Posterior:
         """Condition the process on all the rows.
@@ -164,7 +164,7 @@ class GaussianProcess(Model):
         Returns:
             A `Posterior`.
         """
-        return posterior_of(self._read(t, y, yerr, inputs, "posterior"))
+        return posterior_of(self._read(t, y, yerr, inputs, "marginals"))
 
     def factor(self, t: Any, yerr: Any = None, *, inputs: Any = None) -> Factor:
         """Factorise Σ = K + noise at some rows, in linear time.
@@ -182,10 +182,11 @@ class GaussianProcess(Model):
             >>> np.asarray(factor.solve([1.0, 4.0])).round(6).tolist()
             [0.5, 2.0]
         """
+        refuse_flat_prior(self.kernel, "A factor")
         times = read_times(t, self.time_unit).value
         xp = np if isinstance(times, np.ndarray) else jnp
         y = xp.where(xp.isnan(times), np.nan, 0).astype(float_type_of(self))
-        return factor_of(self._read(t, y, yerr, inputs, "per row"))
+        return factor_of(self._read(t, y, yerr, inputs, "other"))
 
     def sample(
         self,
@@ -223,17 +224,12 @@ class GaussianProcess(Model):
         data = read_data(self, t, y, yerr, inputs, job)
         if isinstance(self.noise_variance, ByRow):
             _check_noise(self, data.table)
-        warn_of_cancellation(data.model, data.table, _problem)
         return data
 
 
 def prior_moments(model: GaussianProcess, t: Any, yerr: Any, inputs: Any) -> Prediction:
     """Of y at each row, before anything is observed."""
     return model.condition(t, np.full(len(t), np.nan), yerr, inputs=inputs).leave_one_out()
-
-
-def _problem(model: GaussianProcess, table: Table) -> tuple[System, Rows]:
-    return observed(model, evaluate_model(model, table, observed_only=True))[:2]
 
 
 def _read_state(state: object, kernel: Kernel) -> State | None:
@@ -274,32 +270,30 @@ def _noise_by_row(model: GaussianProcess, table: Table) -> Float[Array, " n"]:
     return rowvalues.evaluate(model.noise_variance, rows, table.y.dtype, seen)
 
 
-def _record(solver: Solver, system: System, rows: Rows) -> Forward:
-    return solver.forward(filtering.record, system, rows)
+def _run_filter(solver: PlainSolver, problem: Problem, T: Array) -> filtering.Filtered:
+    series = series_of(problem)
+    value, *rows = filtering.filter(solver.driver, series.without_padding(), T)
+    return filtering.Filtered(value, *zero_padded(rows, len(series.y)))
 
 
-@compiled(uses_of)
-def _filter(model: GaussianProcess, table: Table, plans: Plans) -> Filtered:
-    evaluated = evaluate_model(model, table)
-    system, rows, valid = observed(model, evaluated)
-    value, (states, innovation) = dispatch(plans, _record, system, rows)
-    dynamics = system.dynamics
-    missing = jnp.isnan(rows.y)
+@both_stages(uses_of)
+def _filter(model: GaussianProcess, table: Table, *, plan: Plan) -> Filtered:
+    problem, evaluated = problem_of(plan, model, table)
+    found = dispatch(plan, _run_filter, problem, evaluated.to_textbook)
+    xp = namespace(found)
+    missing = xp.isnan(problem.y)
 
     def process(mean: Array, variance: Array) -> Prediction:
-        moments = mean + evaluated.mean, jnp.maximum(variance, 0)
-        return Prediction(*(jnp.where(evaluated.known, x, jnp.nan) for x in moments))
+        moments = mean + evaluated.mean, variance
+        return Prediction(*(xp.where(evaluated.known, x, np.nan) for x in moments))
 
-    def seen(state: Belief, H: Vector | None) -> tuple[Array, Array]:
-        H = dynamics.observation() if H is None else H
-        return H.dot(state.mean), H.dot(state.covariance.apply(H))
-
-    error = jnp.where(missing, 0, rows.y) - innovation.mean
-    each = (
-        process(*jax.vmap(seen)(states, rows.H)),
-        process(innovation.mean, innovation.variance),
-        State(*jax.vmap(dynamics.to_textbook)(states)),
-        jnp.where(missing, jnp.nan, error * standard_deviation(innovation.precision)),
+    error = xp.where(missing, 0, problem.y) - found.predicted[0]
+    residuals = xp.where(missing, np.nan, error * standard_deviation(found.precision, xp))
+    each = evaluated.table.restore(
+        (process(*found.filtered), process(*found.predicted), found.states, residuals)
     )
-    result = Filtered(*evaluated.table.restore(each), log_likelihood=value)
-    return fields.nan_unless(result, evaluated.valid & valid & ~jnp.isnan(value))
+    valid = evaluated.valid & ~xp.isnan(found.log_likelihood)
+    filtered, predicted, states, residuals, value = fields.nan_unless(
+        (*each, found.log_likelihood), valid
+    )
+    return Filtered(filtered, predicted, State(*states), residuals, value)

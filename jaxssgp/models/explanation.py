@@ -3,14 +3,14 @@
 import dataclasses
 import textwrap
 
-import jax
-
+from ..solvers.costs import PASSES_FOR_A_VALUE, PASSES_OF_A_FIT
+from ..solvers.dispatch import reasons_for
 from .reading import Data
 
 
 @dataclasses.dataclass(frozen=True)
 class Explanation:
-    """How a model would find the log likelihood of some data.
+    """How a fit of a model to some data would find its log likelihood.
 
     Attributes:
         method: a word for the algorithm. The words may change between releases.
@@ -30,9 +30,15 @@ class Explanation:
 
 def explanation_of(data: Data) -> Explanation:
     """For the device that holds the data, or else the one that JAX would use."""
-    device = data.device or jax.config.jax_default_device or jax.devices()[0]  # pyright: ignore
-    plan = data.plans.on(cpu=getattr(device, "platform", device) == "cpu")
-    reasons = plan.reasons
-    if plan.fallback is not None:
-        reasons += (f'If it would lose digits, "{plan.fallback.method}" runs in its place.',)
-    return Explanation(plan.method, data.structure.state_dim, reasons)
+    request, (plan, *_) = data.plans("likelihood", PASSES_OF_A_FIT)
+    method, reasons = reasons_for(request, plan, PASSES_OF_A_FIT)
+    _, (once, *_) = data.plans("likelihood", PASSES_FOR_A_VALUE)
+    if plan.tuned and not once.tuned:
+        reasons.append(
+            "One `log_likelihood` would not repay compiling it, and takes the plain filter."
+        )
+    if len(data.table) > data.length:
+        reasons.append(
+            f"The rows are padded to {len(data.table):,}, so that like lengths share a program."
+        )
+    return Explanation(method, data.structure.state_dim, tuple(reasons))

@@ -8,42 +8,42 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import fields
-from .._linalg.trees import at
-from ..compiling import CodeVersion, Use, compiled
-from ..kernels.reading import uses_in_transitions
-from ..planning.plan import Plans
+from .._linalg.trees import at, namespace, zero_padded
+from ..compiling import CodeVersion, Use
+from ..dynamics.process import series_of
+from ..dynamics.subsystems import uses_in
+from ..kalman import columns, filtering
+from ..kalman.columns import Columns, Gains
+from ..kalman.series import Series
 from ..printing import formatted
 from ..series import Table, padding
-from ..solvers import columns
-from ..solvers.base import Solver
-from ..solvers.columns import Columns, Gains
-from ..solvers.dispatch import dispatch
-from ..solvers.system import Rows, System
+from ..solvers.dispatch import Plan, dispatch
+from ..solvers.plain import PlainSolver
 from .base import Model
-from .evaluation import evaluate_model
-from .gaussian_noise import observed
+from .gaussian_noise import problem_of
 from .reading import Data
+from .stages import both_stages
 from .structure import uses_of
 
+_LARGEST_ON_THE_HOST = 2**17
+"""A right-hand side of more numbers repays a program of its own."""
 Operand = Float[ArrayLike, "n *k"]
 
 
 class _Factored(NamedTuple):
     """In the order that the filter meets the rows."""
 
-    system: System
-    rows: Rows
+    series: Series
     gains: Gains
     places: Int[Array, " n"] | None
     """Where each of the user's rows stands; None if they are the first, in order."""
-    valid: Bool[Array, ""]
-    plans: Plans
+    plan: Plan
 
     def uses(self) -> Iterator[Use]:
-        return uses_in_transitions(self.system.dynamics)
+        return uses_in(self.series.transitions)
 
 
 class Factor(fields.Module):
@@ -97,7 +97,15 @@ class Factor(fields.Module):
             )
         if not b.size:
             return jnp.zeros(b.shape, self.mean.dtype)
-        return _applied(self._factored, b, operation=operation)
+        plan = self._factored.plan.for_operands(
+            self._factored, b, host=b.size <= _LARGEST_ON_THE_HOST
+        )
+        given = self._factored, b
+        return _applied(
+            *(jax.tree.map(np.asarray, given) if plan.on_host else given),
+            plan=plan,
+            operation=operation,
+        )
 
 
 def _on_host(b: Any) -> np.ndarray:
@@ -109,7 +117,8 @@ def _on_host(b: Any) -> np.ndarray:
 
 
 def factor_of(data: Data) -> Factor:
-    log_det, mean, factored = _factor(data.model, data.table, data.plans)
+    _, (plan,) = data.plans("other")
+    log_det, mean, factored = _factor(data.model, data.table, plan=plan)
     places = factored.places
     if places is not None and not fields.is_traced(places):
         in_order = np.array_equal(np.asarray(places)[: data.length], np.arange(data.length))
@@ -119,48 +128,60 @@ def factor_of(data: Data) -> Factor:
     )
 
 
-@compiled(uses_of)
-def _factor(model: Model, table: Table, plans: Plans) -> tuple[Array, Array, _Factored]:
-    evaluated = evaluate_model(model, table, observed_only=True)
-    system, rows, valid = observed(model, evaluated)
-    valid &= evaluated.valid
-    gains = dispatch(plans, columns.gains_of, system, system.with_noise_floor(rows))
-    seen = ~jnp.isnan(rows.y)
+@both_stages(uses_of)
+def _factor(model: Model, table: Table, *, plan: Plan) -> tuple[Array, Array, _Factored]:
+    def gains_and_mean(solver: PlainSolver, series: Series) -> tuple[Gains, Array]:
+        rows = series.without_padding()
+        gains = filtering.gains(solver.driver, rows, with_floor=True)
+        own_start = model._observation_model().has_own_start
+        mean = columns.prior_mean(solver.driver, rows, gains) if own_start else 0 * rows.dt
+        return zero_padded((gains, mean), len(series.y))
+
+    problem, evaluated = problem_of(plan, model, table)
+    series = series_of(problem)
+    gains, mean = dispatch(plan, gains_and_mean, series)
+    xp = namespace(gains)
+    seen = ~xp.isnan(series.y)
+    valid = evaluated.valid & ~series.flat.any()
     singular = (seen & (gains.precision <= 0)).any()
-    log_det = -jnp.log(jnp.where(gains.precision > 0, gains.precision, 1)).sum()
-    log_det = jnp.where(singular, -jnp.inf, log_det)
-    mean = evaluated.mean
-    if model._observation_model().has_own_start:
-        mean += dispatch(plans, columns.prior_mean, gains, system.initial.mean)
-    mean = evaluated.table.restore(jnp.where(seen, mean, 0))
-    factored = _Factored(system, rows, gains, evaluated.table.places, valid, plans)
+    log_det = -xp.log(xp.where(gains.precision > 0, gains.precision, 1)).sum()
+    log_det = xp.where(singular, -np.inf, log_det)
+    mean = evaluated.table.restore(xp.where(seen, evaluated.mean + mean, 0))
+    # The mask acts inside the recursion, since a copy of many columns costs as much as a pass does.
+    gains = gains._replace(mask=fields.nan_unless(seen.astype(mean.dtype), valid))
+    factored = _Factored(series, gains, evaluated.table.places, Plan(plan.parallel, plan.mesh))
     return fields.nan_unless(log_det, valid), fields.nan_unless(mean, valid), factored
 
 
 def _in_time_order(
-    solver: Solver, system: System, rows: Rows, gains: Gains, b: Columns, *, operation: str
+    solver: PlainSolver, series: Series, gains: Gains, b: Columns, *, operation: str
 ) -> Columns:
     if operation == "matmul":
-        prior = columns.gains_of(solver, system, rows._replace(y=jnp.full_like(rows.y, jnp.nan)))
-        noise = system.observations(rows).noise
-        return columns.multiply(solver, prior._replace(mask=gains.mask), noise, b)
+        xp = namespace(series.y)
+        prior = filtering.gains(solver.driver, series._replace(y=xp.full_like(series.y, np.nan)))
+        noise = xp.where(xp.isnan(series.y), 0, series.noise)
+        prior = prior._replace(noise=noise, mask=gains.mask)
+        return columns.multiply(solver.driver, series, prior, b)
     operations = {"solve": columns.solve, "whiten": columns.whiten, "unwhiten": columns.unwhiten}
-    return operations[operation](solver, gains, b)
+    return operations[operation](solver.driver, series, gains, b)
 
 
-@compiled(lambda factored, _: factored.uses())
-def _applied(factored: _Factored, b: Array, *, operation: str) -> Array:
-    system, rows, gains, places, valid, plans = factored
+@both_stages(lambda factored, _: factored.uses())
+def _applied(factored: _Factored, b: Array, *, plan: Plan, operation: str) -> Array:
+    series, gains, places, _ = factored
     run = functools.partial(_in_time_order, operation=operation)
-    # The mask acts inside the recursion, since a copy of many columns costs as much as a pass does.
-    mask = fields.nan_unless((~jnp.isnan(rows.y)).astype(rows.y.dtype), valid)
-    gains = gains._replace(mask=mask)
-    given = b.reshape(len(b), -1).astype(mask.dtype)
+    given = b.reshape(len(b), -1).astype(series.y.dtype)
     if places is None:
-        first = slice(len(b))
-        gains = at(gains._replace(dynamics=None), first)._replace(dynamics=gains.dynamics)  # pyright: ignore
-        return dispatch(plans, run, system, at(rows, first), gains, given).reshape(b.shape)
-    every = jnp.arange(len(mask))
-    places = places[: len(b)]
-    sources = jnp.zeros_like(every).at[places].set(every[: len(b)], unique_indices=True)
-    return dispatch(plans, run, system, rows, gains, given[sources])[places].reshape(b.shape)
+        first = series.first(len(b)), at(gains, slice(len(b)))
+        return dispatch(plan, run, *first, given).reshape(b.shape)
+    every = _spread(given, places[: len(b)], len(series.y))
+    return dispatch(plan, run, series, gains, every)[places[: len(b)]].reshape(b.shape)
+
+
+def _spread(b: Columns, places: Int[Array, " n"], length: int) -> Columns:
+    """So many rows, with those of b at their places and zeros elsewhere."""
+    if isinstance(b, np.ndarray):
+        spread = np.zeros((length, b.shape[1]), b.dtype)
+        spread[places] = b
+        return spread  # pyright: ignore[reportReturnType]
+    return jnp.zeros((length, b.shape[1]), b.dtype).at[places].set(b, unique_indices=True)

@@ -11,42 +11,47 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import fields, rowvalues
 from ..compiling import Use
+from ..dynamics.process import Problem, to_textbook
+from ..kalman.smoothing import Marginals
+from ..kalman.steps import Scalar, Square, Vector
 from ..kernels.reading import reads_rows
-from ..planning.plan import Plans
 from ..rowvalues import Row, RowValue, rows_of
 from ..series import ColumnSpec, Inputs, Table, first_row
-from ..solvers import even_grid, likelihood
-from ..solvers.base import Solver
-from ..solvers.dispatch import dispatch, dispatch_score
-from ..solvers.smoother import Smoother
-from ..solvers.system import Rows, System
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Belief, Scalar
+from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score
 from .base import Model, ModelAtRows, ObservationModel, Smoothed
+from .evaluation import evaluate_model
 from .results import standard_deviation
+from .stages import first_stage
+from .structure import uses_of
 
 
-def observed(model: Model, evaluated: ModelAtRows) -> tuple[System, Rows, Bool[Array, ""]]:
-    """What a solver needs, and whether the noise is valid."""
+def observed(model: Model, evaluated: ModelAtRows) -> tuple[Problem, ModelAtRows]:
+    """What a solver needs; and the evaluated model, which is not valid unless its noise is."""
     table = evaluated.table
     seen = ~jnp.isnan(table.y)
     times_and_inputs, _ = rows_of(table)
     noise = GaussianNoise(model).noise_at(times_and_inputs, seen, table.y.dtype)
     extra = None if table.yerr is None else jnp.where(seen, table.yerr, 0) ** 2
-    valid = jnp.asarray(True)
     if noise.ndim:
-        valid = jnp.all(jnp.isfinite(noise) | ~seen)
+        evaluated = evaluated._replace(valid=evaluated.valid & jnp.all(jnp.isfinite(noise) | ~seen))
         extra = jnp.where(seen, noise, 0) + (0 if extra is None else extra)
         noise = 0.0
-    system, rows = evaluated.process.observed(table.y - evaluated.mean, noise, extra)
-    return system, rows, valid
+    return evaluated.process.observed(table.y - evaluated.mean, noise, extra), evaluated
 
 
-def score_by_plan(solver: Solver, problem: tuple[System, Rows]) -> Scalar:
-    """The log likelihood, by the method of the solver's plan."""
-    if solver.plan.method == "even grid":
-        return even_grid.log_likelihood(*problem, solver.plan.gaps)
-    return likelihood.log_likelihood(solver, *problem)
+@first_stage(uses_of)
+def problem_of(model: Model, table: Table) -> tuple[Problem, ModelAtRows]:
+    """The first stage of every question about an exact model's own rows."""
+    problem, evaluated = observed(model, evaluate_model(model, table))
+    return problem, evaluated._replace(process=None, to_textbook=to_textbook(evaluated.process))
+
+
+def score(solver: Solver, problem: Problem) -> Scalar:
+    return solver.log_likelihood(problem)
+
+
+def _marginals(solver: Solver, problem: Problem) -> tuple[Scalar, Marginals]:
+    return solver.marginals(problem)
 
 
 class GaussianNoise(ObservationModel[Any]):
@@ -75,24 +80,26 @@ class GaussianNoise(ObservationModel[Any]):
     def has_own_start(self) -> bool:
         return self.model.initial_state is not None
 
-    def initial(self, dynamics: Dynamics) -> Belief | None:
-        if self.model.initial_state is None:
-            return None
-        state = fields.cast(self.model.initial_state, dynamics.dtype)
-        return dynamics.from_textbook(state.mean, state.covariance)
+    def initial(self, dtype: np.dtype) -> tuple[Vector, Square] | None:
+        state = fields.cast(self.model.initial_state, dtype)
+        return None if state is None else (state.mean, state.covariance)
 
     def noise_at(self, rows: Row, wanted: Bool[Array, " n"], dtype: np.dtype) -> Array:
         noise = rowvalues.evaluate(self.model.noise_variance, rows, dtype, wanted)
         return fields.nan_unless(noise, noise >= 0) if noise.ndim else noise
 
-    def log_likelihood(self, evaluated: ModelAtRows, plans: Plans) -> Scalar:
-        system, rows, valid = observed(self.model, evaluated)
-        return fields.nan_unless(dispatch_score(plans, score_by_plan, (system, rows)), valid)
+    def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
+        problem, evaluated = observed(self.model, evaluated)
+        return fields.nan_unless(dispatch_score(plan, score, problem), evaluated.valid)
 
-    def smooth(self, evaluated: ModelAtRows, plans: Plans) -> Smoothed:
-        system, rows, valid = observed(self.model, evaluated)
-        smoother, value = dispatch(plans, Smoother.run, system, rows)
-        return Smoothed(smoother, fields.nan_unless(value, valid), jnp.asarray(True))
+    def smooth(self, table: Table, plan: Plan) -> tuple[ModelAtRows, Smoothed]:
+        problem, evaluated = problem_of(plan, self.model, table)
+        value, marginals = dispatch(plan, _marginals, problem)
+        if not plan.on_host:
+            # A program that only predicts then has no use for this pass, and XLA drops it.
+            noise = jnp.where(jnp.isnan(problem.y), 0, problem.noises())
+            marginals = marginals._replace(y=problem.y, noise=noise)
+        return evaluated, Smoothed(value, marginals, np.True_)
 
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
         variance = self.noise_at(*rows_of(table), process.dtype)

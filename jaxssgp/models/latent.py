@@ -15,21 +15,20 @@ from ..approximations import Laplace
 from ..approximations.base import Approximation, final_sites, log_evidence
 from ..approximations.sites import Problem
 from ..compiling import Use
+from ..kalman.steps import Scalar
 from ..kernels import Kernel
 from ..likelihoods import rowwise
 from ..likelihoods.base import traits_of
 from ..likelihoods.rowwise import Observed, Rowwise
-from ..planning.plan import Plans
 from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times
-from ..solvers.base import Solver
 from ..solvers.choices import Choice
-from ..solvers.dispatch import dispatch, dispatch_score
-from ..statespace.steps import Scalar
+from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score
 from ..statics import float_paths
 from ..warning import warn
 from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed, part_of
 from .draws import sample_prior
+from .evaluation import evaluate_model
 from .explanation import Explanation, explanation_of
 from .likelihood import log_likelihood_of
 from .observed import ObservedPrediction, observe
@@ -111,7 +110,7 @@ class LatentGaussianProcess(Model):
         return value
 
     def explain(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Explanation:
-        """Say which algorithm `log_likelihood` and `fit` would use, and why. It compiles nothing.
+        """Say which algorithm `fit` and `log_likelihood` would use, and why. It compiles nothing.
 
         Args:
             t: the times, of shape (n,). They may be unsorted, repeated or datetimes.
@@ -137,7 +136,7 @@ class LatentGaussianProcess(Model):
         Returns:
             A `Posterior`, whose `converged` says whether to trust it.
         """
-        data = read_data(self, t, y, None, inputs, "posterior")
+        data = read_data(self, t, y, None, inputs, "marginals")
         posterior = posterior_of(data)
         if not fields.is_traced(posterior.converged):
             self._warn_unless(bool(posterior.converged), data)
@@ -226,25 +225,25 @@ class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
         observed = Observed.of(part_of(self.model, "likelihood"), evaluated.table)
         return Problem(evaluated.process, jnp.where(jnp.isfinite(mean), mean, 0), observed)
 
-    def log_likelihood(self, evaluated: ModelAtRows, plans: Plans) -> Scalar:
+    def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
         problem = self.problem(evaluated)
-        value = dispatch_score(plans, functools.partial(log_evidence, self.model.method), problem)
+        value = dispatch_score(plan, functools.partial(log_evidence, self.model.method), problem)
         return fields.nan_unless(value, problem.observed.valid)
 
-    def smooth(self, evaluated: ModelAtRows, plans: Plans) -> Smoothed:
+    def smooth(self, table: Table, plan: Plan) -> tuple[ModelAtRows, Smoothed]:
         method = self.model.method
 
         def approximate(solver: Solver, problem: Problem) -> Smoothed:
             sites, converged = final_sites(method, solver, problem)
-            smoother, fitted = problem.smooth(solver, sites)
-            return Smoothed(smoother, method._evidence(problem, sites, fitted), converged)
+            value, marginals = solver.marginals(problem.gaussian(sites))
+            evidence = method._evidence(problem, sites, problem.fitted(sites, marginals))
+            return Smoothed(fields.nan_unless(evidence, ~jnp.isnan(value)), marginals, converged)
 
+        evaluated = evaluate_model(self.model, table)
         problem = self.problem(evaluated)
-        smoother, value, converged = dispatch(plans, approximate, problem)
-        valid = problem.observed.valid
-        return Smoothed(
-            smoother, fields.nan_unless(value, valid), converged & valid & evaluated.valid
-        )
+        value, marginals, converged = dispatch(plan, approximate, problem)
+        valid = evaluated.valid & problem.observed.valid & ~jnp.isnan(value)
+        return evaluated._replace(valid=valid), Smoothed(value, marginals, converged & valid)
 
     def predictive(self, process: Prediction, rows: Callable[[], Table]) -> ObservedPrediction:
         likelihood, columns = rowwise.split(self.model.likelihood, len(process.mean))

@@ -15,8 +15,7 @@ from ..likelihoods import integrals, rowwise
 from ..likelihoods.base import Likelihood, is_built_in, supports, traits_of
 from ..likelihoods.discrete import Bernoulli
 from ..likelihoods.rowwise import Rowwise
-from ..planning import lengths
-from ..series import padding
+from ..series import lengths, padding
 from ..series.columns import stays_on_device
 from ..statics import reveal_static
 from .results import (

@@ -10,16 +10,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import fields, limits
 from ..compiling import CodeVersion
-from ..kernels.reading import check_derivative, coefficient_rows, find_term
-from ..planning import lengths, routes
+from ..kernels.reading import check_derivative, coefficient_rows, find_term, refuse_flat_prior
 from ..printing import as_table
 from ..series import ColumnSpec, Table, padding
 from ..series.dates import Zone
 from ..series.times import check_precision, check_same_kind, warn_of_zones
-from ..solvers.dispatch import run_on_host
+from ..solvers.dispatch import first_accurate
 from . import conditioned, draws, predictions, reading
 from .base import Model, read_shape, shown
-from .conditioned import Conditioned, Question
+from .conditioned import Conditioned
+from .merging import Question, query_of
 from .results import Prediction, State
 from .structure import process_column_specs, structure_of, uses_of
 
@@ -34,7 +34,7 @@ class _HostInfo(NamedTuple):
 
 
 class Posterior(fields.Module):
-    """What `condition` returns. It holds O(d) numbers a row.
+    """What `condition` returns. It holds a few numbers a row.
 
     Attributes:
         log_likelihood: the log evidence, a scalar; approximate for a latent model.
@@ -97,7 +97,7 @@ class Posterior(fields.Module):
         given = self._given
         length = self._info.length
         if t is None and inputs is None and term is None and not derivative:
-            process = predictions.at_rows(model, given, length, noise=noise, left_out=False)
+            process = self._at_rows(noise=noise, left_out=False)
             return observation_model.predictive(process, self._rows) if noise else process
         specs = process_column_specs(model, term) + (
             observation_model.column_specs() if noise else []
@@ -106,11 +106,10 @@ class Posterior(fields.Module):
         if noise:
             asked = observation_model.with_own_columns(asked, self._rows)
         question = self._question(term, int(derivative), bool(noise), asked)
-        with_blanks = asked.with_blanks_for(given.table.inputs)
-        if routes.route_of(reading.durations_on_host(model, asked)) == "instants":
-            process = predictions.at_instants(model, given, with_blanks, question)
+        if term is None and not derivative and self._are_own_rows(asked):
+            process = self._at_rows(noise=noise, left_out=False)
         else:
-            process = predictions.over_windows(model, given, length, with_blanks, question)
+            process = predictions.predict(model, given, length, asked, question)
         return observation_model.predictive(process, lambda: asked) if noise else process
 
     def covariance(self, t: Any, *, inputs: Any = None) -> Float[Array, "m m"]:
@@ -134,10 +133,8 @@ class Posterior(fields.Module):
         if model.duration is not None:
             every = np.ones(len(asked), bool)
             reading.check_sites(model, asked.inputs, every, "A covariance of averages")
-        table = predictions.beside_data(model, self._given, asked, lengths.FINEST)
-        size = predictions.data_length(model, self._info.length)
-        matrix = conditioned.covariance(model, self._given, table, size=size)
-        return padding.trimmed(matrix, len(asked), (0, 1))
+        question = self._question(None, 0, False, asked)
+        return predictions.covariance(model, self._given, self._info.length, asked, question)
 
     def sample(
         self,
@@ -169,7 +166,9 @@ class Posterior(fields.Module):
             asked = observation_model.with_own_columns(asked, self._rows)
             observation_model.check_drawable(asked)
         reading.check_sites(model, asked.inputs, np.full(len(asked), t is not None), "Draws")
-        given = model, self._given, self._info.length, asked, key, read_shape(shape)
+        question = self._question(None, 0, False, asked)
+        query = query_of(model, self._given, self._info.length, asked, question)
+        given = model, query, self._info.length, len(asked), key, read_shape(shape)
         return draws.sample_posterior(*given, noise=bool(noise))
 
     def leave_one_out(self) -> Prediction:
@@ -179,9 +178,7 @@ class Posterior(fields.Module):
             A `Prediction` of shape (n,), in the order of the data.
         """
         model = self._checked_model()
-        process = predictions.at_rows(
-            model, self._given, self._info.length, noise=True, left_out=True
-        )
+        process = self._at_rows(noise=True, left_out=True)
         return model._observation_model().predictive(process, self._rows)
 
     def kl_divergence(self) -> Float[Array, ""]:
@@ -190,6 +187,7 @@ class Posterior(fields.Module):
         Returns:
             A scalar; infinite if a row has no noise.
         """
+        refuse_flat_prior(self._model.kernel, "The KL divergence")
         return conditioned.kl_divergence(self._checked_model(), self._given)
 
     def coefficients(self) -> dict[str, Prediction]:
@@ -200,14 +198,15 @@ class Posterior(fields.Module):
         """
         model = self._checked_model()
         names = list(coefficient_rows(model.kernel))
-        found = conditioned.coefficients(model, self._given) if names else {}
+        given = model, self._given, self._info.length, self._question(None, 0, False)
+        found = predictions.coefficients(*given) if names else {}
         return {name: found[name] for name in names}
 
     @property
     def states(self) -> State:
         """The smoothed states at the data's times, of shapes (n, d) and (n, d, d)."""
-        found = conditioned.states(self._checked_model(), self._given)
-        return padding.trimmed(found, self._info.length)
+        given = self._checked_model(), self._given, self._info.length
+        return predictions.states(*given, self._question(None, 0, False))
 
     def __repr__(self) -> str:
         summary = {"log likelihood": self.log_likelihood}
@@ -227,7 +226,21 @@ class Posterior(fields.Module):
         """The data as the user gave them."""
         return self._given.table.as_given(self._info.length)
 
-    def _question(self, term: int | None, derivative: int, noise: bool, asked: Table) -> Question:
+    def _at_rows(self, *, noise: bool, left_out: bool) -> Prediction:
+        found = conditioned.at_rows(self._model, self._given, np.bool(noise), left_out=left_out)
+        return padding.trimmed(found, self._info.length)
+
+    def _are_own_rows(self, asked: Table) -> bool:
+        """Whether concrete rows are the data's, whose answers are known already."""
+        if len(asked) != self._info.length or not asked.on_host or fields.gives_traced(self):
+            return False
+        own, other = (jax.tree.flatten((x.times, x.inputs)) for x in (self._rows(), asked))
+        on_host = all(isinstance(x, np.ndarray) for x in own[0])
+        return on_host and own[1] == other[1] and all(map(np.array_equal, own[0], other[0]))
+
+    def _question(
+        self, term: int | None, derivative: int, noise: bool, asked: Table | None = None
+    ) -> Question:
         """Concrete questions all have one form, and so one program. Traced ones are cut down."""
         count = structure_of(self._model).terms
         terms = np.full(count, True) if term is None else np.arange(count) == term
@@ -258,16 +271,15 @@ class Posterior(fields.Module):
 
 
 def posterior_of(data: reading.Data) -> Posterior:
-    given, converged = run_on_host(
-        data.plans,
-        lambda plans: conditioned.condition(data.model, data.table, plans),
-        lambda found: found[0].log_likelihood,
+    given = first_accurate(
+        *data.plans("marginals"),
+        lambda plan: conditioned.condition(data.model, data.table, plan=plan),
     )
     needs_float64 = fields.default_float() == np.float64
     code = CodeVersion(uses_of(data.model, given.table))
     info = _HostInfo(data.length, data.zone, needs_float64, code)
     length = np.zeros((data.length, 0), bool)
-    return Posterior(given.log_likelihood, converged, data.model, given, length, info)
+    return Posterior(given.log_likelihood, given.converged, data.model, given, length, info)
 
 
 def data_of(posterior: Posterior) -> tuple[Model, Table, Zone | None]:

@@ -1,83 +1,172 @@
-"""On the host: a prediction, by the route that the plan gives it."""
+"""What a posterior says at any rows. Each answer is one pass over the data and those rows."""
 
-import functools
-from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .. import fields
-from ..planning import lengths, routes
-from ..series import Table, padding
-from ..series.table import in_time_order, never_empty
+from .._linalg.trees import at, namespace
+from .._xla.hints import first_true
+from ..compiling import compiled
+from ..dynamics.process import series_of
+from ..kalman import smoothing
+from ..kalman.steps import Scalar
+from ..kernels.evaluation import prior_covariance
+from ..kernels.reading import coefficient_rows, dynamics_of
+from ..rowvalues import rows_of
+from ..series import Table, Times, padding
 from ..series.windows import disjoint_groups
-from . import conditioned, reading
+from ..solvers.dispatch import Plan, Solver, dispatch, first_accurate
+from ..solvers.plain import PlainSolver
+from . import reading
 from .base import Model
-from .conditioned import Conditioned, Predicted, Question
-from .results import Prediction
+from .conditioned import Conditioned
+from .evaluation import observation_times
+from .merging import Query, Question, merged, plans_of, query_of, uses_in_query
+from .results import Prediction, State
+from .stages import both_stages
+from .structure import structure_of, uses_of
+from .timeline import Timeline
 
 
-def _with_care_if_needed(call: Callable[..., Predicted], *given: object) -> Prediction:
-    """The careful form takes long to compile, so concrete values get it only where they need it."""
-    careful = fields.gives_traced(given)
-    prediction, doubtful = call(*given, careful=careful)
-    if not careful and np.asarray(doubtful):
-        prediction, _ = call(*given, careful=True)
-    return prediction
-
-
-def at_rows(
-    model: Model, given: Conditioned, length: int, *, noise: bool, left_out: bool
+def predict(
+    model: Model, given: Conditioned, length: int, asked: Table, question: Question
 ) -> Prediction:
-    call = functools.partial(conditioned.at_rows, left_out=left_out)
-    return padding.trimmed(_with_care_if_needed(call, model, given, np.bool(noise)), length)
+    """`length` is that of the data, without their padding."""
+
+    def in_one_pass(part: Table) -> Prediction:
+        query = query_of(model, given, length, part, question)
+        request, plans = plans_of(model, query, "marginals", length + len(part))
+        _, found = first_accurate(request, plans, lambda plan: _predict(model, query, plan=plan))
+        return padding.trimmed(found, len(part))
+
+    if model.duration is None or _starts_at_a_query(given):
+        return in_one_pass(asked)
+    centres = reading.centres_on_host(model, asked)
+    durations = reading.durations_on_host(model, asked)
+    if centres is None or durations is None:
+        return in_one_pass(asked)
+    # Marginals need not share a pass, so any number of windows may overlap.
+    groups = disjoint_groups(centres.map(np.asarray), durations)
+    parts = [in_one_pass(asked.part(rows)) for rows in groups]
+    return padding.gathered(parts, np.argsort(np.concatenate(groups)))
 
 
 def _starts_at_a_query(given: Conditioned) -> bool:
-    """With no data, a model starts at the first time asked of it, which one batch does not know."""
+    """With no data, a model starts at the first time asked of it, which one group does not know."""
     start = given.timeline.start
     return start is not None and not fields.is_traced(start) and np.isnan(start.to_numpy())
 
 
-def at_instants(model: Model, given: Conditioned, asked: Table, question: Question) -> Prediction:
-    count = len(asked)
-    asked = in_time_order(asked)
-    size = routes.queries_at_once(count)
-    together = count > size and _starts_at_a_query(given)
-    if together or not count or not reading.can_pad(asked, (model, given)):
-        call = functools.partial(conditioned.at_instants, every_query=True)
-        table = never_empty(asked)
-        return padding.trimmed(_with_care_if_needed(call, model, given, table, question), count)
-    call = functools.partial(conditioned.at_instants, every_query=False)
-    batches = (asked.part(slice(first, first + size)) for first in range(0, count, size))
-    parts = [_with_care_if_needed(call, model, given, x.padded_to(size), question) for x in batches]
-    return padding.gathered(parts, slice(count) if asked.places is None else asked.places)
+def _smoothed(solver: Solver, problem: Any) -> tuple[Scalar, smoothing.Moments]:
+    value, marginals = solver.marginals(problem)
+    return value, marginals.smoothed()
 
 
-def over_windows(
+@both_stages(uses_in_query)
+def _predict(model: Model, query: Query, *, plan: Plan) -> tuple[Scalar, Prediction]:
+    problem, (asked, *_, valid) = merged(plan, model, query)
+    value, moments = dispatch(plan, _smoothed, problem)
+    xp = namespace(value)
+    mean, variance = at(moments, asked.places)
+    moments = (
+        xp.where(asked.timed, x, np.nan) for x in (mean + asked.mean, variance + asked.noise)
+    )
+    usable = (asked.known | ~asked.timed) & valid & ~xp.isnan(value)
+    return value, fields.nan_unless(Prediction(*moments), usable)
+
+
+def covariance(
     model: Model, given: Conditioned, length: int, asked: Table, question: Question
-) -> Prediction:
-    def averages(part: Table) -> Prediction:
-        call = functools.partial(conditioned.over_windows, size=data_length(model, length))
-        table = beside_data(model, given, part, lengths.FINE)
-        return padding.trimmed(_with_care_if_needed(call, model, given, table, question), len(part))
-
-    centres = reading.centres_on_host(model, asked)
-    durations = reading.durations_on_host(model, asked)
-    if centres is None or durations is None or _starts_at_a_query(given):
-        return averages(asked)
-    # Marginals need not share a pass, so any number of windows may overlap.
-    groups = disjoint_groups(centres.map(np.asarray), durations)
-    parts = [averages(asked.part(rows)) for rows in groups]
-    return padding.gathered(parts, np.argsort(np.concatenate(groups)))
+) -> Array:
+    query = query_of(model, given, length, asked, question)
+    _, (plan,) = plans_of(model, query, "other", length + len(asked))
+    # The matrix grows with the square of any padding, which only the host can cut off for free.
+    count = len(asked) if plan.on_host else reading.rows_in_a_matrix(model, query.asked, len(asked))
+    matrix = _covariance(model, query, plan=plan, count=max(count, 1))
+    return padding.trimmed(matrix, len(asked), (0, 1))
 
 
-def data_length(model: Model, length: int) -> int:
-    """How many of the padded data's rows to merge with queries."""
-    return reading.standard_length(model, max(length, 1), lengths.FINE)
+def _joint(solver: PlainSolver, problem: Any, places: Array) -> Array:
+    return smoothing.joint_covariance(solver.driver, series_of(problem), places)
 
 
-def beside_data(model: Model, given: Conditioned, asked: Table, choices: lengths.Lengths) -> Table:
-    """The asked rows, ready to be merged with the data's."""
-    slots = reading.slots_for(model, asked)
-    reading.check_slots(model, slots + given.table.slots)
-    return reading.standardised(model, asked.replace(slots=slots), choices, given)
+@both_stages(uses_in_query)
+def _covariance(model: Model, query: Query, *, plan: Plan, count: int) -> Array:
+    problem, (asked, _, _, start, valid) = merged(plan, model, query)
+    xp = namespace(valid)
+    asked = at(asked, slice(count))
+    order = xp.argsort(asked.places)
+    rank = xp.argsort(order)
+    matrix = dispatch(plan, _joint, problem, asked.places[order])[rank][:, rank]
+    known = asked.known if model.duration is None else asked.at_sites
+    if structure_of(model).has_sites and model.duration is None:
+        rows = query.asked.map(query.asked.restore).part(slice(count))
+        timeline = Timeline(query.given.timeline.times, start)
+        matrix = matrix + xp.asarray(_away_from_sites(model, rows, timeline, known))
+    usable = known | (False if query.asked.unpadded is None else ~asked.timed)
+    valid = valid & ~xp.isnan(xp.asarray(query.given.log_likelihood))
+    return fields.nan_unless(matrix, usable[:, None] & usable[None, :] & valid)
+
+
+@compiled(uses_of)
+def _away_from_sites(model: Model, asked: Table, timeline: Timeline, known: Array) -> Array:
+    """What the sites do not explain is independent of the data, so it keeps its prior."""
+    dynamics = dynamics_of(model.kernel, asked.y.dtype)
+    initial = model._observation_model().initial(asked.y.dtype)
+    P = dynamics.initial() if initial is None else dynamics.from_textbook(*initial)[1]
+    seen = timeline.filled(observation_times(model, asked)[0])
+    own = at(rows_of(asked)[0], jnp.where(known, jnp.arange(len(known)), first_true(known)))
+    prior = model.kernel, dynamics, P, timeline.start, (own, seen), (own, seen)
+    return prior_covariance(*prior) - prior_covariance(*prior, paired=False)
+
+
+def _of_the_data(model: Model, given: Conditioned, length: int, question: Question) -> PyTree:
+    """A query with no rows, and its plan."""
+    times = Times(
+        tuple(np.zeros(0, x.dtype) for x in given.table.times.parts), given.table.times.dated
+    )
+    nothing = Table(times, np.zeros(0, given.table.y.dtype), checked=True)
+    inputs = fields.altered(nothing.inputs, vocabularies=given.table.inputs.vocabularies)
+    query = query_of(model, given, length, nothing.replace(inputs=inputs), question)
+    return query, plans_of(model, query, "other", length)[1][0]
+
+
+def states(model: Model, given: Conditioned, length: int, question: Question) -> State:
+    query, plan = _of_the_data(model, given, length, question)
+    return padding.trimmed(_states(model, query, plan=plan), length)
+
+
+@both_stages(uses_in_query)
+def _states(model: Model, query: Query, *, plan: Plan) -> State:
+    def read(solver: PlainSolver, problem: Any, T: Array) -> PyTree:
+        return smoothing.states(solver.driver, series_of(problem), T)
+
+    problem, found = merged(plan, model, query)
+    value, moments = dispatch(plan, read, problem, found.to_textbook)
+    moments = fields.nan_unless(at(moments, found.data_places), found.valid & (value == value))
+    return State(*moments)
+
+
+def coefficients(
+    model: Model, given: Conditioned, length: int, question: Question
+) -> dict[str, Prediction]:
+    query, plan = _of_the_data(model, given, length, question)
+    return _coefficients(model, query, plan=plan)
+
+
+@both_stages(uses_in_query)
+def _coefficients(model: Model, query: Query, *, plan: Plan) -> dict[str, Prediction]:
+    """They never change, so the filter's estimate at the last row is final."""
+
+    def read(solver: PlainSolver, problem: Any, T: Array) -> PyTree:
+        return smoothing.last_state(solver.driver, series_of(problem), T)
+
+    problem, found = merged(plan, model, query)
+    rows = coefficient_rows(model.kernel)
+    H = np.stack([*rows.values()]).astype(found.to_textbook.dtype)
+    value, moments = dispatch(plan, read, problem, (H[:, :, None] * found.to_textbook[None]).sum(1))
+    mean, covariance = fields.nan_unless(moments, found.valid & (value == value))
+    return {name: Prediction(mean[i], covariance[i, i]) for i, name in enumerate(rows)}

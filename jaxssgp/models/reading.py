@@ -1,6 +1,6 @@
 """On the host: a user's data or queries, checked against a model, ordered and padded."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,24 +9,28 @@ from jaxtyping import PyTree
 
 from .. import fields, rowvalues
 from ..kernels.hooks import LARGEST_STATE, subkernels_of
-from ..planning import lengths
-from ..planning.plan import Job, Plans, Request, Structure
+from ..kernels.reading import has_flat_prior
+from ..planning import Job, Request, Structure
 from ..rowvalues import ByGroup, ByRow, Column
 from ..series import (
     ColumnSpec,
     Inputs,
     Table,
     Times,
+    lengths,
     padding,
     read_inputs,
     read_queries,
     read_table,
 )
+from ..series.columns import stays_on_device
 from ..series.dates import Zone
 from ..series.padding import Device
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
 from ..series.times import check_not_before, check_same_kind
 from ..series.windows import margin, most_open
+from ..solvers import dispatch
+from ..solvers.dispatch import Plan
 from ..warning import warn
 from .base import Model
 from .structure import structure_of
@@ -42,23 +46,60 @@ class Data(NamedTuple):
     """Without any constants for each row, which are now in the table."""
     structure: Structure
     table: Table
-    plans: Plans
     length: int
     """How many rows the user gave."""
     zone: Zone | None
     device: Device | None
     """The one that the user's data were committed to, where the model now is."""
 
+    def plans(
+        self, job: Job, passes: float = 1, others: PyTree = None
+    ) -> tuple[Request, list[Plan]]:
+        exact = self.structure.gaussian
+        return plans_for(self.model, self.table, job, passes, others=others, exact=exact)
+
+
+def plans_for(
+    model: Model,
+    table: Table,
+    job: Job,
+    passes: float = 1,
+    *,
+    exact: bool,
+    rows: int | None = None,
+    others: PyTree = None,
+    form: Hashable = None,
+) -> tuple[Request, list[Plan]]:
+    """What is asked, and the plans to try in turn.
+
+    Args:
+        exact: whether the filter runs once, and not inside a latent model's approximation.
+        rows: how many the filter meets, if not those of the table.
+        others: the call's other arrays.
+        form: whatever else makes it a program of its own.
+    """
+    structure = structure_of(model)._replace(gaussian=exact)
+    leaves, tree = jax.tree.flatten(model)
+    arrays = [*jax.tree.leaves((table, others)), *leaves]
+    if rows is None:
+        rows = int(table.unpadded.sum()) if isinstance(table.unpadded, np.ndarray) else len(table)
+    may_be_flat = structure.has_start or structure.has_coefficients
+    flat = may_be_flat and has_flat_prior(model.kernel)
+    program = job, tree, len(table), table.y.dtype, table.yerr is None, form
+    request = Request(job, structure, table, rows, fields.gives_traced(arrays), flat, program)
+    host = exact and not any(map(stays_on_device, arrays))
+    return request, dispatch.plans_for(request, passes, padding.device_of(*arrays), host=host)
+
 
 def read_data(model: Model, t: Any, y: Any, yerr: Any, inputs: Any, job: Job) -> Data:
-    """The user's rows checked, in time order and padded, with the plans for this job."""
+    """The user's rows checked, in time order, and padded for this job."""
     model = fields.with_arrays(model)
     structure = structure_of(model)
     table = read_table(t, y, yerr, inputs, structure.specs, time_unit=model.time_unit)
     model, table = model._observation_model().take(table)
     if structure.has_sites and isinstance(table.y, np.ndarray):
         check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
-    return _planned(model, structure, table, job, padding.device_of(y, t, yerr), None)
+    return _ready(model, structure, table, job, padding.device_of(y, t, yerr), None)
 
 
 def read_rows(
@@ -70,7 +111,6 @@ def read_rows(
     *,
     with_noise: bool,
     others: PyTree = None,
-    may_pad: bool = True,
 ) -> Data:
     """Rows with no y, for draws from the prior. `others` are the call's other arrays."""
     table = read_asked(model, t, inputs, specs, fields.default_float(), yerr)
@@ -78,21 +118,18 @@ def read_rows(
         model, table = model._observation_model().take(table)
         model._observation_model().check_drawable(table)
     check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
-    return _planned(
-        model, structure_of(model), table, "per row", padding.device_of(t, yerr), others, may_pad
-    )
+    return _ready(model, structure_of(model), table, "other", padding.device_of(t, yerr), others)
 
 
-def _planned(
+def _ready(
     model: Model,
     structure: Structure,
     table: Table,
     job: Job,
     device: Device | None,
     others: PyTree,
-    may_pad: bool = True,
 ) -> Data:
-    """The rows in time order, with the plans for them, and padded as those say."""
+    """The rows in time order, and padded."""
     zone = table.times.zone
     length = len(table)
     table = table.replace(times=table.times.without_zone())
@@ -100,14 +137,14 @@ def _planned(
     table = table.replace(slots=slots_for(model, table))
     table = never_empty(in_time_order(table, may_sort=structure.mesh is None))
     traced = fields.gives_traced(model, table, others)
-    padded = may_pad and can_pad(table, (model, others) if traced else None)
-    plans = Plans.of(Request(structure, table, job, traced, padded))
-    if padded:
-        table = table.padded_to(plans.cpu.length)
+    if can_pad(table, (model, others) if traced else None):
+        skips = structure.gaussian and not structure.parallel and not (traced and job == "other")
+        choices = lengths.COARSE if skips else lengths.FINE
+        table = table.padded_to(lengths.standard_length(len(table), choices, structure.state_dim))
     under_grad_alone = traced and fields.is_traced(model) and not padding.is_being_compiled(model)
     if device is not None and (under_grad_alone or not traced):
         model = jax.device_put(model, device)
-    return Data(model, structure, table, plans, length, zone, device)
+    return Data(model, structure, table, length, zone, device)
 
 
 def read_asked(
@@ -146,6 +183,11 @@ def standardised(model: Model, table: Table, choices: lengths.Lengths, others: P
 
 def standard_length(model: Model, length: int, choices: lengths.Lengths) -> int:
     return lengths.standard_length(length, choices, structure_of(model).state_dim)
+
+
+def rows_in_a_matrix(model: Model, table: Table, length: int) -> int:
+    """How many of a table's rows to give a covariance for, of which `length` are not padding."""
+    return min(standard_length(model, length, lengths.FINEST), len(table))
 
 
 def check_sites(model: Model, inputs: Inputs, required: np.ndarray, what: str) -> None:

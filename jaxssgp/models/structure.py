@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 from .. import fields, means, rowvalues
 from ..compiling import Use, version_of
 from ..kernels import reading as kernels
-from ..kernels.hooks import column_specs_of, held_kernels, transition_work_of
-from ..planning.plan import Structure
+from ..kernels.hooks import column_specs_of, transition_work_of
+from ..planning import Structure
 from ..rowvalues import ByRow
 from ..series import ColumnSpec, Table
 from ..solvers.choices import Parallel, mesh_of
@@ -23,7 +23,7 @@ def structure_of(model: Model) -> Structure:
     """Remembered, since a user's kernel can take longer to describe itself than to run."""
     leaves, tree = jax.tree.flatten(model)
     kinds = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-    if not any(fields.is_users(type(part)) for part in held_kernels(model.kernel)):
+    if not kernels.holds_users_kernel(model.kernel):
         return _remembered(tree, kinds, fields.default_float(), ())
     versions = tuple(map(version_of, kernels.uses_of(model.kernel, [])))
     describe = _remembered.__wrapped__ if None in versions else _remembered
@@ -61,12 +61,15 @@ def _describe(model: Model) -> Structure:
         parallel=None if model.solver is None else isinstance(model.solver, Parallel),
         mesh=mesh_of(model.solver),
         has_start=own_start or not kernel.stationary,
+        has_coefficients=kernels.has_coefficients(kernel),
         has_sites=kernels.has_sites(kernel),
         has_lag=model.lag is not None,
         has_duration=model.duration is not None,
         rows_alike=same_H and not isinstance(noise, rowvalues.RowValue),
         trend_dim=None if starts_elsewhere else trend_dim,
-        panel_columns=(*kernel_columns, *observation_model.column_specs()) if separable else None,
+        separable_columns=(*kernel_columns, *observation_model.column_specs())
+        if separable
+        else None,
     )
 
 
@@ -89,10 +92,7 @@ def float_type_of(model: Model) -> np.dtype:
 
 def holds_users_code(model: Model) -> bool:
     """Whether `uses_of` can find anything in an exact model, whatever its rows."""
-    parts = held_kernels(model.kernel)
-    in_kernel = any(fields.is_users(type(x)) for x in parts) or any(
-        kernels.functions_of(model.kernel)
-    )
+    in_kernel = kernels.holds_users_kernel(model.kernel) or any(kernels.functions_of(model.kernel))
     in_rows = any(
         isinstance(x, ByRow)
         for x in (model.mean, *model._observation_model().noise_variances().values())

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, DTypeLike, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float
 
 from ..series import Times
 
@@ -47,13 +47,3 @@ class Timeline(NamedTuple):
         if self.start is None:
             return self
         return self._replace(start=self.start.where(jnp.isfinite(self.start.value), earliest))
-
-    def locate(self, moment: Times, dtype: DTypeLike) -> tuple[Int[Array, ""], Array, Array]:
-        """How many rows are at or before a time, the step from the last, and that to the next."""
-        index = self.times.count_up_to(moment)
-        last = len(self.times) - 1
-        previous = self.times[jnp.maximum(index - 1, 0)]
-        previous = previous.where(index > 0, moment if self.start is None else self.start)
-        until = jnp.where(index > last, 0, self.times[jnp.minimum(index, last)] - moment)
-        since = finite_or_zero(moment - previous, dtype)
-        return index, jnp.where(since < 0, 0, since), finite_or_zero(until, dtype)

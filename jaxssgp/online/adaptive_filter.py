@@ -11,14 +11,15 @@ from jaxtyping import Array, Bool, PyTree
 from .. import fields
 from .._linalg.trees import choose
 from ..compiling import compiled
+from ..dynamics.dynamics import Dynamics
+from ..kalman.steps import Belief, Scalar
+from ..kernels.reading import refuse_flat_prior
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..models.structure import float_type_of, holds_users_code, structure_of, uses_of
-from ..planning.plan import Structure
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Belief, Scalar
+from ..planning import Structure
 from .learner import Learner
-from .step import StepResult, StreamRow, all_finite, dynamics_of, observe
+from .step import StepResult, StreamRow, all_finite, dynamics_of, first_belief, observe
 
 OUTLIER_LIMIT = 20.0
 """While learning, a point this many standard deviations from its forecast is set aside."""
@@ -58,6 +59,8 @@ class AdaptiveFilter(NamedTuple):
                 "window to close. Use GaussianProcess.condition."
             )
         model = fields.with_arrays(model)
+        if model.initial_state is None:
+            refuse_flat_prior(model.kernel, "A stream")
         if learner is not None and not any(x.size for x in learner._free(model).values()):
             learner = None
         leaves, learner, state, memory, outlier_limit = _begin(model, learner)
@@ -114,7 +117,7 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     model = fields.altered(model, **typed)
     learner = fields.cast(learner, dtype)
     dynamics = dynamics_of(model, dtype)
-    state = model._observation_model().initial(dynamics) or dynamics.initial()
+    state = first_belief(model, dynamics)
     memory = None if learner is None else learner._memory(model, state)
     # Each leaf gets a buffer of its own, so that a stream can be donated.
     parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(OUTLIER_LIMIT, dtype)

@@ -19,17 +19,16 @@ from .._xla.batching import masked_scan
 from .._xla.hints import computed_once
 from .._xla.native import native_call
 from ..compiling import Use, compiled
+from ..dynamics.dynamics import Dynamics
+from ..kalman.steps import Scalar
 from ..models import reading
 from ..models.base import shown
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..models.structure import process_column_specs, uses_of
-from ..planning import lengths
 from ..printing import as_table
-from ..series import Table, padding, read_table
+from ..series import Table, lengths, padding, read_table
 from ..series.times import check_precision
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Scalar
 from ..warning import warn
 from .adaptive_filter import AdaptiveFilter
 from .clock import UNKNOWN_KIND, UTC_KIND, Clock, kind_of

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import fields
+from ..kalman.steps import Scalar
 from ..series import Inputs, Times, first_row
 from ..series.dates import Zone
 from ..series.times import check_same_kind, most_parts, warn_of_zones
-from ..statespace.steps import Scalar
 from .step import StreamRow
 
 KINDS: tuple[tuple[bool | None, Zone | None], ...] = (

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import fields, kernels, limits, means
+from ..dynamics.dynamics import Dynamics
+from ..kalman.steps import Scalar
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..series import Table, Times
 from ..series.inputs import read_periods
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Scalar
 from ..warning import warn
 from .adaptive_filter import AdaptiveFilter
 from .base import Online

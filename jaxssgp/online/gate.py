@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import fields
+from ..kalman.steps import Scalar
 from ..models.base import Model
 from ..models.results import Prediction
 from ..models.structure import process_column_specs
 from ..series.inputs import Inputs, Labels
-from ..statespace.steps import Scalar
 
 RUN_FOR_A_SHIFT = 3
 PerOutput = Float[Array, "*labels"]

@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .. import fields
+from ..kalman.steps import Belief
 from ..models.exact import GaussianProcess
 from ..printing import as_call
-from ..statespace.steps import Belief
 from ..training.transforms import Free, space_of
 from .step import StreamRow, all_finite
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg.tiles import matmul
+from .._linalg.products import matmul
 from .._linalg.trees import choose
+from ..kalman.steps import Belief
 from ..models.exact import GaussianProcess
-from ..statespace.steps import Belief
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
 from .step import StepResult, StreamRow, dynamics_of, observe
@@ -49,7 +49,7 @@ class PassiveAggressive(Learner):
     ) -> tuple[GaussianProcess, Belief, Any]:
         theta, model_at = self._flat(model)
         dtype = point.dt.dtype
-        mean, covariance = state.dense()
+        mean, covariance = state
         old_basis, _ = dynamics_of(model, dtype).basis()
 
         def step_with(model: GaussianProcess) -> StepResult:
@@ -57,9 +57,7 @@ class PassiveAggressive(Learner):
             dynamics = dynamics_of(model, dtype)
             basis, inverse = dynamics.basis()
             R = jnp.eye(len(mean), dtype=dtype) + matmul(inverse, old_basis - basis)
-            held = Belief.split(
-                matmul(R, mean), matmul(matmul(R, covariance), R.T), dynamics.partition
-            )
+            held = Belief(matmul(R, mean), matmul(matmul(R, covariance), R.T))
             return observe(model, dynamics, held, point)
 
         def log_density(theta: Array) -> tuple[Array, Belief]:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from .._linalg.products import matmul
 from .._linalg.solve import solve
 from .._linalg.trees import choose
+from ..kalman.steps import Belief
 from ..models.exact import GaussianProcess
 from ..rowvalues import ByGroup
-from ..statespace.steps import Belief
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
 from .step import StepResult, StreamRow, all_finite, dynamics_of, observe
@@ -63,10 +64,10 @@ class RecursiveMLE(Learner):
         return jnp.diag(diagonal)
 
     def _memory(self, model: GaussianProcess, state: Belief) -> Memory:
-        dynamics = dynamics_of(model, state.mean.parts[0].dtype)
+        dynamics = dynamics_of(model, state.mean.dtype)
         H = dynamics.observation()
         noise = model.noise_variance if isinstance(model.noise_variance, jax.Array) else 0
-        spread = jnp.sqrt(H.dot(state.covariance.apply(H)) + noise)
+        spread = jnp.sqrt(matmul(matmul(H, state.covariance), H) + noise)
         labels = model.mean.values if isinstance(model.mean, ByGroup) else ("intercept", "slope")
         in_units_of_y = ("mean", *(f"mean.{label}" for label in labels))
         units = self._for_each(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..kalman.steps import Scalar
 from ..models.results import Prediction
-from ..statespace.steps import Scalar
 from .adaptive_filter import OUTLIER_LIMIT
 
 _SCALE_MEMORY = 32

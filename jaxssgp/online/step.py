@@ -6,19 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, DTypeLike, PyTree
 
+from .. import fields
+from .._linalg.products import full_precision
 from .._linalg.trees import at, choose
 from .._xla.hints import computed_once
+from ..dynamics.dynamics import Dynamics
+from ..kalman.series import exact_threshold, observations
+from ..kalman.steps import Belief, Scalar, log_densities, predict, update
 from ..kernels import reading as kernels
 from ..models.evaluation import mean_at, observations_at
 from ..models.exact import GaussianProcess
 from ..rowvalues import Row
 from ..series import Inputs, Times
-from ..solvers.filtering import Step, filter_row, log_densities
-from ..solvers.system import Rows, System
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Belief, Scalar
-
-_DENSE_SIZES = range(9, 100)
 
 
 class StreamRow(NamedTuple):
@@ -41,9 +40,17 @@ class StepResult(NamedTuple):
 
 
 def dynamics_of(model: GaussianProcess, dtype: DTypeLike) -> Dynamics:
-    """One step at a time, a state of middling size is quicker to run and to compile if dense."""
-    dynamics = kernels.dynamics_of(model.kernel, dtype)
-    return dynamics.in_one_tile() if dynamics.dim in _DENSE_SIZES else dynamics
+    return kernels.dynamics_of(model.kernel, dtype)
+
+
+def first_belief(model: GaussianProcess, dynamics: Dynamics) -> Belief:
+    """Before any row. Its mean has one column."""
+    own = model._observation_model().initial(dynamics.dtype)
+    if own is None:
+        covariance = fields.nan_unless(dynamics.initial(), kernels.is_proper(model.kernel))
+        return Belief(jnp.zeros((dynamics.dim, 1), dynamics.dtype), covariance)
+    mean, covariance = dynamics.from_textbook(*own)
+    return Belief(mean[:, None], covariance)
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
@@ -67,19 +74,33 @@ def observe(
     mean = mean_at(model, rows, wanted, dtype).reshape(())
     model_noise = observation_model.noise_at(rows, wanted, dtype) if noise else 0 * point.dt
     model_noise = jnp.reshape(model_noise, ())
-    H, known = at(observations_at(model, dynamics, rows, wanted), 0)
+    H, known = at(observations_at(model, dtype, rows, wanted), 0)
     if H is not None:
         allowed = known & (missing | kernels.at_sites(model.kernel, point.inputs))
         mean = jnp.where(allowed, mean, jnp.nan)
-    row = Rows(point.dt, point.y - mean, point.extra_noise, H)
-    initial = observation_model.initial(dynamics)
-    system, row = System.of(dynamics, initial, jnp.nan_to_num(model_noise), row)
-    before = computed_once(choose(point.first, system.initial, state), derivative_too=False)
-    observation = computed_once(system.observations(row), derivative_too=False)
-    step = Step(*computed_once(dynamics.transition(point.dt)), H, observation, moves=None)
-    *_, state, innovation = filter_row(dynamics, before, step, refine=True)
-    variance = jnp.maximum(innovation.variance, 0) + model_noise + point.extra_noise
-    density = log_densities(observation, innovation.mean, innovation.variance)
+    total_noise = jnp.nan_to_num(model_noise) + point.extra_noise
+    state, predicted, variance, density = _filtered(
+        model, dynamics, state, point._replace(y=point.y - mean, extra_noise=total_noise), H
+    )
+    variance = jnp.maximum(variance, 0) + model_noise + point.extra_noise
     # A NaN mean would otherwise pass for a missing value.
     density += jnp.where(missing, 0, 0 * (mean + model_noise))
-    return StepResult(state, mean + innovation.mean, variance + 0 * mean, density)
+    return StepResult(state, mean + predicted, variance + 0 * mean, density)
+
+
+@full_precision
+def _filtered(
+    model: GaussianProcess, dynamics: Dynamics, state: Belief, point: StreamRow, H: Array | None
+) -> StepResult:
+    """For a point whose y is less the mean, and whose `extra_noise` is all its noise."""
+    h = dynamics.observation() if H is None else H @ dynamics.basis()[0]
+    A, Q = computed_once(dynamics.step(point.dt))
+    first = first_belief(model, dynamics)
+    stationary = dynamics.stationary and model.initial_state is None
+    typical = first if stationary else predict(first, A, Q)
+    known_below = exact_threshold(h, point.dt, typical.covariance, Q, jnp.asarray(stationary))
+    observation = observations(point.y, point.extra_noise, known_below)
+    before = choose(point.first, first, state)
+    before, observation = computed_once((before, observation), derivative_too=False)
+    state, (mean, variance, *_) = update(predict(before, A, Q), h, observation)
+    return StepResult(state, mean[0], variance, log_densities(observation, mean[0], variance))

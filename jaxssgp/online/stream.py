@@ -13,13 +13,13 @@ from .. import fields
 from .._xla.flat import Flat, Layout, Numbers
 from .._xla.tracing import is_tracing
 from ..compiling import is_debugging
+from ..dynamics.dynamics import Dynamics
+from ..kalman.steps import Scalar
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..series import Table, Times
 from ..series.columns import stays_on_device
 from ..series.times import split
-from ..statespace.dynamics import Dynamics
-from ..statespace.steps import Scalar
 from .adaptive_filter import AdaptiveFilter
 from .base import Online, take_rows, warn_of_intervals
 from .clock import NUMBERS_KIND, UNKNOWN_KIND, Clock

@@ -12,14 +12,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import fields, limits
 from ..compiling import Use, compiled
-from ..kernels.reading import uses_in_transitions
 from ..likelihoods import rowwise
 from ..models.latent import LatentGaussianProcess
 from ..models.structure import uses_of
-from ..planning.plan import Plans
 from ..printing import as_call
 from ..progress import Bar, shows_bar
 from ..series import Table, padding
+from ..solvers.dispatch import Plan
 from ..warning import warn
 from .proposal import FilterSetup, filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, sweep
@@ -89,11 +88,9 @@ def pimh(
     limits.check_particles(num_particles)
     fields.check_count("num_warmup", num_warmup, 0)
     fields.check_count("num_samples", num_samples, 1)
-    data = read_series(model, t, y, inputs)
+    data, plan = read_series(model, t, y, inputs)
     limits.check_draws(num_samples * data.length)
-    setup, chain = _begin(
-        data.model, data.table, data.plans, key, kept=num_samples, guided=bool(guided)
-    )
+    setup, chain = _begin(data.model, data.table, plan, key, kept=num_samples, guided=bool(guided))
     # The first step is always accepted, so it cannot be a sample's.
     warmup = max(num_warmup, 1)
     threshold = GUIDED_THRESHOLD if guided else 1.0
@@ -127,13 +124,13 @@ def pimh(
 def _begin(
     model: LatentGaussianProcess,
     table: Table,
-    plans: Plans,
+    plan: Plan,
     key: PRNGKeyArray,
     *,
     kept: int,
     guided: bool,
 ) -> tuple[FilterSetup, _Chain]:
-    setup = filter_setup(model, table, plans, guided=guided)
+    setup = filter_setup(model, table, plan, guided=guided)
     zero = jnp.zeros((), jnp.int32)
     path = jnp.full_like(setup.table.y, jnp.nan)
     log_evidence = jnp.full((), -jnp.inf, path.dtype)
@@ -142,8 +139,7 @@ def _begin(
 
 
 def _uses(setup: FilterSetup, *_: object) -> Iterator[Use]:
-    yield from rowwise.uses_of(setup.observed.likelihood.shared)
-    yield from uses_in_transitions(setup)
+    return rowwise.uses_of(setup.observed.likelihood.shared)
 
 
 @compiled(_uses)

@@ -13,9 +13,9 @@ from ..compiling import compiled
 from ..likelihoods.rowwise import Observed, Rowwise
 from ..models.latent import LatentGaussianProcess
 from ..models.structure import uses_of
-from ..planning.plan import Plans
 from ..printing import as_call
 from ..series import Table, padding
+from ..solvers.dispatch import Plan
 from ..warning import warn
 from .proposal import filter_setup, read_series
 from .sweep import GUIDED_THRESHOLD, Cloud, effective_size, sweep
@@ -81,8 +81,8 @@ def filter(
     limits.check_particles(num_particles)
     if not fields.is_traced(resample_below) and not 0 <= resample_below <= 1:
         raise ValueError(f"resample_below must be between 0 and 1, got {resample_below}.")
-    data = read_series(model, t, y, inputs)
-    result = _filter(data.model, data.table, data.plans, key, resample_below, count=num_particles)
+    data, plan = read_series(model, t, y, inputs)
+    result = _filter(data.model, data.table, plan, key, resample_below, count=num_particles)
     result = padding.trimmed(result, data.length)
     _warn_of_collapse(result.ess, num_particles)
     return result
@@ -115,9 +115,9 @@ def log_likelihood(
     """
     fields.check_count("num_particles", num_particles, 1)
     limits.check_particles(num_particles)
-    data = read_series(model, t, y, inputs)
+    data, plan = read_series(model, t, y, inputs)
     value, ess = _log_likelihood(
-        data.model, data.table, data.plans, key, count=num_particles, guided=bool(guided)
+        data.model, data.table, plan, key, count=num_particles, guided=bool(guided)
     )
     _warn_of_collapse(padding.trimmed(ess, data.length), num_particles)
     return value
@@ -139,7 +139,7 @@ def _warn_of_collapse(ess: Array, count: int) -> None:
 def _filter(
     model: LatentGaussianProcess,
     table: Table,
-    plans: Plans,
+    plan: Plan,
     key: PRNGKeyArray,
     threshold: float,
     *,
@@ -155,7 +155,7 @@ def _filter(
             expected = average(jax.vmap(cloud.likelihood.moments)(cloud.process)[0])
         return mean, average((cloud.process - mean) ** 2), expected, effective_size(cloud.weights)
 
-    setup = filter_setup(model, table, plans, guided=False)
+    setup = filter_setup(model, table, plan, guided=False)
     # A missing row's expected value is for its own exposure, not a stand-in's.
     own = fields.cast(Rowwise.of(model.likelihood, setup.table), table.y.dtype)
     observed = Observed(own, setup.observed.y, setup.observed.seen)
@@ -169,13 +169,13 @@ def _filter(
 def _log_likelihood(
     model: LatentGaussianProcess,
     table: Table,
-    plans: Plans,
+    plan: Plan,
     key: PRNGKeyArray,
     *,
     count: int,
     guided: bool,
 ) -> tuple[Array, Array]:
-    setup = filter_setup(model, table, plans, guided=guided)
+    setup = filter_setup(model, table, plan, guided=guided)
     threshold = GUIDED_THRESHOLD if guided else 1.0
     value, _, ess = sweep(key, setup, count, threshold, lambda cloud: effective_size(cloud.weights))
     return fields.nan_unless(value, setup.valid), setup.table.restore(ess)

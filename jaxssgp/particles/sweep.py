@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._linalg.tiles import Vector, total
+from .._linalg.products import product
 from .._xla.batching import any_in_batch, masked_scan
 from .._xla.hints import computed_once
 from .._xla.native import native_call
@@ -58,10 +58,8 @@ def effective_size(weights: PerParticle) -> Float[Array, ""]:
     return 1 / jnp.sum(weights * weights)
 
 
-def _dot(row: Vector, states: Vector) -> PerParticle:
-    """row·x for every particle. Written out, the sum vectorises along the particles."""
-    pairs = [(h, x) for h, x in zip(row.parts, states.parts, strict=True) if h is not None]
-    return _once(total(h[i] * x[i] if h.ndim else h * x for h, x in pairs for i in range(h.size)))
+def _dot(row: Float[Array, " d"], states: Float[Array, "d particles"]) -> PerParticle:
+    return _once(product(row[None], states)[0])
 
 
 def sweep(
@@ -69,41 +67,35 @@ def sweep(
 ) -> tuple[Float[Array, ""], PerParticle, Any]:
     """The log of an unbiased estimate of the evidence, the last weights, and what was kept.
 
-    It resamples when the effective sample size falls below `threshold` of the particles. Each
-    part of the state has the particles along its last axis.
+    It resamples when the effective sample size falls below `threshold` of the particles.
     """
     observed = setup.observed
     dtype = setup.table.y.dtype
 
-    def step(
-        own_H: Vector, likelihoods: Rowwise, threshold: Any, carry: PyTree, row: PyTree
-    ) -> PyTree:
+    def step(likelihoods: Rowwise, threshold: Any, carry: PyTree, row: PyTree) -> PyTree:
         states, weights = carry
-        keys, proposal, H, per_row, y, seen = row
+        keys, proposal, per_row, y, seen = row
         A = proposal.A
         guide = proposal.guide
-        H = own_H if H is None else H
         everyone = jnp.arange(count, dtype=jnp.int32)
         even = jnp.full(count, 1 / count, dtype)
         # The margin keeps rounding from making even weights look uneven.
         uneven = effective_size(weights) < threshold * count * (1 - 1e-5)
 
-        def resampled() -> tuple[Array, Vector]:
+        def resampled() -> tuple[Array, Array]:
             uniforms = jax.random.uniform(keys[0], (count,), jnp.float32).astype(dtype)
             parents = jnp.where(uneven, _stratified(uniforms, weights), everyone)
-            return parents, A.apply(jax.tree.map(lambda x: _once(_take(x, parents)), states))
+            return parents, product(A, _once(_take(states, parents)))
 
         parents, predicted = lax.cond(
-            any_in_batch(uneven), resampled, lambda: (everyone, A.apply(states))
+            any_in_batch(uneven), resampled, lambda: (everyone, product(A, states))
         )
         weights = jnp.where(uneven, even, weights)
         normal = jax.random.normal(keys[1], (count,), jnp.float32).astype(dtype)
         innovation = _once(proposal.std * normal - _dot(proposal.pull, predicted))
-        offset = _dot(H, predicted) + innovation
+        offset = _dot(proposal.H, predicted) + innovation
         likelihood = likelihoods.at(per_row)
-        moves = tuple(jnp.multiply.outer(part, innovation) for part in proposal.gain.parts)
-        states = predicted + Vector(moves)
-
+        states = predicted + jnp.outer(proposal.gain, innovation)
         process = guide.anchor + offset
         log_ratios = jax.vmap(lambda f: log_prob(likelihood, y, f))(process)
         log_ratios = log_ratios - offset * (guide.slope - 0.5 * guide.precision * offset)
@@ -123,9 +115,9 @@ def sweep(
         return weights, outputs
 
     keys = jax.random.split(key, (len(observed.y), 2))
-    rows = keys, setup.proposal, setup.H, observed.likelihood.rows, observed.y, observed.seen
-    states = Vector(tuple(jnp.zeros((*shape, count), dtype) for shape in setup.dynamics.partition))
-    constants = setup.dynamics.observation(), observed.likelihood, threshold
+    rows = keys, setup.proposal, observed.likelihood.rows, observed.y, observed.seen
+    states = jnp.zeros((setup.proposal.H.shape[1], count), dtype)
+    constants = observed.likelihood, threshold
     start = states, jnp.full(count, 1 / count, dtype)
     weights, (increments, kept) = native_call(loop, constants, start, rows, setup.table.unpadded)
     return setup.log_normaliser + increments.sum(), weights, kept

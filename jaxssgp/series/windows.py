@@ -88,6 +88,21 @@ def events_of(centres: Times, durations: Float[Array, " n"] | None, slots: int) 
     return Events(both[order], source, rank[1::2], earliest, windows, counts.max() <= 1)
 
 
+def interleaved(data: Times, others: Times, *, ordered: bool) -> Events:
+    """`events_of` for ordered instants followed by some others, which spares sorting them all."""
+    count = len(data) + len(others)
+    order = jnp.arange(len(others), dtype=jnp.int32) if ordered else _ordering(others)
+    earlier = jax.vmap(data.count_up_to)(others[order])
+    earlier = jnp.where(jnp.isnan(others.value[order]), len(data), earlier)
+    places = earlier + jnp.arange(len(others), dtype=jnp.int32)
+    # Where one of the others stands, its index among all the rows; elsewhere 0.
+    own = jnp.zeros(count, jnp.int32).at[places].set(len(data) + order, indices_are_sorted=True)
+    rest = jnp.arange(count, dtype=jnp.int32) - jnp.cumsum(own > 0, dtype=jnp.int32)
+    source = jnp.where(own > 0, own, rest)
+    times = data.followed_by(others)[source]
+    return Events(times, source, inverse_of(source), times[0])
+
+
 def _slots_of(
     change: Int[Array, " events"],
     source: Int[Array, " events"],

@@ -1,82 +1,181 @@
-"""The one place where a plan becomes a solver, and the one way to fall back."""
+"""The one place where a solver is chosen, and the one way to fall back: to the plain filter."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
+from .. import fast, fields
 from .._xla.batching import if_any
 from .._xla.platform import Target, by_platform
-from ..planning.plan import Plans
-from ..planning.sizes import Sizes
-from ..statespace.steps import Scalar
-from .base import Solver
-from .parallel import ParallelSolver
-from .sequential import SequentialSolver
+from ..kalman.associative import Associative
+from ..kalman.drivers import Host, Scan
+from ..kalman.steps import Scalar
+from ..planning import Request
+from ..series.columns import stays_on_device
+from ..series.padding import Device, device_of
+from . import costs
+from .plain import PlainSolver
 
 Result = TypeVar("Result")
+Solver = PlainSolver | fast.TunedSolver
 Score = Callable[[Solver, PyTree], Scalar]
 
 
-def dispatch(plans: Plans, function: Callable[..., Result], *operands: PyTree) -> Result:
-    """function(solver, *operands), by the plan for the platform that the program is lowered for."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How a call runs."""
 
+    parallel: bool | None
+    mesh: Mesh | None
+    cpu: bool | None = None
+    """None for a traced call, whose platform is known only when it is lowered. No host can look at
+    its result either, so its program holds the fallback."""
+    on_cpu: fast.Path | None = None
+    on_accelerator: fast.Path | None = None
+    """The tuned path, if any."""
+    host_dtype: np.dtype | None = None
+    """The results' type, if the host drives the plain filter and no program holds the whole."""
+    device: Device | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def on_host(self) -> bool:
+        return self.host_dtype is not None
+
+    @property
+    def tuned(self) -> bool:
+        return self.on_cpu is not None or self.on_accelerator is not None
+
+    def traced_plainly(self) -> "Plan":
+        """The plain filter, inside a program."""
+        return Plan(self.parallel, self.mesh, self.cpu)
+
+    def for_operands(self, *operands: PyTree, host: bool) -> "Plan":
+        """The plain filter for a call on these arrays, which the host drives only if `host`."""
+        arrays = jax.tree.leaves(operands)
+        if fields.gives_traced(arrays):
+            return Plan(self.parallel, self.mesh)
+        device = device_of(*arrays)
+        cpu = is_cpu(device, self.mesh)
+        host = host and cpu and not self.parallel and not any(map(stays_on_device, arrays))
+        dtype = next(x.dtype for x in arrays if fields.is_float_array(x)) if host else None
+        return Plan(self.parallel, self.mesh, cpu, host_dtype=dtype, device=device)
+
+    def is_parallel(self, target: Target) -> bool:
+        return not target.cpu if self.parallel is None else self.parallel
+
+    def plain_solver(self, target: Target) -> PlainSolver:
+        parallel = self.is_parallel(target)
+        return PlainSolver(Host() if self.on_host else Associative() if parallel else Scan())
+
+    def solver(self, target: Target) -> Solver:
+        path = self.on_cpu if target.cpu else self.on_accelerator
+        return self.plain_solver(target) if path is None else fast.TunedSolver(path, target)
+
+
+def is_cpu(device: Device | None, mesh: Mesh | None) -> bool:
+    """Whether a concrete call runs on a CPU, given the device that its data are committed to."""
+    device = device if mesh is None else mesh.devices.flat[0]
+    device = device or jax.config.jax_default_device or jax.devices()[0]  # pyright: ignore
+    return getattr(device, "platform", device) == "cpu"
+
+
+def _paths(request: Request, *, cpu: bool) -> list[fast.Path]:
+    if request.job == "other" or request.flat:
+        return []
+    return [x.path for x in fast.verdicts(request, cpu=cpu) if x.path is not None]
+
+
+def plans_for(
+    request: Request, passes: float = 1, device: Device | None = None, *, host: bool = False
+) -> list[Plan]:
+    """What to try in turn: any tuned paths that so many passes repay, and then the plain filter.
+
+    `host` says whether the host could drive that. A traced call has one plan, which holds both.
+    """
+    structure = request.structure
+    plan = Plan(structure.parallel, structure.mesh)
+    if request.traced:
+        cpu, accelerator = (next(iter(_paths(request, cpu=x)), None) for x in (True, False))
+        return [dataclasses.replace(plan, on_cpu=cpu, on_accelerator=accelerator)]
+    cpu = is_cpu(device, structure.mesh)
+    plan = dataclasses.replace(plan, cpu=cpu, device=device)
+    paths = _paths(request, cpu=cpu)
+    # Only a tuned path keeps a series split over a mesh.
+    if paths and structure.mesh is None:
+        paths = paths if costs.repays(request, passes, paths[0].seconds_to_compile) else []
+    tuned = [dataclasses.replace(plan, on_cpu=x, on_accelerator=x) for x in paths]
+    if host and cpu and not request.is_parallel(cpu=cpu):
+        plan = dataclasses.replace(plan, host_dtype=request.table.y.dtype)
+    return [*tuned, plan]
+
+
+def first_accurate(
+    request: Request, plans: list[Plan], run: Callable[[Plan], Result], passes: float = 1
+) -> Result:
+    """run(plan) for each plan in turn, until its first leaf, a log likelihood, is not NaN."""
+    *tuned, last = plans
+    if not request.traced:
+        costs.charge(request, passes, tuned=bool(tuned))
+    for plan in tuned:
+        result = run(plan)
+        if not np.isnan(np.asarray(jax.tree.leaves(result)[0])):
+            return result
+    return run(last)
+
+
+def dispatch(plan: Plan, function: Callable[..., Result], *operands: PyTree) -> Result:
+    """function(solver, *operands). With a tuned plan, its first leaf must be a log likelihood."""
+    if plan.on_host:
+        with np.errstate(all="ignore"):
+            found = function(plan.plain_solver(Target(cpu=True)), *operands)
+            return jax.tree.map(functools.partial(_rounded, plan.host_dtype), found)
+    return _compiled_in(plan, function, False, *operands)
+
+
+def _rounded(dtype: np.dtype | None, leaf: Any) -> np.ndarray:
+    leaf = np.asarray(leaf)
+    return leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf
+
+
+def _compiled_in(
+    plan: Plan, function: Callable[..., Result], value_only: bool, *operands: PyTree
+) -> Result:
     def on_target(target: Target, *operands: PyTree) -> Result:
-        plan = plans.on(cpu=target.cpu)
-        kind = ParallelSolver if plan.parallel else SequentialSolver
-        return function(kind(plan, Sizes(target.cpu, target.batch)), *operands)
+        solver = plan.solver(target).for_value() if value_only else plan.solver(target)
+        result = function(solver, *operands)
+        if plan.cpu is not None or not solver.gives_way:
+            return result
+        return _or_else(result, functools.partial(function, plan.plain_solver(target)), operands)
 
-    return by_platform(on_target, *operands, mesh=plans.cpu.mesh)
-
-
-def run_on_host(
-    plans: Plans, run: Callable[[Plans], Result], score_of: Callable[[Result], Array]
-) -> Result:
-    """run(plans), and while its concrete score is NaN, the same for each fallback in turn."""
-    result = run(plans)
-    if not plans.checked_on_host:
-        return result
-    score = score_of(result)
-    fallback = plans.fallback(cpu=is_on_cpu(score))
-    if fallback is None or not np.isnan(np.asarray(score)):
-        return result
-    return run_on_host(fallback, run, score_of)
+    if plan.cpu is not None:
+        return on_target(Target(plan.cpu), *operands)
+    return by_platform(on_target, *operands, mesh=plan.mesh)
 
 
-def is_on_cpu(array: Array) -> bool:
-    return next(iter(array.devices())).platform == "cpu"
-
-
-def _with_fallback(
-    plans: Plans, run: Callable[..., Result], solver: Solver, problem: PyTree
-) -> Result:
-    """Where no host can look at the score, the program holds the row filter too."""
-    result = run(solver, problem)
-    if plans.checked_on_host or solver.plan.fallback is None:
-        return result
+def _or_else(result: Result, plainly: Callable[..., Result], operands: PyTree) -> Result:
+    # A gradient then stores nothing for the branch that is not taken.
+    plainly = jax.checkpoint(plainly, prevent_cse=False)
     failed = jnp.isnan(jax.tree.leaves(result)[0])
-    by_rows = functools.partial(run, solver.by_rows())
-    return if_any(failed, lambda problem, _: by_rows(problem), lambda _, x: x, problem, result)
+    return if_any(failed, lambda given, _: plainly(*given), lambda _, x: x, operands, result)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def dispatch_score(plans: Plans, score: Score, problem: PyTree) -> Scalar:
-    """`dispatch` for a scalar, whose value and gradient then fall back together."""
-
-    def value(solver: Solver, problem: PyTree) -> Scalar:
-        solver = solver.by_rows() if solver.plan.value_by_rows else solver
-        return _with_fallback(plans, score, solver, problem)
-
-    return dispatch(plans, value, problem)
+def dispatch_score(plan: Plan, score: Score, problem: PyTree) -> Scalar:
+    """`dispatch` for a log likelihood in a program, whose value and gradient fall back together."""
+    return _compiled_in(plan, score, True, problem)
 
 
 @functools.partial(dispatch_score.defjvp, symbolic_zeros=True)
-def _(plans: Plans, score: Score, primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
+def _(plan: Plan, score: Score, primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
     """Linear in the tangents, so `grad`, `jvp` and `hessian` all work; `custom_vjp` blocks two."""
     leaves, structure = jax.tree.flatten(primals[0])
     moving = {
@@ -92,11 +191,41 @@ def _(plans: Plans, score: Score, primals: PyTree, tangents: PyTree) -> tuple[Sc
 
         return jax.value_and_grad(of_moving)({index: leaves[index] for index in indices})
 
-    run = functools.partial(_with_fallback, plans, value_and_gradient)
-    value, gradient = dispatch(plans, run, leaves)
+    value, gradient = dispatch(plan, value_and_gradient, leaves)
     tangent = jnp.zeros_like(value)
     for index, change in moving.items():
         # The tangent of a missing value may be NaN, like the value itself.
         change = jnp.where(jnp.isnan(leaves[index]), 0, change) if change.ndim else change
         tangent += jnp.sum(gradient[index] * change).astype(value.dtype)
     return value, tangent * jnp.where(jnp.isnan(value), jnp.nan, jnp.ones_like(value))
+
+
+def reasons_for(request: Request, plan: Plan, passes: float) -> tuple[str, list[str]]:
+    """The name of a plan's method, and sentences that say why it is the one for so many passes."""
+    cpu = plan.cpu if plan.cpu is not None else is_cpu(None, plan.mesh)
+    solver = plan.solver(Target(cpu))
+    reasons = [_why_this_solver(request, cpu)]
+    if request.flat:
+        return "plain", ["Only the plain Kalman filter takes an infinite variance.", *reasons]
+    for method, reason, path in fast.verdicts(request, cpu=cpu):
+        if path is None:
+            reasons.append(f'"{method}" is ruled out: {reason}.')
+        elif isinstance(solver, fast.TunedSolver):
+            way_back = ["If it would lose digits, the plain Kalman filter runs in its place."]
+            return method, [reason, *reasons, *way_back * solver.gives_way]
+        else:
+            seconds = costs.plain_seconds(request, passes)
+            reasons[:0] = [
+                f"The plain Kalman filter would take about {seconds:.2g} s for a fit, which is "
+                f'less than the {path.seconds_to_compile:.2g} s that "{method}" takes to compile.'
+            ]
+            break
+    return "plain", reasons
+
+
+def _why_this_solver(request: Request, cpu: bool) -> str:
+    if (parallel := request.structure.parallel) is not None:
+        return f"The model asks for the {'parallel' if parallel else 'sequential'} solver."
+    if cpu:
+        return "On a CPU the solver is the sequential one, which does the least work."
+    return "On an accelerator the solver is the parallel one, which takes the fewest launches."

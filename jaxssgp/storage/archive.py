@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "jaxssgp"
-VERSION = 3
+VERSION = 4
 _MANIFEST = "manifest.json"
 # `save` does not compress, but a file may have been zipped again since.
 _MOST_INFLATION = 20

@@ -13,6 +13,9 @@ from ..automatic.grids import grid_of
 from ..automatic.history import History, Options
 from ..automatic.result import AutoFit, assembled
 from ..automatic.transforms import PowerTransform
+from ..dynamics.stacks import by_size, interleaved
+from ..kalman.steps import Belief
+from ..kernels.reading import dynamics_of
 from ..models.posterior import Posterior
 from ..online.base import Online, parts_of, with_parts
 from ..online.clock import Clock
@@ -22,9 +25,8 @@ from ..online.recursive_mle import Memory
 from ..online.scaling import Scaling
 from ..online.stream import changed
 from ..rowvalues import ByGroup, ByRow
-from ..series import Times
+from ..series import Times, padding
 from ..series.times import check_precision, in_current_precision
-from ..statespace.steps import Belief
 from ..statics import dotted, hide_static, reveal_static
 from ..warning import silenced
 from .archive import damaged
@@ -168,16 +170,24 @@ class Decoder:
         stream = online.Stream(model, learner)
         template = parts_of(stream)
         _, fresh = template
-        partition = fresh.state.mean.partition
+        order = np.arange(len(fresh.state.mean))
+        if self.version < 4:
+            order = _order_before_version_4(model)
+
+        def belief(suffix: str = "") -> Belief:
+            mean, covariance = (np.asarray(progress[x + suffix]) for x in ("mean", "covariance"))
+            if mean.shape[-1] != len(order):
+                raise ValueError("its state does not fit its model")
+            moved = mean[..., order, None], covariance[..., order[:, None], order[None]]
+            return padding.to_device(Belief(*moved))
 
         def record(cls: Any) -> Any:
             return cls(**{name: progress[name] for name in cls._fields})
 
         if fresh.memory is not None:
-            slopes = progress["mean_sensitivity"], progress["covariance_sensitivity"]
-            progress["sensitivity"] = jax.vmap(lambda m, P: Belief.split(m, P, partition))(*slopes)
+            progress["sensitivity"] = belief("_sensitivity")
         adaptive_filter = fresh._replace(
-            state=Belief.split(progress["mean"], progress["covariance"], partition),
+            state=belief(),
             memory=fresh.memory and record(Memory),
             outlier_limit=progress["gate"],
         )
@@ -191,6 +201,17 @@ class Decoder:
         if self.version == 1:
             progress |= _added_in_version_2(progress, model)
         return resumed(clock, adaptive_filter, record(Scaling), record(Pace))
+
+
+def _order_before_version_4(model: Any) -> np.ndarray:
+    """Where each entry of the state stood, when subsystems of one size were interleaved."""
+    found = []
+
+    def places(kernel: Any) -> None:
+        found.append(interleaved(by_size(dynamics_of(kernel, fields.default_float()).stacks)))
+
+    jax.eval_shape(places, model.kernel)
+    return np.argsort(found[0])
 
 
 def _added_in_version_2(progress: dict[str, Any], model: Any) -> dict[str, jax.Array]:

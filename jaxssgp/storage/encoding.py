@@ -13,6 +13,7 @@ from .. import approximations, fields, kernels, likelihoods, means, online, solv
 from ..automatic import stamps
 from ..automatic.result import AutoFit, given_to
 from ..automatic.terms import CentredRegression, Events, Shifts, WallClock
+from ..kalman.steps import Belief
 from ..kernels.base import Product, Scaled, Sum
 from ..likelihoods import rowwise
 from ..models.base import Model
@@ -25,7 +26,6 @@ from ..online.forecaster import units_of
 from ..online.stream import gate_of
 from ..rowvalues import ByGroup, ByRow, Column
 from ..series import Times
-from ..statespace.steps import Belief
 from ..statics import dotted, hide_static, reveal_static
 from ..warning import silenced
 from .settings import constants_of, settings_of
@@ -87,7 +87,7 @@ def _as_jax_holds(leaf: Any) -> Any:
 
 
 def _dense(belief: Belief) -> dict[str, Any]:
-    return dict(zip(("mean", "covariance"), belief.dense(), strict=True))
+    return {"mean": belief.mean[..., 0], "covariance": belief.covariance}
 
 
 def _progress(stream: Online) -> dict[str, Any]:
@@ -97,7 +97,7 @@ def _progress(stream: Online) -> dict[str, Any]:
     progress["gate"] = adaptive_filter.outlier_limit
     memory = adaptive_filter.memory
     if memory is not None:
-        sensitivities = jax.vmap(_dense)(memory.sensitivity)
+        sensitivities = _dense(memory.sensitivity)
         progress |= {f"{name}_sensitivity": x for name, x in sensitivities.items()}
         progress |= {"information": memory.information, "units": memory.units}
     if isinstance(stream, online.Stream) and (gate := gate_of(stream)) is not None:

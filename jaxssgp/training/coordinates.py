@@ -142,7 +142,7 @@ def scale_ranges_of(xp: ModuleType, space: Space, extent: Extent, units: Free) -
     bounded = entries.flags(lambda name: transforms[name].bounded)
     variances = entries.flags(lambda name: name in scales and scales[name].kind == "variance")
     lengths = entries.flags(lambda name: name in scales and scales[name].kind == "length")
-    moves = ~(positive & (value == 0))
+    moves = ~(positive & ((value == 0) | (value == np.inf)))
 
     origin = space.flat(space.free(units, xp), xp)
     real_unit = entries.numbers(units.get)

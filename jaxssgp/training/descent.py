@@ -1,9 +1,9 @@
-"""One descent, by any optax optimizer; by default `optax.lbfgs`, with `line_search`.
+"""One descent, by any optax optimizer; by default `lbfgs`, with `line_search`.
 
-Each turn of the loop evaluates the objective once, so the program holds one copy of it.
+Each turn evaluates the objective once. The turns are the same in `advance`, whose loop is compiled,
+and in `advance_on_host`, so a descent can change from one to the other.
 """
 
-import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -15,11 +15,14 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._linalg.trees import namespace
 from .._xla.hints import compile_in_pieces
 from .._xla.native import native_call
-from .coordinates import Mask, Position
+from ..statics import reveal_static
+from . import lbfgs
+from .coordinates import Coordinates, Mask, Position
 from .line_search import Flag, Line, Point, Scalar
-from .objective import Objective
+from .objective import Evaluation, Objective, Task, evaluate, given_task
 from .stopping import Stall
 from .transforms import Space
 
@@ -40,6 +43,8 @@ class Record(NamedTuple):
     """The objective at the lowest optimum that any has rested at; infinite before the first."""
     steps: Int[Array, ""]
     history: Float[Array, " max_steps"]
+    met_nan: Flag
+    """Whether the log likelihood has been NaN, as a tuned path's is where it would lose digits."""
 
     @staticmethod
     def blank(xp: ModuleType, like: Position, max_steps: int) -> "Record":
@@ -47,7 +52,9 @@ class Record(NamedTuple):
         history = xp.full(max(max_steps, 1), np.nan, like.dtype)
         start = Point(zeros, history[0], zeros, zeros[0], zeros[0])
         steps = xp.zeros((), np.int32)
-        return Record(start, start, steps > 0, zeros == 0, zeros[0] + np.inf, steps, history)
+        return Record(
+            start, start, steps > 0, zeros == 0, zeros[0] + np.inf, steps, history, steps > 0
+        )
 
     def has_converged(self, observations: Scalar) -> Flag:
         return self.optimum - self.best.value <= NO_GAIN + self.best.rounding(observations)
@@ -64,14 +71,9 @@ class Descent(NamedTuple):
     ended: Flag
 
 
-@functools.cache
-def _lbfgs(size: int) -> optax.GradientTransformation:
-    """Up to a hundred parameters, a memory that spans them all saves many steps."""
-    memory = min(max(2 * size, 10), 60) if size <= 100 else 10
-    return optax.lbfgs(learning_rate=1.0, memory_size=memory, linesearch=None)
-
-
 def _choose(flag: Flag, a: PyTree, b: PyTree) -> PyTree:
+    if namespace(flag) is np:
+        return a if flag else b
     return jax.tree.map(lambda x, y: jnp.where(flag, x, y).astype(jnp.result_type(y)), a, b)
 
 
@@ -79,17 +81,17 @@ def begin(
     space: Space, optimizer: Optimizer, record: Record, position: Position, must_beat: Scalar
 ) -> Descent:
     """The first step goes nowhere: it only evaluates the position."""
-    no = jnp.asarray(False)
+    no = np.zeros((), bool)
     record = record._replace(here=record.here._replace(position=position))
     if optimizer is None:
-        state = _lbfgs(len(position)).init(position)
+        state = lbfgs.Memory.empty(position)
     else:
         # A user's optimizer sees the parameters by name, so that it can mask by them.
         state = optimizer.init(space.named(position))
         _refuse_lookahead(state)
         record = record._replace(movable=_responds(space, optimizer, position) | (position != 0))
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    line = Line.along(jnp.zeros_like(position))
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    line = Line.along(namespace(position).zeros_like(position))
     stall = Stall.none(len(position))
     return Descent(record._replace(at_rest=no), line, state, stall, must_beat, no, no)
 
@@ -113,6 +115,7 @@ def _stepped(
     searches: bool,
 ) -> Descent:
     """After a step, to `trial` if that is good. The next line is yet to be chosen."""
+    xp = namespace(trial.value)
     record = old.record
     first = old.record.steps == 0
     here = _choose(good, trial, record.here)
@@ -122,24 +125,33 @@ def _stepped(
     gains = ~old.begun | lower | (not searches)
     movable = record.movable | (here.position != 0) if users_optimizer else record.movable
     slopes = (
-        jnp.where(movable | ~movable.any(), here.gradient, 0) if users_optimizer else here.gradient
+        xp.where(movable | ~movable.any(), here.gradient, 0) if users_optimizer else here.gradient
     )
     stall, rests, optimal = old.stall.after_step(
         slopes, gains, observations, holds=not users_optimizer
     )
     best = _choose(~refused & (first | (here.value < record.best.value)), here, record.best)
-    shown = jnp.where(refused, jnp.nan, here.value if users_optimizer else best.value)
+    shown = xp.where(refused, xp.nan, here.value if users_optimizer else best.value)
     rests &= ~refused
     record = Record(
         here=here,
         best=best,
         at_rest=rests,
         movable=movable,
-        optimum=jnp.where(rests & optimal, jnp.minimum(record.optimum, here.value), record.optimum),
+        optimum=xp.where(rests & optimal, xp.minimum(record.optimum, here.value), record.optimum),
         steps=record.steps + (first | ~refused),
-        history=lax.dynamic_update_index_in_dim(record.history, shown, record.steps, 0),
+        history=_with_entry(record.history, record.steps, shown),
+        met_nan=record.met_nan,
     )
-    return old._replace(record=record, stall=stall, begun=jnp.asarray(True), ended=rests | refused)
+    return old._replace(record=record, stall=stall, begun=xp.asarray(True), ended=rests | refused)
+
+
+def _with_entry(history: Array, index: Int[Array, ""], value: Scalar) -> Array:
+    if namespace(history, value) is jnp:
+        return lax.dynamic_update_index_in_dim(history, value, index, 0)
+    history = np.array(history)  # pyright: ignore[reportAssignmentType]
+    history[index] = value
+    return history
 
 
 def _after_default_trial(old: Descent, trial: Point, observations: Scalar) -> Descent:
@@ -152,12 +164,13 @@ def _after_default_trial(old: Descent, trial: Point, observations: Scalar) -> De
         position, _, gradient, *_ = new.record.here
         stall = new.stall
         stale = ~good | (stall.idle == 2) | (stall.held != old.stall.held).any()
-        state = _choose(stale, _lbfgs(len(position)).init(position), old.optimizer_state)
-        direction, state = _lbfgs(len(position)).update(
-            jnp.where(stall.held, 0, gradient), state, position
-        )
+        memory = _choose(stale, lbfgs.Memory.empty(position), old.optimizer_state)
+        slopes = namespace(gradient).where(stall.held, 0, gradient)
+        direction, state = lbfgs.direction_at(memory, position, slopes)
         return new._replace(line=Line.along(direction), optimizer_state=state)  # pyright: ignore
 
+    if namespace(stop) is np:
+        return step(low | ~old.begun) if stop | ~old.begun else old
     return lax.cond(stop | ~old.begun, step, lambda _: old, low | ~old.begun)
 
 
@@ -211,6 +224,19 @@ def _after_users_trial(
     return new._replace(line=line, optimizer_state=state, ended=ended)
 
 
+def _next_position(old: Descent, coordinates: Coordinates) -> Position:
+    position = old.record.here.position + old.line.stride * old.line.direction
+    return namespace(position).clip(position, coordinates.floor, coordinates.ceiling)
+
+
+def _with_trial(
+    old: Descent, coordinates: Coordinates, position: Position, found: Evaluation
+) -> tuple[Descent, Point]:
+    met_nan = old.record.met_nan | (found[1] != found[1])
+    trial = Point.within(position, *found, coordinates.floor, coordinates.ceiling)
+    return old._replace(record=old.record._replace(met_nan=met_nan)), trial
+
+
 def advance(
     objective: Objective,
     optimizer: Optimizer,
@@ -219,25 +245,51 @@ def advance(
     until: Int[ArrayLike, ""],
 ) -> Descent:
     """Take steps until it ends, or until the record has `until` of them."""
-    floor = objective.coordinates.floor
-    ceiling = objective.coordinates.ceiling
+    coordinates = objective.coordinates
+
+    def after(old: Descent, observations: Scalar, *found: PyTree) -> Descent:
+        return _after_default_trial(*_with_trial(old, *found), observations)
 
     def attempt(old: Descent) -> Descent:
-        position = old.record.here.position + old.line.stride * old.line.direction
-        position = jnp.clip(position, floor, ceiling)
-        (value, likelihood), slope = jax.value_and_grad(objective.with_likelihood, has_aux=True)(
-            position
-        )
-        evaluated = position, value, likelihood, slope, floor, ceiling
+        position = _next_position(old, coordinates)
+        found = coordinates, position, objective.evaluate(position)
         if optimizer is not None:
-            return _after_users_trial(
-                objective, optimizer, old, Point.within(*evaluated), observations
-            )
-
-        def after(old: Descent, evaluated: tuple[Array, ...], observations: Scalar) -> Descent:
-            return _after_default_trial(old, Point.within(*evaluated), observations)
-
+            return _after_users_trial(objective, optimizer, *_with_trial(old, *found), observations)
         line = old.line._replace(limits=compile_in_pieces(old.line.limits))
-        return native_call(after, old._replace(line=line), evaluated, observations)
+        return native_call(after, old._replace(line=line), observations, *found)
 
     return lax.while_loop(lambda now: ~now.ended & (now.record.steps < until), attempt, descent)
+
+
+def advance_on_host(
+    task: Task, optimizer: PyTree, coordinates: Coordinates, descent: Descent, observations: Scalar
+) -> tuple[Descent, int]:
+    """The descent after one more step, and how many evaluations that took."""
+    steps = descent.record.steps
+    trials = 0
+    while not descent.ended and descent.record.steps == steps:
+        position = _next_position(descent, coordinates)
+        tried = _with_trial(descent, coordinates, position, evaluate(task, coordinates, position))
+        if optimizer is None:
+            descent = _after_default_trial(*tried, observations)
+        else:
+            # An optimizer's own line search traces the objective.
+            traced = task._replace(plan=task.plan.traced_plainly())
+            descent = to_host(_users_turn(traced, optimizer, coordinates, *tried, observations))
+        trials += 1
+    return descent, trials
+
+
+@given_task
+def _users_turn(task: Task, optimizer: PyTree, coordinates: Coordinates, *rest: PyTree) -> Descent:
+    return _after_users_trial(Objective.of(task, coordinates), reveal_static(optimizer), *rest)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """With NumPy's arrays for JAX's, but for random keys."""
+
+    def convert(leaf: object) -> object:
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key else leaf
+
+    return jax.tree.map(convert, tree)

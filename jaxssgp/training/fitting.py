@@ -19,7 +19,7 @@ from ..models.reading import read_data
 from ..printing import as_html, as_table
 from ..progress import shows_bar
 from ..series import padding
-from ..solvers.dispatch import is_on_cpu
+from ..solvers.dispatch import Plan, plans_for
 from ..statics import hide_static
 from ..warning import warn
 from . import advice, running, uncertainty
@@ -76,7 +76,7 @@ class FitResult(fields.Module):
             return jax.vmap(FitResult.standard_errors)(self)
         self._code.check(self._task.uses(), "fit")
         errors = uncertainty.standard_errors(self._task, *self._optimum, len(self.history))
-        free = self._task.space.without_zeros().transforms
+        free = self._task.space.without_held().transforms
         errors = {name: errors[name] for name in self.model.parameters() if name in free}
         if not fields.is_traced(errors):
             errors |= padding.to_device(errors, padding.device_of(self.log_likelihood))
@@ -129,7 +129,7 @@ def fit(
         model: the model to start from.
         t, y, yerr: the data, each of shape (n,).
         inputs: the columns that the model names, each with n entries.
-        optimizer: any optax optimizer; by default optax's L-BFGS, with a line search of ours.
+        optimizer: any optax optimizer; by default L-BFGS, with a line search.
         max_steps: the most steps to take.
         fixed: names of parameters to hold. Here and below, `*` is a wildcard.
         priors: by name, a function from the natural value to its log density, or an object with
@@ -154,7 +154,12 @@ def fit(
     model = fields.with_arrays(model)
     data = read_data(model, t, y, yerr, inputs, "likelihood")
     space = space_of(data.model, fixed, bounds)
-    task = Task(space, _read_priors(priors, model), data.table.replace(places=None), data.plans)
+    task = Task(
+        space,
+        _read_priors(priors, model),
+        data.table,
+        Plan(data.structure.parallel, data.structure.mesh),
+    )
     code = CodeVersion(task.uses())
     advice.warn_of_constants(model)
     if not space.transforms:
@@ -164,16 +169,21 @@ def fit(
         return FitResult(model, value, jnp.isfinite(value), steps, history, task, None, code)
     optimizer = hide_static(optimizer)
     if task.table.on_host and not fields.gives_traced(task):
-        task, solution = _solve_on_host(
-            task, optimizer, max_steps, shows_bar(progress), data.device
-        )
+        solution = running.on_host(task, optimizer, max_steps, shows_bar(progress))
     else:
-        solution = running.in_one_program(task, optimizer, max_steps=max_steps)
+        (plan,) = plans_for(data.plans("likelihood")[0]._replace(traced=True))
+        solution = running.in_one_program(task._replace(plan=plan), optimizer, max_steps=max_steps)
         solution = refusing_gradients(solution, _NO_GRADIENT)
     # The user's own model may hold constants for each row, which the task's has given up.
     places = space.transforms if data.model is model else parameters.table_of(model)
     fitted = parameters.replaced(model, {places[n].position: x for n, x in solution.values.items()})
     if not fields.is_traced(solution.log_likelihood):
+        if np.asarray(solution.log_likelihood) == np.inf:
+            raise ValueError(
+                "The data do not determine every term that has an infinite variance, so the "
+                "likelihood has no finite limit. Two such terms may be alike, as a Constant and a "
+                "Wiener's level are, or the rows too few. Give one of them a finite variance."
+            )
         if np.isnan(np.asarray(solution.log_likelihood)):
             data.model._observation_model().explain_failure(data.table)
             raise ValueError(
@@ -198,21 +208,6 @@ def fit(
         end,
         code,
     )
-
-
-def _solve_on_host(
-    task: Task, optimizer: Any, max_steps: int, progress: bool, device: Any
-) -> tuple[Task, running.Solution]:
-    """The solution, and the task with the plans that found it."""
-    while True:
-        solution = running.on_host(task, optimizer, max_steps, progress, device)
-        fallback = task.plans.fallback(cpu=is_on_cpu(solution.log_likelihood))
-        # A fast method's NaN stops a descent short of an optimum that the fallback can reach.
-        started = not np.isnan(np.asarray(solution.log_likelihood))
-        ended_well = np.asarray(solution.converged) or solution.symptoms.out_of_steps
-        if fallback is None or (started and ended_well):
-            return task, solution
-        task = task._replace(plans=fallback)
 
 
 def _check_optimizer(optimizer: object) -> None:

@@ -5,17 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .. import fields
+from .._linalg.trees import inner_product
 from ..compiling import Use, compiled
+from ..dynamics.process import series_of
+from ..kalman import likelihood
+from ..kalman.series import Series
+from ..kalman.steps import Scalar
 from ..models.base import Model
-from ..models.evaluation import OrderedTable, order_table
+from ..models.evaluation import OrderedTable, evaluate_model, order_table
+from ..models.gaussian_noise import observed, problem_of
 from ..models.likelihood import log_likelihood
 from ..models.structure import uses_of
-from ..planning.plan import Plans
 from ..series import Table
-from ..statespace.steps import Scalar
+from ..solvers.dispatch import Plan, dispatch
+from ..solvers.plain import PlainSolver
 from ..statics import reveal_static
 from .coordinates import Coordinates, Position
 from .transforms import Free, Space
@@ -27,7 +34,7 @@ class Task(NamedTuple):
     space: Space
     priors: dict[str, Any]
     table: Table
-    plans: Plans
+    plan: Plan
 
     def uses(self) -> Iterator[Use]:
         yield from uses_of(self.space.model, self.table)
@@ -52,7 +59,7 @@ class Objective(NamedTuple):
     def of(task: Task, coordinates: Coordinates) -> "Objective":
         """The rows are put in order once, unless a lag can change it."""
         model = task.space.model
-        table, valid = task.table.arranged(may_sort=task.plans.cpu.mesh is None)
+        table, valid = task.table.arranged(may_sort=task.plan.mesh is None)
         table = table.replace(places=None)
         return Objective(
             task, coordinates, table if model.lag is not None else order_table(model, table), valid
@@ -66,10 +73,10 @@ class Objective(NamedTuple):
         if not self.task.priors:
             return total
         values = model.parameters()
-        zeros = self.task.space.zeros()
+        stays = self.task.space.held()
         for name, prior in reveal_static(self.task.priors).items():
-            # A wildcard may reach a parameter that stays at 0, outside the prior's support.
-            held = zeros[name].all()
+            # A wildcard may reach a parameter that stays at 0 or infinity, which no prior allows.
+            held = stays[name].all()
             try:
                 density = getattr(prior, "log_prob", prior)(jnp.where(held, 1, values[name]))
             except jax.errors.JAXTypeError as error:
@@ -83,9 +90,58 @@ class Objective(NamedTuple):
     def with_likelihood(self, position: Position) -> tuple[Scalar, Scalar]:
         """The objective, and the log likelihood in it."""
         model = self.task.space.model_at(self.free(position))
-        value = log_likelihood(model, self.data, self.task.plans)
+        value = log_likelihood(model, self.data, plan=self.task.plan)
         value = fields.nan_unless(value, self.valid).astype(position.dtype)
         return -(value + self.log_prior(model)), value
 
+    def evaluate(self, position: Position) -> "Evaluation":
+        both, slope = jax.value_and_grad(self.with_likelihood, has_aux=True)(position)
+        return *both, slope
+
     def __call__(self, position: Position) -> Scalar:
         return self.with_likelihood(position)[0]
+
+
+Evaluation = tuple[Scalar, Scalar, Position]
+"""The objective, the log likelihood in it, and the objective's gradient."""
+
+
+def evaluate(task: Task, coordinates: Coordinates, position: Position) -> Evaluation:
+    """From the host, by a plan for the plain filter."""
+    if not task.plan.on_host:
+        return jax.device_get(_in_one_program(task, coordinates, position))
+    free = task.space.named(coordinates.origin + coordinates.units * position)
+    values = {name: value for name, (value, _) in task.space.natural(free, np).items()}
+    series, evaluated = problem_of(task.plan, task.space.model_with(values), task.table)
+    value, in_series = dispatch(task.plan, _value_and_gradient, series)
+    value = fields.nan_unless(value, evaluated.valid).astype(position.dtype)
+    log_prior, slope = jax.device_get(_pulled_back(task, coordinates, position, in_series))
+    return -(value + log_prior), value, -slope
+
+
+def _value_and_gradient(solver: PlainSolver, series: Series) -> tuple[Scalar, Series]:
+    return likelihood.value_and_gradient(solver.driver, series)
+
+
+@given_task
+def _in_one_program(task: Task, coordinates: Coordinates, position: Position) -> Evaluation:
+    return Objective.of(task, coordinates).evaluate(position)
+
+
+@given_task
+def _pulled_back(
+    task: Task, coordinates: Coordinates, position: Position, in_series: Series
+) -> tuple[Scalar, Position]:
+    """The log prior, and the gradient of that plus a function with the gradient `in_series`."""
+    objective = Objective.of(task, coordinates)
+
+    def linearised(position: Position) -> tuple[Scalar, Scalar]:
+        model = task.space.model_at(objective.free(position))
+        problem, _ = observed(model, evaluate_model(model, objective.data, for_likelihood=True))
+        series = likelihood.real_parts(series_of(problem))
+        series = series._replace(y=jnp.nan_to_num(series.y))
+        log_prior = objective.log_prior(model)
+        return inner_product(in_series, series, series.y[0]) + log_prior, log_prior
+
+    slope, log_prior = jax.grad(linearised, has_aux=True)(position)
+    return log_prior, slope

@@ -1,25 +1,28 @@
 """A whole fit: from the host for concrete data, and otherwise as one compiled program."""
 
 import functools
+import itertools
 from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._xla.platform import Target, by_platform
-from ..compiling import compiled
+from ..kalman.steps import Scalar
+from ..models.reading import plans_for
 from ..models.structure import structure_of
 from ..progress import Bar
 from ..series import padding
-from ..statespace.steps import Scalar
+from ..solvers import costs, dispatch
+from ..solvers.costs import PASSES_OF_A_FIT
+from ..solvers.dispatch import Plan
 from ..statics import reveal_static
 from . import advice, descent, scales
 from .coordinates import Coordinates, Position, scale_ranges_of
-from .descent import Descent, Record
+from .descent import Descent, Record, to_host
 from .objective import Objective, Task, given_task
 from .restarts import explore
 from .transforms import Free
@@ -37,6 +40,7 @@ class Solution(NamedTuple):
     coordinates: Coordinates
     position: Position
     symptoms: advice.Symptoms
+    met_nan: Bool[Array, ""]
 
 
 def _run(
@@ -89,6 +93,7 @@ def _run(
         coordinates,
         best.position,
         symptoms,
+        record.met_nan,
     )
 
 
@@ -123,86 +128,115 @@ def _descend(
     return _advance(task, optimizer, coordinates, observations, state, len(record.history)).record
 
 
-@compiled(lambda _: ())
-def _as_arrays(tree: PyTree) -> PyTree:
-    """On the default device. For many small arrays, this is far quicker than `device_put`."""
-    return tree
-
-
 _compiled_begin = given_task(_begin)
 _compiled_advance = given_task(_advance)
 _slopes = given_task(lambda task: scales.slopes_of_mean(task.space.model, task.table))
 
 
-def on_host(
-    task: Task, optimizer: PyTree, max_steps: int, progress: bool, device: PyTree
-) -> Solution:
-    """The solution for concrete data. Only the descent is compiled; NumPy does the rest."""
-    host_task = _to_host(task)
-    with Bar(max(max_steps, 1), "fit", shown=progress) as bar, np.errstate(all="ignore"):
-        slopes = _to_host(_slopes(host_task)) if scales.scaled_mean(task.space.model) else {}
-        placed = task if device is None else padding.to_device(task, device)
-        descend = functools.partial(_descend_from_host, bar, placed, optimizer)
-        solution = _run(np, host_task, slopes, descend, optimizer is not None, max_steps)
-    shown = solution[:5]
-    results = _as_arrays(shown) if device is None else padding.to_device(shown, device)
-    return Solution._make((*results, *solution[5:]))
+class HostDescents:
+    """Descents that the host drives. Each takes up a tuned path once the work repays it.
+
+    `skipped` tuned paths, the quickest first, have failed already.
+    """
+
+    def __init__(self, task: Task, optimizer: PyTree, passes: float, skipped: int = 0) -> None:
+        self.task = task
+        self.optimizer = optimizer
+        model = task.space.model
+        self.request, plans = plans_for(
+            model, task.table, "likelihood", exact=structure_of(model).gaussian
+        )
+        self.device = plans[0].device
+        self.may_use_host = plans[-1].on_host
+        self.passes = passes
+        self.skipped = skipped
+        self.evaluations = 0
+        self.plan = self._best_plan()
+
+    def _best_plan(self) -> Plan:
+        # A fit that has gone on for long is likely to go on for about as long again.
+        passes = max(self.passes, self.evaluations)
+        plans = dispatch.plans_for(self.request, passes, self.device, host=self.may_use_host)
+        return plans[min(self.skipped, len(plans) - 1)]
+
+    def begin(self, *start: PyTree) -> Descent:
+        if self.optimizer is None:
+            return _begin(self.task, None, *start)
+        return to_host(_compiled_begin(self.task, self.optimizer, *start))
+
+    def advance(
+        self, coordinates: Coordinates, observations: Scalar, state: Descent, until: int
+    ) -> Descent:
+        """At least one step further, and at most to step `until`."""
+        task = self.task._replace(plan=self.plan)
+        if self.plan.tuned:
+            given = task, self.optimizer, coordinates, observations, state, np.int32(until)
+            return to_host(_compiled_advance(*given))
+        state, trials = descent.advance_on_host(
+            task, self.optimizer, coordinates, state, observations
+        )
+        self.evaluations += trials
+        self.plan = self._best_plan()
+        return state
+
+    def gradient(self, coordinates: Coordinates, max_steps: int, position: Position) -> np.ndarray:
+        """Of the objective, from the first step of a descent, which a fit has compiled."""
+        far = np.full_like(position, np.inf)
+        one, must_beat = np.array([1, np.inf], position.dtype)
+        state = self.begin(Record.blank(np, position, max_steps), position, must_beat)
+        state = self.advance(coordinates._replace(floor=-far, ceiling=far), one, state, 1)
+        if self.plan.tuned and state.record.met_nan:
+            self.skipped += 1
+            self.plan = self._best_plan()
+            return self.gradient(coordinates, max_steps, position)
+        return np.asarray(state.record.here.gradient)
+
+
+def on_host(task: Task, optimizer: PyTree, max_steps: int, progress: bool) -> Solution:
+    """The solution for concrete data. All but the objective is NumPy's work."""
+    host_task = to_host(task)
+    with np.errstate(all="ignore"):
+        slopes = to_host(_slopes(host_task)) if scales.scaled_mean(task.space.model) else {}
+        for skipped in itertools.count():
+            descents = HostDescents(task, optimizer, min(PASSES_OF_A_FIT, max_steps), skipped)
+            with Bar(max(max_steps, 1), "fit", shown=progress) as bar:
+                descend = functools.partial(_descend_from_host, bar, descents)
+                solution = _run(np, host_task, slopes, descend, optimizer is not None, max_steps)
+            costs.charge(descents.request, descents.evaluations, tuned=descents.plan.tuned)
+            # A tuned path's NaN can stop a descent short of an optimum that another can reach.
+            started = not np.isnan(solution.log_likelihood)
+            ended_well = started and (solution.converged or solution.symptoms.out_of_steps)
+            if ended_well or not (descents.plan.tuned and solution.met_nan):
+                return Solution._make(
+                    (*padding.to_device(solution[:5], descents.device), *solution[5:])
+                )
+    raise AssertionError
 
 
 def _descend_from_host(
-    bar: Bar,
-    task: Task,
-    optimizer: PyTree,
-    coordinates: Coordinates,
-    observations: Scalar,
-    *start: PyTree,
+    bar: Bar, descents: HostDescents, coordinates: Coordinates, observations: Scalar, *start: PyTree
 ) -> Record:
-    def advance(state: Descent, until: int) -> Descent:
-        return _compiled_advance(task, optimizer, coordinates, observations, state, np.int32(until))
-
     def status(state: Descent) -> tuple[int, bool, str]:
-        steps, ended, best = _to_host((state.record.steps, state.ended, state.record.best.value))
-        return int(steps), bool(ended), f"objective {best:.6g}"
+        record = state.record
+        return int(record.steps), bool(state.ended), f"objective {record.best.value:.6g}"
 
-    work = int(observations) * structure_of(task.space.model).state_dim ** 2
-    state = _compiled_begin(task, optimizer, *start)
-    return _to_host(bar.run(advance, state, status, max(_WORK_OF_A_FIRST_RUN // work, 1)).record)
-
-
-def gradient_on_host(
-    task: Task, coordinates: Coordinates, max_steps: int, position: Position
-) -> np.ndarray:
-    """The objective's gradient, from the first step of a descent, which a fit has compiled."""
-    far = np.full_like(position, np.inf)
-    unbounded = coordinates._replace(floor=-far, ceiling=far)
-    one, must_beat = np.array([1, np.inf], position.dtype)
-    state = _compiled_begin(task, None, Record.blank(np, position, max_steps), position, must_beat)
-    record = _compiled_advance(task, None, unbounded, one, state, np.int32(1)).record
-    return np.asarray(record.here.gradient)
-
-
-def _to_host(tree: PyTree) -> PyTree:
-    def convert(leaf: object) -> object:
-        numeric = isinstance(leaf, jax.Array) and not jnp.issubdtype(
-            leaf.dtype, jax.dtypes.extended
-        )
-        return np.asarray(leaf) if numeric else leaf
-
-    return jax.tree.map(convert, tree)
+    advance = functools.partial(descents.advance, coordinates, observations)
+    first_run = max(_WORK_OF_A_FIRST_RUN // max(descents.request.work, 1), 1)
+    return bar.run(advance, descents.begin(*start), status, first_run).record
 
 
 def _traced_fit(target: Target, task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
     model = task.space.model
-    table, valid = task.table.arranged(may_sort=task.plans.cpu.mesh is None)
+    table, valid = task.table.arranged(may_sort=task.plan.mesh is None)
     # Data that are not valid make the objective infinite, so that there is no descent.
     table = table.replace(y=jnp.where(valid, table.y, jnp.inf), places=None)
     stays_in_order = model.lag is None and model.duration is None
-    in_chunks = not task.plans.on(cpu=target.cpu).parallel and len(table) > 256
+    in_chunks = not task.plan.is_parallel(target) and len(table) > 256
     if table.unpadded is None and stays_in_order and in_chunks:
         # Series that were padded for `vmap` then cost only their own length.
         rows = jnp.arange(len(table))
         table = table.replace(unpadded=rows <= jnp.where(jnp.isnan(table.y), 0, rows).max())
-    task = task._replace(table=table, plans=task.plans.under_tracing())
+    task = task._replace(table=table)
     slopes = (
         lax.stop_gradient(scales.slopes_of_mean(model, table)) if scales.scaled_mean(model) else {}
     )
@@ -214,4 +248,4 @@ def _traced_fit(target: Target, task: Task, optimizer: PyTree, *, max_steps: int
 def in_one_program(task: Task, optimizer: PyTree, *, max_steps: int) -> Solution:
     """Under `vmap`, a CPU fits the members in turn, so that none waits for the slowest."""
     run = functools.partial(_traced_fit, max_steps=max_steps)
-    return by_platform(run, task, optimizer, mesh=task.plans.cpu.mesh, in_turn_on_cpu=True)
+    return by_platform(run, task, optimizer, mesh=task.plan.mesh, in_turn_on_cpu=True)

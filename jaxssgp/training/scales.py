@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import means
 from .._linalg.trees import at
+from ..kalman.steps import Scalar
 from ..kernels.hooks import ScaleRequest, named_subkernels
 from ..kernels.naming import names_of
 from ..kernels.scales import Extent, LabelExtent, Scale, positive_or_one, variance_scale
@@ -18,7 +19,6 @@ from ..models.base import Model
 from ..models.evaluation import mean_at
 from ..rowvalues import ByGroup, ByRow, Row, rows_of
 from ..series import Table
-from ..statespace.steps import Scalar
 
 # A mean with a matrix or more numbers is taken for a network, which is built for moves of about 1.
 _LARGEST_SCALED_MEAN = 16

@@ -8,8 +8,10 @@ support. So at a stall the steepest entries are held, and the rest get one more 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._linalg.trees import namespace
 from .coordinates import Mask
 from .line_search import Flag, Point, Scalar
 
@@ -26,7 +28,7 @@ class Stall(NamedTuple):
 
     @staticmethod
     def none(size: int) -> "Stall":
-        return Stall(jnp.zeros((), jnp.int32), jnp.zeros(size, bool), jnp.zeros(size, bool))
+        return Stall(np.zeros((), np.int32), np.zeros(size, bool), np.zeros(size, bool))
 
     def seeing(self, here: Point, trial: Point) -> "Stall":
         return self._replace(bracketed=self.bracketed | (trial.gradient * here.gradient < 0))
@@ -35,22 +37,23 @@ class Stall(NamedTuple):
         self, gradient: Float[Array, " p"], gains: Flag, observations: Scalar, *, holds: bool
     ) -> tuple["Stall", Flag, Flag]:
         """The new stall, whether the descent rests, and whether it is then at an optimum."""
-        tolerance = max(1e-5, 2 * float(jnp.finfo(observations.dtype).eps) ** 0.5) * jnp.sqrt(
+        xp = namespace(gradient)
+        tolerance = max(1e-5, 2 * float(jnp.finfo(observations.dtype).eps) ** 0.5) * xp.sqrt(
             observations
         )
-        idle = jnp.where(gains, 0, self.idle + 1)
+        idle = xp.where(gains, 0, self.idle + 1)
         bracketed = self.bracketed & ~gains
-        slopes = jnp.abs(gradient)
+        slopes = xp.abs(gradient)
         holding = self.held.any()
         # The curvature grows with the observations, so a lesser slope promises a gain under 0.001.
-        steep = slopes > 0.03 * jnp.sqrt(observations)
-        flat = jnp.where(self.held, 0, slopes).max() <= tolerance
+        steep = slopes > 0.03 * xp.sqrt(observations)
+        flat = xp.where(self.held, 0, slopes).max() <= tolerance
         turn_over = flat | (idle == _PATIENCE) | (idle >= 2 * _PATIENCE)
         hold = turn_over & ~holding & steep.any() & holds
         release = turn_over & holding & (idle <= _PATIENCE)
         steepest = steep & (bracketed | (2 * slopes >= slopes.max()))
-        held = jnp.where(hold, steepest, self.held & ~release)
-        stall = Stall(jnp.where(release, 0, idle), bracketed, held)
+        held = xp.where(hold, steepest, self.held & ~release)
+        stall = Stall(xp.where(release, 0, idle), bracketed, held)
         rests = turn_over & ~hold & ~release
         optimal = (~steep | (bracketed & held)).all()
         return stall, rests, optimal

@@ -37,8 +37,8 @@ class Transform:
         return self.low is not None or self.high is not None
 
     def held(self, initial: Array) -> Array:
-        """Where the value is a positive parameter's exact 0, which stays."""
-        return (initial == 0) & self.positive
+        """Where the value is a positive parameter's exact 0 or infinity, which stays."""
+        return _is_extreme(initial) & self.positive
 
     def to_free(self, value: Array, unit: Array | None, xp: ModuleType) -> Array:
         """The unconstrained value. `unit` is the size of a typical move, if that is known."""
@@ -85,10 +85,10 @@ class Space(NamedTuple):
         leaves = jax.tree.leaves(self.model)
         return {name: leaves[each.position] for name, each in self.transforms.items()}
 
-    def zeros(self) -> dict[str, Array]:
-        """For every parameter, where it is a positive one's exact 0."""
+    def held(self) -> dict[str, Array]:
+        """For every parameter, where it is a positive one's exact 0 or infinity."""
         table = parameters.table_of(self.model).items()
-        return {name: (x.value == 0) & (x.rule.kind == "positive") for name, x in table}
+        return {name: _is_extreme(x.value) & (x.rule.kind == "positive") for name, x in table}
 
     @property
     def dtype(self) -> np.dtype:
@@ -121,8 +121,9 @@ class Space(NamedTuple):
         result = {}
         for name, first in self.first_values().items():
             transform = self.transforms[name]
-            pair = transform.to_natural(xp.asarray(free[name], first.dtype), xp)
-            result[name] = tuple(xp.where(transform.held(first), 0, x) for x in pair)
+            value, log_slope = transform.to_natural(xp.asarray(free[name], first.dtype), xp)
+            held = transform.held(first)
+            result[name] = xp.where(held, first, value), xp.where(held, 0, log_slope)
         return result
 
     def model_with(self, values: Free) -> Any:
@@ -133,11 +134,11 @@ class Space(NamedTuple):
     def model_at(self, free: Free) -> Any:
         return self.model_with({name: value for name, (value, _) in self.natural(free).items()})
 
-    def without_zeros(self) -> "Space":
-        """Leave out the parameters that are known to stay at 0."""
+    def without_held(self) -> "Space":
+        """Leave out the parameters that are known to stay at 0 or at infinity."""
         first = self.first_values()
         pairs = self.transforms.items()
-        return Space(self.model, {n: x for n, x in pairs if not _stays_zero(x.positive, first[n])})
+        return Space(self.model, {n: x for n, x in pairs if not _stays(x.positive, first[n])})
 
 
 class Rebuild(fields.Module):
@@ -246,7 +247,7 @@ def space_of(model: Model, fixed: Any, bounds: Any) -> Space:
     ranges = {
         name: pair
         for name, pair in by_name(bounds, table, "bounds").items()
-        if name in bounds or not _stays_zero(table[name].rule.kind == "positive", table[name].value)
+        if name in bounds or not _stays(table[name].rule.kind == "positive", table[name].value)
     }
     transforms = {}
     for name, entry in table.items():
@@ -262,8 +263,12 @@ def space_of(model: Model, fixed: Any, bounds: Any) -> Space:
     return Space(model, transforms)
 
 
-def _stays_zero(positive: bool, value: Array) -> bool:
-    return positive and not fields.is_traced(value) and not np.asarray(value).any()
+def _stays(positive: bool, value: Array) -> bool:
+    return positive and not fields.is_traced(value) and bool(_is_extreme(np.asarray(value)).all())
+
+
+def _is_extreme(value: Any) -> Any:
+    return (value == 0) | (value == np.inf)
 
 
 def unconstrain(
@@ -292,5 +297,5 @@ def unconstrain(
         ()
     """
     check_model(model)
-    space = space_of(fields.with_arrays(model), fixed, bounds).without_zeros()
+    space = space_of(fields.with_arrays(model), fixed, bounds).without_held()
     return space.free(), Rebuild(space)

@@ -13,7 +13,7 @@ from .. import fields
 from ..series import padding
 from .coordinates import Coordinates, Position
 from .objective import Objective, Task, given_task
-from .running import gradient_on_host
+from .running import HostDescents
 from .transforms import Free
 
 # A standard error this large in a logarithm says that the data leave the value open.
@@ -36,7 +36,7 @@ def standard_errors(
     symmetric, or change with their step, the exact Hessian is compiled instead.
     """
     arguments = task, coordinates, position
-    if position.dtype == np.float64 and not fields.gives_traced(arguments):
+    if position.dtype == np.float64 and task.table.on_host and not fields.gives_traced(arguments):
         host_task, host_coordinates, host_position = jax.device_get(arguments)
         with np.errstate(all="ignore"):
             near, far = (
@@ -52,7 +52,9 @@ def standard_errors(
                     np, host_task, host_coordinates, host_position, hessian, 10 * asymmetry
                 )
                 return padding.to_device(errors)
-    return _from_exact_hessian(task._replace(plans=task.plans.by_rows()), coordinates, position)
+    return _from_exact_hessian(
+        task._replace(plan=task.plan.traced_plainly()), coordinates, position
+    )
 
 
 def curves_down(task: Task, coordinates: Coordinates, position: Position, max_steps: int) -> bool:
@@ -71,7 +73,8 @@ def _differences(
     task: Task, coordinates: Coordinates, position: Position, max_steps: int, step: float
 ) -> np.ndarray:
     """The Hessian, by central differences of the gradient."""
-    gradient = functools.partial(gradient_on_host, padding.to_device(task), coordinates, max_steps)
+    descents = HostDescents(task, None, 2 * len(position))
+    gradient = functools.partial(descents.gradient, coordinates, max_steps)
     moves = step * np.eye(len(position), dtype=position.dtype)
     return np.stack([gradient(position + x) - gradient(position - x) for x in moves]) / (2 * step)
 

@@ -55,7 +55,7 @@ class InClosedForm(ByEquations):
         return A, 1 - A**2
 
 
-def test_blocks_a_factor_and_a_chain_see_a_new_transition(set_global):
+def test_blocks_a_factor_and_a_chain_see_a_new_transition(set_global, tuned):
     wide = kernels.Periodic(7.0, 1.5, harmonics=5) * kernels.Matern32(50.0)
     blocks, gp = (ssgp.GaussianProcess(x, 0.1) for x in (wide + InClosedForm(), InClosedForm()))
     assert blocks.explain(T, Y).method == "blocks"

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 
 from jaxssgp import kernels
+from jaxssgp._xla.platform import CPU
+from jaxssgp.dynamics.process import Process
+from jaxssgp.fast import Path, TunedSolver
+from jaxssgp.kalman.associative import Associative
+from jaxssgp.kalman.drivers import Scan
 from jaxssgp.kernels.reading import dynamics_of
-from jaxssgp.planning.plan import Plan
-from jaxssgp.planning.sizes import Sizes
-from jaxssgp.solvers import likelihood
-from jaxssgp.solvers.parallel import ParallelSolver
-from jaxssgp.solvers.process import Process
-from jaxssgp.solvers.sequential import SequentialSolver
-from jaxssgp.solvers.smoother import Smoother, at_rows
+from jaxssgp.solvers.plain import PlainSolver
 
 from ..cases import benchmark_series, optimised
 from ..dense import assert_close, discretise, on_host
@@ -21,23 +20,30 @@ from ..dense import assert_close, discretise, on_host
 KERNEL = kernels.Matern32(1.0) + kernels.Matern12(2.0)
 
 
-@pytest.mark.parametrize("kind", [SequentialSolver, ParallelSolver])
-def test_a_random_observation_for_each_row(kind):
+SOLVERS = {
+    "scan": PlainSolver(Scan()),
+    "associative": PlainSolver(Associative()),
+    "rows": TunedSolver(Path("rows", False, None), CPU),
+    "lanes": TunedSolver(Path("rows", True, None), CPU),
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+def test_a_random_observation_for_each_row(solver):
     t, y = benchmark_series(300)
-    solver = kind(Plan("rows", kind is ParallelSolver, None), Sizes(cpu=True, batch=1))
     H, sde = np.random.default_rng(0).standard_normal((300, 3)), on_host(KERNEL.sde())
 
     def problem(H):
-        dynamics = dynamics_of(KERNEL, float)
-        rows = jax.vmap(dynamics.observation_from_textbook)(H)
-        return Process(dynamics, None, jnp.diff(t, prepend=t[0]), rows).observed(jnp.array(y), 0.1)
+        dt = jnp.diff(t, prepend=t[0])
+        process = Process(dynamics_of(KERNEL, float), dt, H=H, derivatives=True)
+        return process.observed(jnp.array(y), 0.1)
 
     @optimised
     def answers(H):
-        score = jax.value_and_grad(lambda H: likelihood.log_likelihood(solver, *problem(H)))(H)
-        return *score, at_rows(solver, Smoother.run(solver, *problem(H))[0], careful=True)
+        score = jax.value_and_grad(lambda H: solver.log_likelihood(problem(H)))(H)
+        return *score, solver.marginals(problem(H))[1].smoothed()
 
-    value, gradient, (mean, variance, _) = answers(H)
+    value, gradient, (mean, variance) = answers(H)
     # The covariance of the states at two times is Φ(t)·Φ(s)⁻¹·P₀, built here step by step.
     steps, states = discretise(sde.F, 0 * sde.F, np.diff(t))[0], np.zeros((300, 300, 3, 3))
     states[range(300), range(300)] = sde.P0

@@ -1,0 +1,77 @@
+"""The backward pass that gives the marginals, for O(d²) a row and with no solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._xla.batching import with_shortcut
+from . import steps
+from .filtering import (
+    Step,
+    log_densities,
+    run_filter,
+    scan_rows,
+    steps_of,
+)
+from .passes import BackwardPass
+from .steps import Belief, Innovation, Message, Scalar
+from .system import Rows, System
+from .tiled_dynamics import TiledDynamics
+
+PerRow = Float[Array, " n"]
+
+
+def largest_cancellation(dtype: np.dtype) -> float:
+    """How much larger than a variance the terms that it is a difference of may be.
+
+    Its relative error is then 2e-9 at most, or 1e-4 in float32.
+    """
+    return 1e7 if dtype == np.float64 else 1e3
+
+
+class Terms(NamedTuple):
+    """The fields of `kalman.smoothing.Marginals` that a pass finds."""
+
+    mean: PerRow
+    variance: PerRow
+    precision: PerRow
+    shift: PerRow
+    reduction: PerRow
+
+
+def _innovations(system: System, state: Belief, rows: Rows) -> tuple[Belief, PyTree]:
+    chunk = steps_of(system, rows)
+    state, innovation = run_filter(system, state, chunk, lambda filtered: filtered.innovation)
+    return state, (chunk.A, innovation)
+
+
+def _marginals(
+    system: System, kept: PyTree, message: Message, rows: Rows
+) -> tuple[Message, Scalar, Terms]:
+    A, innovation = kept
+
+    def backward(
+        dynamics: TiledDynamics, later: Message, step: Step, innovation: Innovation
+    ) -> tuple[Message, PyTree]:
+        H = step.observed_by(dynamics)
+        updated, terms = steps.update_backward(later, H, step.observation, innovation, refine=True)
+        outputs = terms.shift, terms.reduction
+
+        def predict_backward(message: Message, A: PyTree) -> Message:
+            return steps.predict_backward(message, A)[0]
+
+        if step.moves is None:
+            return predict_backward(updated, step.A), outputs
+        return with_shortcut(step.moves, predict_backward, lambda x, _: x, updated, step.A), outputs
+
+    # Going back never reads Q, so A stands in for it.
+    chunk = steps_of(system, rows, (A, A))
+    message, later = scan_rows(
+        backward, (system.dynamics,), message, (chunk, innovation), reverse=True
+    )
+    value = log_densities(chunk.observation, innovation.mean, innovation.variance).sum()
+    return message, value, Terms(*innovation[:3], *later)
+
+
+marginals = BackwardPass(_innovations, _marginals, keeps_covariances=False)

@@ -1,0 +1,84 @@
+"""A tuned path as a solver: it takes a `Problem`, and gives what the plain filter would."""
+
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .. import fields
+from .._linalg.trees import at
+from .._xla.platform import Target
+from ..dynamics.process import Problem
+from ..kalman.smoothing import Marginals
+from . import even_grid, likelihood, panels
+from .lanes import InLanes
+from .loops import Runner
+from .plan import Path
+from .sequential import InOrder
+from .sizes import Sizes
+from .smoothing import largest_cancellation
+from .steps import Scalar
+from .system import for_blocks, system_of
+
+
+@dataclasses.dataclass(frozen=True)
+class TunedSolver:
+    path: Path
+    target: Target
+
+    def for_value(self) -> Self:
+        """The solver for a log likelihood whose gradient is not wanted."""
+        return dataclasses.replace(self, path=self.path.for_value or self.path)
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether its log likelihood may be NaN where the plain filter's is not."""
+        return self.path.checked
+
+    @property
+    def _runner(self) -> Runner:
+        kind = InLanes if self.path.parallel else InOrder
+        return kind(self.path, Sizes(self.target.cpu, self.target.batch))
+
+    def log_likelihood(self, problem: Problem) -> Scalar:
+        if self.path.method == "panel":
+            return self._checked(panels.log_likelihood(self._runner, problem), problem)
+        system, rows = system_of(problem)
+        if self.path.method == "even grid":
+            return self._checked(even_grid.log_likelihood(system, rows, self.path.gaps), problem)
+        value = likelihood.log_likelihood(self._runner, system, rows)
+        return self._checked(value, problem, bool(self.path.block) or system.is_sound(rows))
+
+    def marginals(self, problem: Problem) -> tuple[Scalar, Marginals]:
+        system, rows = system_of(problem)
+        sound = bool(self.path.block) or system.is_sound(rows)
+        system, rows = for_blocks(system, rows) if self.path.block else (system, rows)
+        runner = self._runner
+        _, value, outputs = runner.backward(runner.passes.marginals, system.refining(), rows)
+        zeros = jnp.zeros_like(problem.y)
+        noise = system.observations(rows).noise
+        none = zeros, zeros, zeros[0], zeros[0], jnp.zeros((), jnp.int32)
+        found = Marginals(problem.y, noise, *at(outputs, slice(len(zeros))), *none)
+        return self._checked(value, problem, sound & _is_accurate(found)), found
+
+    def _checked(self, value: Scalar, problem: Problem, sound: Array | bool = True) -> Scalar:
+        if not self.path.checked:
+            return value
+        flat = problem.process.flat
+        return fields.nan_unless(value, sound if flat is None else sound & ~flat.any())
+
+
+def _is_accurate(marginals: Marginals) -> Bool[Array, ""]:
+    """Whether P − PNP has kept its digits.
+
+    Its error is about eps times the filtered variance, times how much vaguer the earlier rows leave
+    some observation than all the others do. A refined update takes care of the vaguest.
+    """
+    found = lax.stop_gradient(marginals)
+    vagueness = abs(found.variance * found.precision * (1 + found.reduction * found.precision))
+    second = jnp.maximum(jnp.where(vagueness < vagueness.max(), vagueness, 0).max(), 1)
+    _, smoothed = found.smoothed()
+    filtered = found.variance * found.share_kept()
+    return ~(largest_cancellation(smoothed.dtype) * smoothed < second * filtered).any()

@@ -1,0 +1,187 @@
+"""Drivers run a step along the rows. All give the same answers.
+
+A long series is cut into chunks, so that only one chunk's matrices are held at a time. `Scan` and
+`Host` are here, and the third driver is `associative.Associative`.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._linalg.trees import at, folded, joined, unfolded, zero_padded
+from .._xla.batching import varying_like
+from ..compiling import compiled
+from .steps import Belief, Message, Square, filter_row, smooth_row
+
+Step = Callable[[Any, Any], tuple[Any, Any]]
+Chunks = Any
+"""One pytree for each chunk, held as the driver likes."""
+CHUNK_LENGTH = 256
+COLUMNS_AT_ONCE = 32
+_STANDARD_SIZES = 4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Scan:
+    """`lax.scan`, inside one compiled program."""
+
+    def chunk_length(self, rows: int, size: int) -> int:
+        """The most rows to take at once, of so many, for a state of this size."""
+        return max(2**20 // size**2, 32)
+
+    def stores(self, rows: int, size: int) -> bool:
+        """Whether to keep every row's matrices for the way back, and not to find them again."""
+        return rows <= self.chunk_length(rows, size)
+
+    def chunks(self, rows: PyTree, size: int, unpadded: Bool[Array, " n"] | None) -> Chunks:
+        """The rows in chunks. A row of zeros is one that the filter ignores."""
+        length = len(jax.tree.leaves(rows)[0])
+        count = math.ceil(length / self.chunk_length(length, size))
+        each = math.ceil(length / count)
+        return folded(zero_padded(rows, count * each), count, each)
+
+    def loop(
+        self, visit: Callable[..., Any], carry: PyTree, *chunks: Chunks, reverse: bool = False
+    ) -> tuple[PyTree, tuple[Chunks, ...]]:
+        """The last carry and the results of (carry, results) = visit(carry, *a chunk of each)."""
+        if len(jax.tree.leaves(chunks)[0]) == 1:
+            carry, results = visit(carry, *at(chunks, 0))
+            return carry, at(results, None)
+        carry = varying_like(carry, chunks)
+        return lax.scan(lambda carry, items: visit(carry, *items), carry, chunks, reverse=reverse)
+
+    def joined(self, chunks: Chunks, length: int) -> PyTree:
+        """Results for the rows of each chunk, as results for all the rows."""
+        return unfolded(chunks, length)
+
+    def summed(self, chunks: Chunks) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.sum(0), chunks)
+
+    def scan(self, step: Step, carry: PyTree, rows: PyTree, *, reverse: bool = False) -> PyTree:
+        return lax.scan(step, varying_like(carry, rows), rows, reverse=reverse)
+
+    def filter(self, belief: Belief, rows: PyTree, nominal: Square) -> PyTree:
+        """`filter_row` along a chunk. Only `Associative` has a use for `nominal`."""
+        return self.scan(filter_row, belief, rows)
+
+    def smooth(self, message: Message, rows: PyTree) -> PyTree:
+        """`smooth_row` back along a chunk."""
+        return self.scan(smooth_row, message, rows, reverse=True)
+
+    def linear(
+        self, step: Step, x: Float[Array, "d k"], rows: PyTree, *, reverse: bool = False
+    ) -> PyTree:
+        """A step that is linear in x and in rows[1], whose last axes are the columns."""
+        return self.scan(step, x, rows, reverse=reverse)
+
+
+@dataclasses.dataclass(frozen=True)
+class Host(Scan):
+    """A Python loop over chunks of NumPy arrays, in float64.
+
+    The rows and the state are padded with zeros to standard sizes. So each step is compiled once
+    for all models of like size, and for series of any length.
+    """
+
+    def chunk_length(self, rows: int, size: int) -> int:
+        return CHUNK_LENGTH if size < _STANDARD_SIZES[-1] else CHUNK_LENGTH // 8
+
+    def stores(self, rows: int, size: int) -> bool:
+        return rows * size**2 <= 2**23
+
+    def chunks(self, rows: PyTree, size: int, unpadded: Bool[Array, " n"] | None) -> Chunks:
+        length = len(jax.tree.leaves(rows)[0]) if unpadded is None else int(unpadded.sum())
+        each = self.chunk_length(length, size)
+        return [at(rows, slice(i, min(i + each, length))) for i in range(0, length, each)]
+
+    def loop(
+        self, visit: Callable[..., Any], carry: PyTree, *chunks: Chunks, reverse: bool = False
+    ) -> tuple[PyTree, tuple[Chunks, ...]]:
+        order = slice(None, None, -1 if reverse else 1)
+        found = []
+        for items in list(zip(*chunks, strict=True))[order]:
+            carry, results = visit(carry, *items)
+            found.append(results)
+        return carry, tuple(zip(*found[order], strict=True))
+
+    def joined(self, chunks: Chunks, length: int) -> PyTree:
+        return zero_padded(joined(*chunks), length)
+
+    def summed(self, chunks: Chunks) -> PyTree:
+        return jax.tree.map(lambda *leaves: sum(leaves), *chunks)
+
+    def scan(self, step: Step, carry: PyTree, rows: PyTree, *, reverse: bool = False) -> PyTree:
+        size = len(jax.tree.leaves(carry)[0])
+        count = len(jax.tree.leaves(rows)[0])
+
+        def padded(array: np.ndarray, *length: int) -> np.ndarray:
+            shape = (_standard(axis, size) for axis in array.shape[len(length) :])
+            result = np.zeros((*length, *shape))
+            result[tuple(map(slice, array.shape))] = array
+            return result
+
+        def trimmed(array: Array, like: Any, *length: int) -> np.ndarray:
+            return np.asarray(array)[tuple(map(slice, (*length, *like.shape)))]
+
+        length = self.chunk_length(count, size)
+        leaves, structure = jax.tree.flatten((carry, at(rows, 0)))
+        given = jax.tree.map(padded, carry), jax.tree.map(lambda x: padded(x, length), rows)
+        with jax.enable_x64(True):
+            last, outputs = _scan_first_rows(*given, count, step=step, reverse=reverse)
+            shapes = _shapes_of_outputs(step, structure, tuple(map(np.shape, leaves)))
+        outputs = jax.tree.map(lambda x, like: trimmed(x, like, count), outputs, shapes)
+        return jax.tree.map(trimmed, last, carry), outputs
+
+    def linear(
+        self, step: Step, x: Float[Array, "d k"], rows: PyTree, *, reverse: bool = False
+    ) -> PyTree:
+        count = x.shape[1]
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            return zero_padded(array.T, max(2 ** (count - 1).bit_length(), COLUMNS_AT_ONCE)).T
+
+        x, driving = jax.tree.map(padded, (x, rows[1]))
+        found = self.scan(step, x, (rows[0], driving), reverse=reverse)
+        return at(found, (..., slice(count)))
+
+
+def _standard(axis: int, size: int) -> int:
+    """The padded length of an axis. A small state and its start's columns all get the same."""
+    least = max(axis, size + 1) if size < _STANDARD_SIZES[-1] else axis
+    return next((x for x in _STANDARD_SIZES if x >= least), math.ceil(least / 32) * 32)
+
+
+@functools.lru_cache(maxsize=1024)
+def _shapes_of_outputs(step: Step, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> PyTree:
+    leaves = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+    return jax.eval_shape(step, *structure.unflatten(leaves))[1]
+
+
+@compiled(lambda *_: ())
+def _scan_first_rows(
+    carry: PyTree, rows: PyTree, count: Int[Array, ""], *, step: Step, reverse: bool
+) -> PyTree:
+    """`lax.scan` over the first `count` rows, with zeros for the outputs of the others."""
+    step = jax.jit(step)
+    length = len(jax.tree.leaves(rows)[0])
+
+    def one_row(turn: Array, state: PyTree) -> PyTree:
+        i = (count - 1 - turn if reverse else turn).astype(np.uint32)
+        carry, output = step(state[0], jax.tree.map(lambda x: x[i], rows))
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return carry, jax.tree.map(write, state[1], output)
+
+    shapes = step.eval_shape(carry, at(rows, 0))[1]
+    outputs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(0, count, one_row, (carry, outputs))
+
+
+Driver = Scan

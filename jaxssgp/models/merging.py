@@ -1,0 +1,163 @@
+"""The data and some rows that are asked about, as one series in which the latter are missing."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .. import fields
+from .._linalg.trees import at, joined
+from ..dynamics.process import Problem, to_textbook
+from ..kernels import reading as kernels
+from ..planning import Job, Request
+from ..rowvalues import rows_of
+from ..series import Table, Times, lengths
+from ..series.table import in_time_order, never_empty
+from ..series.windows import events_of, interleaved, margin
+from ..solvers.dispatch import Plan
+from . import reading
+from .base import Model
+from .conditioned import Conditioned, uses_given
+from .evaluation import mean_at, observation_times, observations_at, process_along
+from .stages import first_stage
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """What to predict. The flags are arrays, so that one program serves all their values."""
+
+    terms: Bool[Array, " terms"] | Any = None
+    """Which terms of the kernel's sum to read; None for all."""
+    mean: Bool[Array, ""] | np.bool | None = np.True_
+    noise: Bool[Array, ""] | np.bool | None = None
+    """Whether to add each; None where the columns that it reads may be absent."""
+    derivative: int = dataclasses.field(default=0, metadata={"static": True})
+
+
+class Query(NamedTuple):
+    """Some rows that are asked of a posterior, ready for a compiled call."""
+
+    given: Conditioned
+    asked: Table
+    question: Question
+    data: Bool[np.ndarray, "n 0"]
+    """Empty. Its length is how many of the data's rows to merge, which hold all but padding."""
+
+
+class Asked(NamedTuple):
+    """The asked rows, in the user's order."""
+
+    places: Int[Array, " m"]
+    """Where each stands in the series."""
+    mean: Float[Array, " m"]
+    noise: Float[Array, " m"]
+    """What the question adds to the mean and the variance of Hx."""
+    timed: Bool[Array, " m"]
+    known: Bool[Array, " m"]
+    """Whether it has a time; and whether it has all that a prediction needs."""
+    at_sites: Bool[Array, " m"]
+
+
+class Merged(NamedTuple):
+    asked: Asked
+    data_places: Int[Array, " n"]
+    """Where each of the data's rows stands, in the user's order."""
+    to_textbook: Float[Array, "d e"]
+    start: Times | None
+    valid: Bool[Array, ""]
+
+
+def query_of(
+    model: Model, given: Conditioned, length: int, asked: Table, question: Question
+) -> Query:
+    """`length` is that of the data, without their padding."""
+    slots = reading.slots_for(model, asked)
+    reading.check_slots(model, slots + given.table.slots)
+    asked = never_empty(
+        in_time_order(asked.with_blanks_for(given.table.inputs).replace(slots=slots))
+    )
+    table = given.table
+    size = max(length, 1)
+    if reading.can_pad(asked, (model, given)):
+        # As much room as the data take, so that most numbers of rows share one program.
+        size = len(table if table.places is None else table.places)
+        asked = asked.padded_to(
+            reading.standard_length(model, max(len(asked), size), lengths.COARSE)
+        )
+    return Query(given, asked, question, np.zeros((size, 0), bool))
+
+
+def plans_of(
+    model: Model, query: Query, job: Job, rows: int, others: Any = None
+) -> tuple[Request, list[Plan]]:
+    """For the filter's pass over so many rows."""
+    form = len(query.asked), jax.tree.structure(query.question)
+    return reading.plans_for(
+        model, query.given.table, job, rows=rows, others=(query, others), exact=True, form=form
+    )
+
+
+def uses_in_query(model: Model, query: Query, *_: object) -> Any:
+    return uses_given(model, query.given)
+
+
+@first_stage(uses_in_query)
+def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
+    given, asked, question, _ = query
+    table = given.table
+    dtype = table.y.dtype
+    size = len(query.data)
+    index = table.places[:size] if table.slots else slice(size)
+    data = table.map(lambda column: column[index])
+    centres, durations = observation_times(model, asked)
+    opens = centres if durations is None else centres.shifted(durations * (margin() - 0.5))
+    timeline = given.timeline.anchored_at(opens.earliest())
+    allowed = timeline.allows(opens)
+    rows, timed = rows_of(asked)
+    H, known = observations_at(model, dtype, rows, allowed, question.terms, question.derivative)
+    y, noise = given.marginals.y[index], given.marginals.noise[index]
+    if H is not None:
+        data_H, _ = kernels.observations(model.kernel, dtype, rows_of(data)[0], ~jnp.isnan(y))
+        H = joined(data_H, H)
+    if model.lag is None and model.duration is None:
+        # A time before the start keeps its place in the order.
+        centres = timeline.filled(centres).where(timed, centres.map(lambda x: jnp.nan * x))
+        events = interleaved(data.times, centres, ordered=asked.ordered)
+    else:
+        data_centres, data_durations = observation_times(model, data)
+        centres = data_centres.followed_by(centres.map(lambda x: jnp.where(allowed, x, jnp.nan)))
+        events = events_of(centres, joined(data_durations, durations), table.slots + asked.slots)
+    unpadded = None if data.unpadded is None else jnp.isfinite(events.times.value).at[0].set(True)
+    timeline = timeline._replace(times=events.times)
+    windows = fields.cast(events.windows, dtype)
+    H = at(H, events.source)
+    process = process_along(model, dtype, timeline, H, windows, unpadded, question.derivative)
+    extra = (0, len(asked))
+    y = events.spread(jnp.pad(y, extra, constant_values=np.nan))
+    problem = process.observed(y, 0.0, jnp.pad(noise, extra)[events.source])
+    known &= events.fits
+    at_sites = known & kernels.at_sites(model.kernel, asked.inputs)
+    added = _added(model, asked, known, question, dtype)
+    found = asked.restore(Asked(events.places[size:], *added, timed, known, at_sites))
+    places = events.places[:size]
+    places = places if table.slots or table.places is None else places[table.places[:size]]
+    return problem, Merged(found, places, to_textbook(process), timeline.start, given.valid)
+
+
+def _added(
+    model: Model, asked: Table, known: Bool[Array, " m"], question: Question, dtype: np.dtype
+) -> tuple[Array, Array]:
+    """The model's mean and noise variance, where the question wants them, and otherwise 0."""
+    rows, _ = rows_of(asked)
+    mean = noise = jnp.zeros(len(asked), dtype)
+    if question.mean is not None:
+        wanted = known & question.mean
+        mean = jnp.where(wanted, mean_at(model, rows, wanted, dtype, question.derivative), 0)
+    if question.noise is not None:
+        wanted = known & question.noise
+        noise = jnp.where(wanted, model._observation_model().noise_at(rows, wanted, dtype), 0)
+    return mean, noise

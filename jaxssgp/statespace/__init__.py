@@ -1,1 +1,0 @@
-"""Linear-Gaussian state-space models: their algebra, their steps and their discretisation."""
