@@ -15,9 +15,8 @@ import jax
 from jaxtyping import PyTree
 
 from ._xla.fingerprint import fingerprint
-from .fields import default_float, quiet_about_nans, ruled_leaves, stand_in
-from .snapshots import snapshot
-from .statics import reveal_static
+from .fields import default_float, is_users, quiet_about_nans, ruled_leaves, stand_in
+from .statics import Static, reveal_static
 
 Result = TypeVar("Result")
 # A process's number may come again, as it does in each run of a container.
@@ -53,7 +52,26 @@ class _Keyed:
         return self.hash
 
 
-def _traced_version(use: Use) -> Hashable | None:
+def _without_values(use: Use) -> Use:
+    def abstract(leaf: object) -> jax.ShapeDtypeStruct:
+        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype)  # pyright: ignore
+
+    return use._replace(code=jax.tree.map(abstract, use.code))
+
+
+def _is_built_in(code: PyTree) -> bool:
+    """Whether it holds only arrays and this library's classes, whose code cannot change."""
+    parts = jax.tree.leaves(code, is_leaf=lambda x: isinstance(x, Static) or is_users(type(x)))
+    return all(isinstance(part, jax.ShapeDtypeStruct) for part in parts)
+
+
+def version_of(use: Use) -> Hashable | None:
+    """Equal for code that computes the same; None if it captures a traced value or fails."""
+    use = _without_values(use)
+    if _is_built_in(use.code):
+        return "built in", jax.tree.structure(use.code)
+
     def run(code: PyTree, arguments: PyTree) -> PyTree:
         return use.run(reveal_static(code), *arguments)
 
@@ -64,28 +82,6 @@ def _traced_version(use: Use) -> Hashable | None:
     code = jax.tree.map(lambda leaf: stand_in(leaf.shape, leaf.dtype), use.code)
     names = tuple((leaf.path, leaf.rule) for leaf in ruled_leaves(code))
     return _Keyed(None, (program, names))
-
-
-@functools.lru_cache(maxsize=256)
-def _remembered_version(use: _Keyed) -> Hashable | None:
-    return _traced_version(use.value)
-
-
-def _without_values(use: Use) -> Use:
-    def abstract(leaf: object) -> jax.ShapeDtypeStruct:
-        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype)  # pyright: ignore
-
-    return use._replace(code=jax.tree.map(abstract, use.code))
-
-
-def version_of(use: Use) -> Hashable | None:
-    """Equal for code that computes the same; None if it captures a traced value or fails."""
-    use = _without_values(use)
-    record = snapshot((use.code, use.arguments))
-    if record is None:
-        return _traced_version(use)
-    return _remembered_version(_Keyed(use, (record, use.run, default_float())))
 
 
 class CodeVersion:
@@ -111,12 +107,12 @@ class CodeVersion:
     def check(self, uses: Iterable[Use], made_by: str) -> None:
         if self.digest is None:
             return
-        uses = list(map(_without_values, uses))
+        uses = list(uses)
         now = CodeVersion(uses)
         if now.context != self.context or now.digest in (None, self.digest):
             return
         # Code with a callback differs at every trace, which says nothing of a change.
-        if hash(tuple(map(_traced_version, uses))) == now.digest:
+        if CodeVersion(uses).digest == now.digest:
             raise ValueError(
                 f"The model's mean, kernel or likelihood has changed since `{made_by}`: its code "
                 f"reads a global or an attribute that now has another value. Call {made_by} again."

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxssgp as ssgp
-from jaxssgp import kernels
+from jaxssgp import compiling, kernels
 
 from ..dense import Dense, assert_close
 
@@ -104,14 +104,25 @@ def test_plain_dataclasses_that_hold_arrays(frozen):
 
 
 def test_a_callback_is_no_change():
-    settings = {"slope": 0.01, "unrecordable": object()}
-
     def mean(t):
         kind = jax.ShapeDtypeStruct((), t.dtype)
-        return jax.pure_callback(lambda x: settings["slope"] * x, kind, t, vmap_method="sequential")
+        return jax.pure_callback(lambda x: 0.01 * x, kind, t, vmap_method="sequential")
 
     found = ssgp.GaussianProcess(PLAIN.kernel, 0.1, mean).condition(T, Y + 0.01 * T).predict()
     assert_close(found.mean - 0.01 * T, Dense(PLAIN, T, Y).predict(T)[0])
+
+
+def test_the_librarys_own_code_is_not_traced(monkeypatch):
+    def version(code):
+        return compiling.version_of(compiling.Use(code, (jax.ShapeDtypeStruct((), float),)))
+
+    traced = []
+    monkeypatch.setattr(compiling, "fingerprint", lambda *arguments: traced.append(arguments))
+    line = version(ssgp.means.Linear(0.0, 1.0))
+    assert line == version(ssgp.means.Linear(2.0, 3.0))
+    assert not traced
+    assert line != version(ssgp.ByRow(lambda t: R * t))
+    assert traced
 
 
 def test_a_likelihood_whose_attribute_changes():
