@@ -1,22 +1,23 @@
-"""What JAX is tracing, which it offers no stable way to ask."""
+"""What JAX is tracing."""
 
 from collections.abc import Callable, Sequence
 
 import jax
-from jax.extend.core import find_top_trace
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
 from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 OnLeaves = Callable[..., list[Array]]
 """A function from the leaves of its arguments to the leaves of its result."""
 
+with eval_context():
+    _EAGER = get_opaque_trace_state()
+
 
 def is_tracing() -> bool:
-    """Whether even a call on concrete values might now give a traced result.
-
-    If JAX renames the class, this says yes, and every call takes its slower and general path.
-    """
-    return type(find_top_trace(())).__name__ != "EvalTrace"
+    """Whether even a call on concrete values might now give a traced result."""
+    return get_opaque_trace_state() != _EAGER
 
 
 def is_batched_explicitly(value: object) -> bool:

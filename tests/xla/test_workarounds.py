@@ -1,5 +1,7 @@
 """No workaround changes an answer."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,10 @@ def test_fingerprints_and_tracing():
     assert first == same != other
     assert not is_tracing()
     assert jax.jit(is_tracing)()
+    assert jax.grad(lambda x: x * is_tracing())(1.0)
+    assert jax.vmap(lambda x: x * is_tracing())(np.ones(2)).all()
+    with ThreadPoolExecutor(1) as pool:
+        assert not pool.submit(is_tracing).result()
 
 
 def test_without_any(monkeypatch):
