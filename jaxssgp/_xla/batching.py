@@ -45,9 +45,7 @@ def batch_is_below(limit: float, operands: PyTree) -> Bool[Array, ""]:
 
 
 def _varying_axes(leaf: Array) -> frozenset[str]:
-    kind = jax.typeof(leaf)
-    manual = getattr(kind, "manual_axis_type", None)
-    return getattr(kind, "vma", frozenset()) if manual is None else manual.varying
+    return jax.typeof(leaf).manual_axis_type.varying
 
 
 def has_varying(tree: PyTree) -> bool:
