@@ -10,20 +10,10 @@ from . import fields
 from .automatic.adapter import StatsForecastModel
 from .models.exact import GaussianProcess
 from .models.structure import structure_of
-from .series import Inputs, Times, read_inputs, read_times
+from .series import read_inputs, read_times
 from .series.table import check_errors, read_errors
 
 __all__ = ["StatsForecastModel", "numpyro_distribution", "numpyro_latent"]
-
-
-def _distribution(gp: GaussianProcess, times: Times, yerr: Any, inputs: Inputs) -> Any:
-    """Released pickles name this function."""
-    try:
-        from ._numpyro.distribution import GaussianProcessDistribution
-        from ._numpyro.missing import WithMissing
-    except ImportError as error:
-        raise ImportError("numpyro_distribution needs NumPyro: pip install numpyro") from error
-    return WithMissing(GaussianProcessDistribution(gp, times, yerr, inputs))
 
 
 def numpyro_distribution(
@@ -34,6 +24,11 @@ def numpyro_distribution(
     `t`, `yerr` and the columns of `inputs` have shape (n,), which is its event shape. Its
     `log_prob` takes linear time, and NaN in y means missing, under an elementwise transform too.
     """
+    try:
+        from ._numpyro.distribution import GaussianProcessDistribution
+        from ._numpyro.missing import WithMissing
+    except ImportError as error:
+        raise ImportError("numpyro_distribution needs NumPyro: pip install numpyro") from error
     if not isinstance(gp, GaussianProcess):
         raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
     times = read_times(t, gp.time_unit)
@@ -44,7 +39,7 @@ def numpyro_distribution(
     errors = None if yerr is None else read_errors(yerr, len(times))
     check_errors(errors, none)
     columns = read_inputs(inputs, specs, none, time_unit=gp.time_unit, beside=beside)
-    return _distribution(gp, times, errors, columns)
+    return WithMissing(GaussianProcessDistribution(gp, times, errors, columns))
 
 
 def numpyro_latent(
