@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 _WEEKS_IN_A_YEAR = 52.1775
 _USUAL = (4.0, 7.0, 12.0, 24.0, 48.0, _WEEKS_IN_A_YEAR, 96.0, 144.0, 168.0, 288.0, 365.25)
@@ -74,7 +75,7 @@ def _log_tail(numerator_dof: float, denominator_dof: float, ratio: float) -> flo
     b = 2 / (9 * denominator_dof)
     root = max(ratio, 0) ** (1 / 3)
     z = ((1 - b) * root - (1 - a)) / math.sqrt(a + b * root * root)
-    return -math.log(math.erfc(z / 2**0.5) / 2) if z < 25 else z * z / 2
+    return -float(scipy.special.log_ndtr(-z))
 
 
 class _Regression(NamedTuple):
@@ -141,7 +142,7 @@ def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
     if len(power) < 16:
         return [], 1.0
     edges = np.unique(np.geomspace(48, len(power) + 48, 24).astype(int) - 48)
-    edges = edges[np.append(True, np.diff(edges) > 0)][:: 3 if len(power) < 2000 else 1]
+    edges = edges[:: 3 if len(power) < 2000 else 1]
     bands = [x for x in np.split(power, edges[1:]) if len(x)]
     level = np.concatenate([np.full(len(band), np.median(band)) for band in bands])
     best = {int(np.argmax(power)), int(np.argmax(power / np.maximum(level, 1e-30)))}
