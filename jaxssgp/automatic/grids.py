@@ -14,6 +14,7 @@ from .opening import opening_hours, weekdays
 from .stamps import (
     DAY,
     HOUR,
+    WEEK,
     calendar_keys,
     from_wall_clock,
     is_pandas,
@@ -32,7 +33,6 @@ _LEAST_OCCUPIED = 0.2
 _LEAST_FILLED = 0.85
 _JITTER = 0.06
 _MOST_STRAYS = 0.1
-_MONDAY = np.array([0])
 
 
 class Grid(NamedTuple):
@@ -140,10 +140,10 @@ def _of_months(stamps: Integers) -> Grid | None:
     return None
 
 
-def _open_after(last: int, days: Integers, clocks: Integers, count: int) -> Integers:
-    """The next times that come one of `clocks` after the midnight of one of the weekdays `days`."""
-    midnights = (last // DAY + np.arange(-6, 7 * (count // (len(days) * len(clocks)) + 2))) * DAY
-    later = np.add.outer(midnights[np.isin(weekdays(midnights), days)], clocks).reshape(-1)
+def _open_after(last: np.ndarray, hours: Integers, count: int) -> Integers:
+    """The next times that come one of `hours` after a Monday's midnight."""
+    mondays = (last // DAY - weekdays(last)) * DAY + WEEK * np.arange(count // len(hours) + 2)
+    later = np.add.outer(mondays, hours).reshape(-1)
     return later[later > last][:count]
 
 
@@ -160,7 +160,7 @@ def _of_stamps(stamps: Integers, *, dated: bool = True) -> Grid | None:
     unit = _unit_for(step)
     hours = opening_hours(stamps, step) if dated else None
     if hours is not None:
-        after = partial(_open_after, stamps.max(), _MONDAY, hours)
+        after = partial(_open_after, stamps.max(), hours)
         return Grid(index, after, unit, by_wall_clock=True)
     after = partial(_steps_after, stamps.max(), step)
     return Grid(index, after, unit, by_wall_clock=not step % DAY)
@@ -174,7 +174,7 @@ def _of_opening_days(stamps: Integers) -> Grid | None:
     index = (stamps - stamps.min()) // DAY
     if len(np.unique(index)) < _LEAST_FILLED * index.max() * len(hours) / 7:
         return None
-    return Grid(index, partial(_open_after, stamps.max(), _MONDAY, hours), "D", by_wall_clock=True)
+    return Grid(index, partial(_open_after, stamps.max(), hours), "D", by_wall_clock=True)
 
 
 def _days_named(name: str, keys: Integers, first: int, last: int) -> Integers:
