@@ -2,11 +2,8 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ..fields import Module
 from ..likelihoods import NegativeBinomial
 from ..models.exact import GaussianProcess
 from ..models.latent import LatentGaussianProcess
@@ -23,11 +20,6 @@ TRANSFORM = PowerTransform(power=0.0, shift=0.5, lowest=0.0)
 """On this scale the seasons, outliers and shifts are found, and the components add up."""
 _LOG_DISPERSION = (-3.0, 2.0)
 _LEAST_SPREAD = 0.1
-
-
-class _DispersionPrior(Module):
-    def log_prob(self, dispersion: Array) -> Array:
-        return -0.5 * ((jnp.log(dispersion) - _LOG_DISPERSION[0]) / _LOG_DISPERSION[1]) ** 2
 
 
 def check_counts(table: Table) -> None:
@@ -66,7 +58,7 @@ def refitted(search: Search, trial: Trial) -> tuple[Trial, NegativeBinomial]:
             inputs=inputs | {mean: centre - np.nan_to_num(shifts)},
             priors={
                 "*.deviations": recipe.StandardNormal(),
-                "likelihood.dispersion": _DispersionPrior(),
+                "likelihood.dispersion": recipe.NormalLogarithm(*_LOG_DISPERSION),
             },
             progress=search.shows_bar(len(y) > 1000),
         )

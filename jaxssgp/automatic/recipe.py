@@ -135,9 +135,14 @@ class StandardNormal(Module):
         return -0.5 * deviations**2
 
 
-class NoisePrior(Module):
-    def log_prob(self, variance: Array) -> Array:
-        return -0.5 * ((jnp.log(variance) - NOISE[0]) / NOISE[1]) ** 2
+class NormalLogarithm(Module):
+    """The density of a parameter's logarithm, up to a constant."""
+
+    mean: float = eqx.field(static=True)
+    std: float = eqx.field(static=True)
+
+    def log_prob(self, value: Array) -> Array:
+        return -0.5 * ((jnp.log(value) - self.mean) / self.std) ** 2
 
 
-PRIORS = {"*.deviations": StandardNormal(), "noise_variance": NoisePrior()}
+PRIORS = {"*.deviations": StandardNormal(), "noise_variance": NormalLogarithm(*NOISE)}
