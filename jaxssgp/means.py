@@ -81,10 +81,6 @@ def _is_plain_line(mean: object) -> TypeGuard[Linear]:
     return isinstance(mean, Linear) and fields.definer(type(mean), "__call__") is Linear
 
 
-def _time() -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((), fields.default_float())
-
-
 def read_mean(mean: Any, time_unit: str) -> Any:
     """A user's mean as a pytree of arrays, and of Python floats if they can be traced."""
     if isinstance(mean, Linear) and mean._date is not None:
@@ -111,7 +107,7 @@ def read_mean(mean: Any, time_unit: str) -> Any:
 
 def uses_of(mean: object) -> Iterator[Use]:
     if callable(mean) and not _is_plain_line(mean):
-        yield Use(mean, (_time(),))
+        yield Use(mean, (jax.ShapeDtypeStruct((), fields.default_float()),))
 
 
 def _at(mean: Any, row: Row, dtype: DTypeLike, derivative: int) -> Array:

@@ -25,6 +25,7 @@ class History(NamedTuple):
     y: np.ndarray
     yerr: np.ndarray | None
     columns: dict[str, np.ndarray]
+    """As a user would give them."""
     outliers: np.ndarray
     """Which rows are set aside."""
 
@@ -32,7 +33,8 @@ class History(NamedTuple):
     def of(t: Any, table: Table) -> "History":
         yerr = None if table.yerr is None else np.array(table.yerr, float)
         y = np.array(table.y, float)
-        return History(t, y, yerr, columns_of(table.inputs), np.zeros(len(y), bool))
+        numbers = {name: np.array(x) for name, x in table.inputs.numbers.items()}
+        return History(t, y, yerr, labels_of(table.inputs) | numbers, np.zeros(len(y), bool))
 
     @property
     def kept(self) -> np.ndarray:
@@ -60,11 +62,6 @@ def read_in_float64(
     t: Any, y: Any, yerr: Any, inputs: Any, specs: list[ColumnSpec], unit: str
 ) -> Table:
     return read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=np.dtype(np.float64))
-
-
-def columns_of(inputs: Inputs) -> dict[str, np.ndarray]:
-    """The columns as a user would give them."""
-    return labels_of(inputs) | {name: np.array(x) for name, x in inputs.numbers.items()}
 
 
 def labels_of(inputs: Inputs) -> dict[str, np.ndarray]:

@@ -45,10 +45,15 @@ def read_constant(value: Any) -> Any:
     return fields.as_parameter(read_column(value, "A constant") if np.ndim(value) else value)
 
 
+def rules_of(likelihood: object) -> dict[str, fields.Rule]:
+    """By name, those of its own numeric fields."""
+    declared = dataclasses.fields(likelihood) if dataclasses.is_dataclass(likelihood) else ()
+    return {x.name: rule for x in declared if (rule := fields.rule_of(x))}
+
+
 def named_columns(likelihood: object) -> dict[str, Column]:
     """By field, the columns that a likelihood's numeric fields name with a string."""
-    declared = dataclasses.fields(likelihood) if dataclasses.is_dataclass(likelihood) else ()
-    values = {x.name: getattr(likelihood, x.name) for x in declared if fields.rule_of(x)}
+    values = {name: getattr(likelihood, name) for name in rules_of(likelihood)}
     return {name: Column(value) for name, value in values.items() if isinstance(value, str)}
 
 

@@ -17,7 +17,7 @@ from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, first_row
 from ..series.columns import stays_on_device
 from ..statics import reveal_static, with_own_arrays, with_traceable_floats
-from .base import BuiltIn, conflicts, is_built_in, named_columns, supports, traits_of
+from .base import BuiltIn, conflicts, is_built_in, named_columns, rules_of, supports, traits_of
 
 # The names of columns that came from the likelihood itself begin with this.
 _OWN = "likelihood's "
@@ -72,25 +72,16 @@ def _with_row_values(likelihood: PyTree, change: Callable[[RowValue], Any]) -> P
     return jax.tree.map(lambda x: change(x) if _varies(x) else x, likelihood, is_leaf=_varies)
 
 
-def _columns(likelihood: PyTree) -> list[str]:
-    return [x.name for x in jax.tree.leaves(likelihood, is_leaf=_is_column) if _is_column(x)]
-
-
-def _rules(likelihood: PyTree) -> dict[str, fields.Rule]:
-    """By name, those of its own numeric fields."""
-    declared = getattr(likelihood, "__dataclass_fields__", {})
-    return {name: rule for name, x in declared.items() if (rule := fields.rule_of(x))}
-
-
 def constant_columns(likelihood: PyTree) -> list[str]:
     """The columns that `split` took out of it."""
-    return [name for name in _columns(likelihood) if name.startswith(_OWN)]
+    leaves = jax.tree.leaves(likelihood, is_leaf=_is_column)
+    return [x.name for x in leaves if _is_column(x) and x.name.startswith(_OWN)]
 
 
 def column_specs_of(likelihood: PyTree) -> list[ColumnSpec]:
     """The columns of `inputs` that it reads."""
     roles = {}
-    for name, rule in _rules(likelihood).items():
+    for name, rule in rules_of(likelihood).items():
         non_negative = isinstance(likelihood, BuiltIn) and name in likelihood._non_negative
         if non_negative or rule.kind == "positive":
             roles[id(getattr(likelihood, name))] = f"the likelihood's {name}"
@@ -103,7 +94,8 @@ def split(likelihood: PyTree, count: int) -> tuple[PyTree, dict[str, Any]]:
     leaves = list(fields.ruled_leaves(likelihood))
     shapes = {path: np.shape(x) for path, rule, x in leaves if rule.kind == "constant"}
     # A built-in constant is one number or one for each row. A user's may have any shape.
-    built_in = {path: x for path, x in shapes.items() if path in _row_constants(likelihood)}
+    by_row = {name for name, rule in rules_of(likelihood).items() if rule.gaps}
+    built_in = {path: x for path, x in shapes.items() if path in by_row}
     for path, shape in built_in.items():
         if shape not in ((), (count,)):
             raise _mismatch(int(np.prod(shape)), path, count)
@@ -114,11 +106,6 @@ def split(likelihood: PyTree, count: int) -> tuple[PyTree, dict[str, Any]]:
     kept = (Column(_OWN + x.path) if x.path in own else x.value for x in leaves)
     columns = {name: x if stays_on_device(x) else np.asarray(x) for name, x in columns.items()}
     return jax.tree.structure(likelihood).unflatten(kept), columns
-
-
-def _row_constants(likelihood: PyTree) -> list[str]:
-    """The names of the built-in fields that may have one entry a row."""
-    return [name for name, rule in _rules(likelihood).items() if rule.gaps]
 
 
 def _gives_one_value(likelihood: PyTree) -> bool:
@@ -236,9 +223,7 @@ class Rowwise(eqx.Module):
 
     def at(self, row: Mapping[str, Array]) -> Any:
         """The likelihood of one row, from that row of `rows`."""
-        own = jax.tree.map(
-            lambda x: row[x.name] if _is_column(x) else x, self.shared, is_leaf=_is_column
-        )
+        own = _with_row_values(self.shared, lambda x: row[x.name] if _is_column(x) else x)
         return reveal_static(own)
 
     def map(self, function: Callable[..., PyTree], *columns: PyTree) -> PyTree:
@@ -249,7 +234,7 @@ class Rowwise(eqx.Module):
         """For each thing that can be wrong with a row's values: in which rows it is. NaN is not."""
         likelihood = self.at(self.rows)
         faults = conflicts(likelihood, y)
-        for name, rule in _rules(self.shared).items():
+        for name, rule in rules_of(self.shared).items():
             if rule.kind == "positive" and _is_column(getattr(self.shared, name)):
                 value = getattr(likelihood, name)
                 broken = ~rule.allows(value) & (value == value)
