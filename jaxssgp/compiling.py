@@ -6,9 +6,10 @@ their derivative rules all go through `version_of`.
 """
 
 import contextlib
+import contextvars
 import functools
 import uuid
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -21,6 +22,7 @@ from .statics import Static, reveal_static
 Result = TypeVar("Result")
 # A process's number may come again, as it does in each run of a container.
 _THIS_PROCESS = uuid.uuid4()
+_VERSIONS = contextvars.ContextVar[dict[Hashable, Hashable] | None]("versions", default=None)
 
 
 def _call(function: PyTree, *arguments: PyTree) -> PyTree:
@@ -71,7 +73,27 @@ def version_of(use: Use) -> Hashable | None:
     use = _without_values(use)
     if _is_built_in(use.code):
         return "built in", jax.tree.structure(use.code)
+    known = _VERSIONS.get()
+    if known is None:
+        return _traced_version(use)
+    leaves, structure = jax.tree.flatten((use.code, use.arguments))
+    key = use.run, structure, tuple((x.shape, x.dtype) for x in leaves)
+    if key not in known:
+        known[key] = _traced_version(use)
+    return known[key]
 
+
+@contextlib.contextmanager
+def code_unchanged() -> Iterator[None]:
+    """Inside one call of ours a user's code does not change, so each piece is traced only once."""
+    token = _VERSIONS.set({} if _VERSIONS.get() is None else _VERSIONS.get())
+    try:
+        yield
+    finally:
+        _VERSIONS.reset(token)
+
+
+def _traced_version(use: Use) -> Hashable | None:
     def run(code: PyTree, arguments: PyTree) -> PyTree:
         return use.run(reveal_static(code), *arguments)
 
@@ -112,11 +134,16 @@ class CodeVersion:
         if now.context != self.context or now.digest in (None, self.digest):
             return
         # Code with a callback differs at every trace, which says nothing of a change.
-        if CodeVersion(uses).digest == now.digest:
+        if contextvars.copy_context().run(_digest_afresh, uses) == now.digest:
             raise ValueError(
                 f"The model's mean, kernel or likelihood has changed since `{made_by}`: its code "
                 f"reads a global or an attribute that now has another value. Call {made_by} again."
             )
+
+
+def _digest_afresh(uses: list[Use]) -> int | None:
+    _VERSIONS.set(None)
+    return CodeVersion(uses).digest
 
 
 def is_debugging() -> bool:

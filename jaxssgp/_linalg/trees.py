@@ -38,6 +38,17 @@ def folding(step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, items: P
     return carry, jax.tree.map(lambda *x: np.stack(x), *outputs) if outputs else np.zeros(0)
 
 
+def looping(
+    goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree, like: PyTree
+) -> Tree:
+    """`lax.while_loop`, or a Python loop if the arrays of `like` are NumPy's."""
+    if namespace(like) is jnp:
+        return jax.lax.while_loop(goes_on, step, varying_like(state, like))
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
 def moves(tangent: PyTree) -> bool:
     """Whether any leaf of a tangent may be other than 0."""
     return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))

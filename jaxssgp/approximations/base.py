@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,32 @@ from .sites import Fitted, PerRow, Problem, Sites
 Scalar = Float[Array, ""]
 Moments = tuple[PerRow, ...]
 """The moments of the posterior that the sites depend on."""
+
+
+class Surrogate(NamedTuple):
+    """A function of the problem whose gradient, here, is that of the evidence.
+
+    It is the signed sum of the Gaussian log likelihoods of some fixed series, plus `local`.
+    """
+
+    signs: Float[Array, " k"]
+    series: Float[Array, "k n"]
+    noise: PerRow
+    weights: PerRow
+    """Of the prior mean."""
+    terms: tuple[PerRow, ...]
+    """What the method's `_row_term` takes."""
+
+    def local(self, method: "Approximation", problem: Problem) -> Scalar:
+        """The part that needs no filter."""
+        rows = problem.observed.map(method._row_term, *self.terms)
+        return jnp.sum(self.weights * problem.mean + rows)
+
+    def __call__(self, method: "Approximation", solver: Solver, problem: Problem) -> Scalar:
+        def evidence(y: PerRow) -> Scalar:
+            return solver.log_likelihood(problem.process.observed(y, 0.0, self.noise))
+
+        return jnp.sum(self.signs * jax.vmap(evidence)(self.series)) + self.local(method, problem)
 
 
 class Approximation(eqx.Module):
@@ -40,8 +66,15 @@ class Approximation(eqx.Module):
         """The approximate log marginal likelihood."""
 
     @abc.abstractmethod
-    def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
-        """A function of the problem whose gradient, here, is that of the evidence."""
+    def _surrogate(
+        self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted
+    ) -> Surrogate:
+        """What gives the gradient of the evidence."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def _row_term(likelihood: Any, y: Scalar, *terms: Scalar) -> Scalar:
+        """One row's part of the surrogate, as a function of the likelihood."""
 
     @abc.abstractmethod
     def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
@@ -72,25 +105,25 @@ def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> Any
 
 def final_sites(method: Approximation, solver: Solver, problem: Problem) -> tuple[Sites, Array]:
     """The sites, and whether they converged. If not, they are at least those of a true Gaussian."""
-    point, converged = _fixed_point(method, solver, problem)
+    search = _fixed_point if problem.xp is jnp else type(method)._search
+    point, converged = search(method, solver, problem)
     sites = method._sites(problem, point)
-    sites = jax.tree.map(lambda a, b: jnp.where(converged, a, b), sites, sites.cautious())
+    sites = jax.tree.map(lambda a, b: problem.xp.where(converged, a, b), sites, sites.cautious())
     return sites, converged
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def log_evidence(method: Approximation, solver: Solver, problem: Problem) -> Scalar:
     """NaN unless the approximation converged, so that an optimizer backs away."""
-    return _solved(method, solver, problem)[0]
+    return solved(method, solver, problem)[0]
 
 
-def _solved(
-    method: Approximation, solver: Solver, problem: Problem
-) -> tuple[Scalar, Sites, Fitted]:
+def solved(method: Approximation, solver: Solver, problem: Problem) -> tuple[Scalar, Sites, Fitted]:
+    """The log evidence, with no rule for its derivative; the sites; and the posterior."""
     sites, converged = final_sites(method, solver, problem)
     value, marginals = solver.marginals(problem.gaussian(sites))
     fitted = problem.fitted(sites, marginals)
-    usable = converged & ~jnp.isnan(value)
+    usable = converged & (value == value)
     evidence = fields.nan_unless(method._evidence(problem, sites, fitted), usable)
     return evidence, sites, fitted
 
@@ -99,6 +132,7 @@ def _solved(
 def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     # The surrogate closes over the solution, so a second derivative still sees it move.
     (problem,) = primals
-    value, sites, fitted = _solved(method, solver, problem)
-    _, tangent = jax.jvp(method._surrogate(solver, problem, sites, fitted), primals, tangents)
+    value, sites, fitted = solved(method, solver, problem)
+    surrogate = method._surrogate(solver, problem, sites, fitted)
+    _, tangent = jax.jvp(functools.partial(surrogate, method, solver), primals, tangents)
     return value, fields.nan_unless(tangent, ~jnp.isnan(value))

@@ -4,20 +4,28 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._xla.batching import varying_like
+from .._linalg.trees import looping
 from ..likelihoods.base import peak_of, traits_of
 from ..likelihoods.rowwise import log_prob
 from ..solvers.dispatch import Solver
-from .base import Approximation, Moments, Scalar
+from .base import Approximation, Moments, Scalar, Surrogate
 from .sites import Fitted, PerRow, Problem, Sites
 
 _slope = jax.grad(log_prob, 2)
 _curvature = jax.grad(_slope, 2)
+_third_derivative = jax.grad(_curvature, 2)
 _SMALLEST_STEP = 2.0**-60
+
+
+def _expansion(likelihood: Any, y: Scalar, f: Scalar) -> tuple[Scalar, Scalar]:
+    return _slope(likelihood, y, f), _curvature(likelihood, y, f)
+
+
+def _first_anchor(likelihood: Any, y: Scalar, mean: Scalar) -> Scalar:
+    return peak_of(likelihood, y)[0] if traits_of(likelihood).counts else mean
 
 
 class _Newton(NamedTuple):
@@ -44,12 +52,10 @@ def _step_length(problem: Problem, now: _Newton, target: Fitted, slope: PerRow) 
 
     def too_far(length: Scalar) -> Array:
         new_data, new_prior = terms(length)
-        gain = jnp.sum((new_data - data) - (new_prior - prior))
+        gain = ((new_data - data) - (new_prior - prior)).sum()
         return ~(gain >= -slack) & (length > _SMALLEST_STEP)
 
-    return lax.while_loop(
-        too_far, lambda length: length / 2, varying_like(jnp.ones_like(slack), slack)
-    )
+    return looping(too_far, lambda length: length / 2, problem.xp.ones_like(slack), slack)
 
 
 class Laplace(Approximation):
@@ -63,39 +69,36 @@ class Laplace(Approximation):
 
     def _sites(self, problem: Problem, point: Moments) -> Sites:
         (mode,) = point
-        observed = problem.observed
-        return Sites(mode, observed.map(_slope, mode), -observed.map(_curvature, mode))
+        slope, curvature = problem.observed.map(_expansion, mode)
+        return Sites(mode, slope, -curvature)
 
     def _search(self, solver: Solver, problem: Problem) -> tuple[Moments, Bool[Array, ""]]:
+        xp = problem.xp
+
         def step(now: _Newton) -> _Newton:
             sites = self._sites(problem, (now.anchor,))
             exact = now.signed | (sites.precision >= 0).all()
-            precision = jnp.where(exact, sites.precision, jnp.abs(sites.precision))
+            precision = xp.where(exact, sites.precision, xp.abs(sites.precision))
             target = problem.fit(solver, sites._replace(precision=precision))
             change = problem.relative_change(target.mean - now.anchor, target)
             converged = target.proper & exact & (change <= problem.tolerance)
-            length = jnp.where(converged, 1, _step_length(problem, now, target, sites.slope))
+            length = xp.where(converged, 1, _step_length(problem, now, target, sites.slope))
             moves = target.proper & (length > _SMALLEST_STEP)
-            mode = jnp.where(moves, now.mode + length * (target.mean - now.mode), now.mode)
+            mode = xp.where(moves, now.mode + length * (target.mean - now.mode), now.mode)
             weights = now.weights + length * (target.weights - now.weights)
-            weights = jnp.where(moves, weights, now.weights)
+            weights = xp.where(moves, weights, now.weights)
             # With nothing left to try, there is no use in going on.
             stuck = ~moves & ~now.signed & (now.steps > 0)
-            steps = jnp.where(stuck, self.max_steps, now.steps + 1)
+            steps = xp.where(stuck, self.max_steps, now.steps + 1)
             near = moves & (change < 1)
             return _Newton(mode, weights, mode, near, steps, converged)
 
-        def first_anchor(likelihood: Any, y: Scalar, mean: Scalar) -> Scalar:
-            return peak_of(likelihood, y)[0] if traits_of(likelihood).counts else mean
-
-        no = jnp.asarray(False)
+        no = xp.asarray(False)
         mean = problem.mean
-        anchor = problem.observed.map(first_anchor, mean)
-        start = _Newton(mean, jnp.zeros_like(mean), anchor, no, jnp.zeros((), jnp.int32), no)
-        end = lax.while_loop(
-            lambda now: ~now.converged & (now.steps < self.max_steps),
-            step,
-            varying_like(start, problem),
+        anchor = problem.observed.map(_first_anchor, mean)
+        start = _Newton(mean, xp.zeros_like(mean), anchor, no, xp.zeros((), np.int32), no)
+        end = looping(
+            lambda now: ~now.converged & (now.steps < self.max_steps), step, start, problem.rows
         )
         return (end.mode,), end.converged
 
@@ -104,7 +107,9 @@ class Laplace(Approximation):
         misfit = problem.misfit(fitted.mean, fitted.weights)
         return (data - misfit).sum() - 0.5 * fitted.log_determinant
 
-    def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
+    def _surrogate(
+        self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted
+    ) -> Surrogate:
         """The mode moves, and the log determinant with it, at the rate s = variance·l‴/2.
 
         With a = K⁻¹(f − m) and b = (I + WK)⁻¹s, the gradient in K is (a + b)(a + b)ᵀ/2 − bbᵀ/2 −
@@ -112,29 +117,21 @@ class Laplace(Approximation):
         """
         mode = sites.anchor
         variance = fitted.variance
-        pull = 0.5 * variance * problem.observed.map(jax.grad(_curvature, 2), mode)
+        pull = 0.5 * variance * problem.observed.map(_third_derivative, mode)
         pulled = Sites(problem.mean, pull, sites.precision)
         response = problem.fit(solver, pulled)
         y, noise = problem.observations(sites)
         extra, _ = problem.observations(pulled)
-        series = jnp.stack([y + extra, extra, jnp.where(problem.observed.seen, 0, extra)])
-        shift = response.mean - problem.mean
+        series = problem.xp.stack([y + extra, extra, 0 * extra])
+        terms = mode, variance, response.mean - problem.mean
+        signs = np.array([1, -1, 1], mode.dtype)
+        return Surrogate(signs, series, noise, fitted.weights + response.weights, terms)
 
-        def local(likelihood: Any, y: Scalar, f: Scalar, variance: Scalar, shift: Scalar) -> Scalar:
-            return (
-                log_prob(likelihood, y, f)
-                + shift * _slope(likelihood, y, f)
-                + 0.5 * variance * _curvature(likelihood, y, f)
-            )
-
-        def surrogate(problem: Problem) -> Scalar:
-            evidences = jax.vmap(lambda y: problem.gaussian_evidence(solver, y, noise))(series)
-            of_sum, of_extra, of_zeros = evidences
-            through_mean = (fitted.weights + response.weights) * problem.mean
-            through_likelihood = problem.observed.map(local, mode, variance, shift)
-            return of_sum - of_extra + of_zeros + jnp.sum(through_mean + through_likelihood)
-
-        return surrogate
+    @staticmethod
+    def _row_term(likelihood: Any, y: Scalar, *terms: Scalar) -> Scalar:
+        f, variance, shift = terms
+        slope, curvature = _expansion(likelihood, y, f)
+        return log_prob(likelihood, y, f) + shift * slope + 0.5 * variance * curvature
 
     def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
         # At the mode, a Newton step does not depend on where it starts.

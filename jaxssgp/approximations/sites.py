@@ -1,11 +1,15 @@
 """Gaussian stand-ins for the likelihood's terms, and the posterior that they give."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.trees import namespace
 from ..dynamics import process as gaussian
+from ..kalman.series import Series
 from ..kalman.smoothing import Marginals
 from ..likelihoods.rowwise import Observed
 from ..solvers.dispatch import Solver
@@ -25,7 +29,7 @@ class Sites(NamedTuple):
 
     def cautious(self) -> "Sites":
         """With no negative precision, so that the posterior is proper."""
-        return self._replace(precision=jnp.abs(self.precision))
+        return self._replace(precision=abs(self.precision))
 
     def towards(self, other: "Sites", step: Array) -> "Sites":
         """A step along the line between the two in natural parameters."""
@@ -53,25 +57,31 @@ class Fitted(NamedTuple):
 class Problem(NamedTuple):
     """A latent model and its data, in time order."""
 
-    process: gaussian.Process
+    process: gaussian.Process | Series
     mean: PerRow
     observed: Observed
+
+    @property
+    def xp(self) -> ModuleType:
+        """NumPy if the host drives the approximation, which then has the process as a `Series`."""
+        return namespace(self.mean)
+
+    @property
+    def rows(self) -> object:
+        """All that a loop over it depends on."""
+        return self.mean if self.xp is np else self
 
     def observations(self, sites: Sites) -> tuple[PerRow, PerRow]:
         """The sites as values and noise variances. One with no precision gets a negligible one."""
         tiny = float(jnp.finfo(self.mean.dtype).tiny)
-        faint = jnp.abs(sites.precision) < tiny**0.6
-        noise = jnp.where(faint, tiny**-0.6, 1 / jnp.where(faint, 1, sites.precision))
+        faint = abs(sites.precision) < tiny**0.6
+        noise = self.xp.where(faint, tiny**-0.6, 1 / self.xp.where(faint, 1, sites.precision))
         y = sites.anchor - self.mean + sites.slope * noise
-        return jnp.where(self.observed.seen, y, jnp.nan), noise
+        return self.xp.where(self.observed.seen, y, self.xp.nan), noise
 
-    def gaussian(self, sites: Sites) -> gaussian.Problem:
+    def gaussian(self, sites: Sites) -> gaussian.Problem | Series:
         y, noise = self.observations(sites)
         return self.process.observed(y, 0.0, noise)
-
-    def gaussian_evidence(self, solver: Solver, y: PerRow, noise: PerRow) -> Float[Array, ""]:
-        """The likelihood of fixed observations, as a function of the process alone."""
-        return solver.log_likelihood(self.process.observed(y, 0.0, noise))
 
     def fit(self, solver: Solver, sites: Sites) -> Fitted:
         """One pass of the smoother."""
@@ -80,10 +90,12 @@ class Problem(NamedTuple):
     def fitted(self, sites: Sites, marginals: Marginals) -> Fitted:
         seen = self.observed.seen
         mean, variance = marginals.smoothed()
-        finite = jnp.isfinite(jnp.where(seen, sites.slope + sites.precision + mean, 0)).all()
+        finite = self.xp.isfinite(
+            self.xp.where(seen, sites.slope + sites.precision + mean, 0)
+        ).all()
         return Fitted(
-            mean=self.mean + jnp.where(seen, mean, 0),
-            variance=jnp.where(seen, variance, 0),
+            mean=self.mean + self.xp.where(seen, mean, 0),
+            variance=self.xp.where(seen, variance, 0),
             weights=marginals.weights(),
             log_determinant=marginals.log_determinant_over_noise(),
             proper=finite & marginals.is_proper(),
@@ -95,10 +107,12 @@ class Problem(NamedTuple):
 
     def relative_change(self, change: PerRow, fitted: Fitted) -> Float[Array, ""]:
         """The largest change in posterior standard deviations, beyond what rounding explains."""
-        rounding = 32 * self.eps * (jnp.abs(fitted.mean) + jnp.abs(self.mean))
-        excess = jnp.maximum(jnp.abs(change) - rounding, 0)
+        rounding = 32 * self.eps * (abs(fitted.mean) + abs(self.mean))
+        excess = self.xp.maximum(abs(change) - rounding, 0)
         known = (fitted.variance == 0) | ~self.observed.seen
-        return jnp.where(known, 0, excess / jnp.sqrt(jnp.where(known, 1, fitted.variance))).max()
+        return self.xp.where(
+            known, 0, excess / self.xp.sqrt(self.xp.where(known, 1, fitted.variance))
+        ).max()
 
     @property
     def eps(self) -> float:
@@ -110,4 +124,4 @@ class Problem(NamedTuple):
 
     def slack(self, *terms: Array) -> Float[Array, ""]:
         """How far rounding could move a sum of these terms."""
-        return 16 * self.eps * jnp.stack([jnp.abs(term).sum() for term in terms]).sum()
+        return 16 * self.eps * self.xp.stack([abs(term).sum() for term in terms]).sum()

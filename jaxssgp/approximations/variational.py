@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Float, Int
 
-from .._xla.batching import varying_like
+from .._linalg.trees import looping
 from ..likelihoods.integrals import expectation
 from ..likelihoods.rowwise import log_prob
 from ..solvers.dispatch import Solver
-from .base import Approximation, Moments, Scalar
+from .base import Approximation, Moments, Scalar, Surrogate
 from .laplace import Laplace
 from .sites import Fitted, PerRow, Problem, Sites
 
@@ -25,6 +26,9 @@ def _expected(likelihood: Any, y: Scalar, mean: Scalar, variance: Scalar) -> Sca
     """One row's expected log likelihood under a Gaussian."""
     std = jnp.sqrt(jnp.maximum(variance, float(jnp.finfo(mean.dtype).tiny) ** 0.75))
     return expectation(functools.partial(log_prob, likelihood, y), mean, std)
+
+
+_slopes_of_expected = jax.grad(_expected, (2, 3))
 
 
 class _Ascent(NamedTuple):
@@ -52,7 +56,7 @@ class Variational(Approximation):
 
     def _sites(self, problem: Problem, point: Moments) -> Sites:
         mean, variance = point
-        slope, in_variance = problem.observed.map(jax.grad(_expected, (2, 3)), mean, variance)
+        slope, in_variance = problem.observed.map(_slopes_of_expected, mean, variance)
         return Sites(mean, slope, -2 * in_variance)
 
     def _terms(self, problem: Problem, sites: Sites, fitted: Fitted) -> PerRow:
@@ -64,33 +68,35 @@ class Variational(Approximation):
         return self._terms(problem, sites, fitted).sum() - 0.5 * fitted.log_determinant
 
     def _search(self, solver: Solver, problem: Problem) -> tuple[Moments, Bool[Array, ""]]:
+        xp = problem.xp
+
         def step(old: _Ascent) -> _Ascent:
             first = old.steps == 0
             before = old.fitted
             target = self._sites(problem, (before.mean, before.variance))
             moved = old.sites.towards(target, old.length)
-            sites = jax.tree.map(functools.partial(jnp.where, first), old.sites, moved)
+            sites = jax.tree.map(functools.partial(xp.where, first), old.sites, moved)
             fitted = problem.fit(solver, sites)
             terms = self._terms(problem, sites, fitted)
             determinant_change = fitted.log_determinant - before.log_determinant
-            gain = jnp.sum(terms - old.terms) - 0.5 * determinant_change
+            gain = xp.sum(terms - old.terms) - 0.5 * determinant_change
             slack = problem.slack(terms, fitted.log_determinant, fitted.weights * fitted.mean)
-            better = fitted.proper & jnp.isfinite(slack) & (gain >= -1e3 * slack)
+            better = fitted.proper & xp.isfinite(slack) & (gain >= -1e3 * slack)
 
             shift = fitted.mean - before.mean
-            widening = jnp.sqrt(fitted.variance) - jnp.sqrt(before.variance)
-            change = problem.relative_change(jnp.abs(shift) + jnp.abs(widening), fitted)
-            motion = jnp.stack([shift, widening])
+            widening = xp.sqrt(fitted.variance) - xp.sqrt(before.variance)
+            change = problem.relative_change(xp.abs(shift) + xp.abs(widening), fitted)
+            motion = xp.stack([shift, widening])
             # Near the top the bound is too flat to show an oscillation, but the motion reverses.
-            factor = jnp.where(jnp.sum(motion * old.motion) < 0, 0.7, 1.2)
-            length = jnp.where(better, jnp.minimum(factor * old.length, 1), old.length / 2)
+            factor = xp.where(xp.sum(motion * old.motion) < 0, 0.7, 1.2)
+            length = xp.where(better, xp.minimum(factor * old.length, 1), old.length / 2)
             sites, fitted, terms, motion = jax.tree.map(
-                functools.partial(jnp.where, first | better),
+                functools.partial(xp.where, first | better),
                 (sites, fitted, terms, motion),
                 (old.sites, old.fitted, old.terms, old.motion),
             )
             converged = ~first & better & (change <= problem.tolerance * old.length)
-            length = jnp.where(first, 1, length)
+            length = xp.where(first, 1, length)
             return _Ascent(sites, fitted, terms, motion, length, old.steps + 1, converged)
 
         def unfinished(now: _Ascent) -> Array:
@@ -98,26 +104,25 @@ class Variational(Approximation):
 
         laplace = Laplace()
         (mode,), _ = laplace._search(solver, problem)
-        zeros = jnp.zeros_like(mode)
-        one = jnp.ones((), mode.dtype)
-        no = jnp.asarray(False)
+        zeros = xp.zeros_like(mode)
+        one = xp.ones((), mode.dtype)
+        no = xp.asarray(False)
         sites = laplace._sites(problem, (mode,)).cautious()
         fitted = Fitted(mode, zeros, zeros, one, no)
-        motion = jnp.stack([zeros, zeros])
-        start = _Ascent(sites, fitted, zeros, motion, one, jnp.zeros((), jnp.int32), no)
-        end = lax.while_loop(unfinished, step, varying_like(start, problem))
+        motion = xp.stack([zeros, zeros])
+        start = _Ascent(sites, fitted, zeros, motion, one, xp.zeros((), np.int32), no)
+        end = looping(unfinished, step, start, problem.rows)
         return (end.fitted.mean, end.fitted.variance), end.converged
 
-    def _surrogate(self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted) -> Any:
+    def _surrogate(
+        self, solver: Solver, problem: Problem, sites: Sites, fitted: Fitted
+    ) -> Surrogate:
         """The bound is at its maximum in the sites, so they may be held still."""
         y, noise = problem.observations(sites)
 
-        def surrogate(problem: Problem) -> Scalar:
-            data = problem.observed.map(_expected, fitted.mean, fitted.variance)
-            through_kernel = problem.gaussian_evidence(solver, y, noise)
-            return through_kernel + jnp.sum(data + fitted.weights * problem.mean)
+        return Surrogate(np.ones(1, y.dtype), y[None], noise, fitted.weights, fitted[:2])
 
-        return surrogate
+    _row_term = staticmethod(_expected)
 
     def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
         def operator(x: Moments) -> Moments:

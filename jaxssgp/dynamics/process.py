@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -69,13 +70,14 @@ def series_of(problem: Problem | Series) -> Series:
     H = dynamics.observation()[None] if H is None else matmul(H, dynamics.basis()[0])
     if process.initial is None:
         m, P = jnp.zeros_like(H[0]), dynamics.initial()
-        flat = jnp.zeros(len(m), bool) if process.flat is None else process.flat
     else:
         m, P = dynamics.from_textbook(*process.initial)
+    flat = process.flat
+    if flat is None and (process.coefficients or not process.stationary):
         flat = jnp.zeros(len(m), bool)
     if windows is not None:
         slots = windows.open.shape[1]
-        m, P, flat = (jnp.pad(x, (0, slots * dynamics.dim)) for x in (m, P, flat))
+        m, P, flat = jax.tree.map(lambda x: jnp.pad(x, (0, slots * dynamics.dim)), (m, P, flat))
         H = (windows.weights[:, :, None] * H[:, None]).reshape(len(problem.y), -1)
         dynamics = dynamics.with_slots(slots)
     return Series(

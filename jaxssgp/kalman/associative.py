@@ -124,9 +124,10 @@ class Associative(Scan):
 
         return self._affine(smooth_row, message, rows, summarise, carried, reverse=True)
 
-    def linear(
-        self, step: Step, x: Float[Array, "d k"], rows: PyTree, *, reverse: bool = False
-    ) -> PyTree:
+    def stopping_at(self, count: Array) -> Scan:
+        return self
+
+    def linear(self, x: Float[Array, "d k"], rows: PyTree, *, step: Step, reverse: bool) -> PyTree:
         def summarise(run: PyTree) -> tuple[Square, Array]:
             undriven = jax.tree.map(lambda b: jnp.zeros((*b.shape[:-1], len(x)), b.dtype), run[1])
             identity = jnp.eye(len(x), dtype=x.dtype)

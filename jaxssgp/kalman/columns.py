@@ -93,7 +93,7 @@ def sweep(
         driving = b, disturbances and disturbances(dt, open, index)
         rows = (series.transitions(dt, open)[0], *others), driving
         step = _backward_row if reverse else _forward_row
-        x, outputs = driver.linear(step, x, rows, reverse=reverse)
+        x, outputs = driver.linear(x, rows, step=step, reverse=reverse)
         return x, (outputs,)
 
     first = xp.zeros((size, b.shape[1]), b.dtype) if first is None else first

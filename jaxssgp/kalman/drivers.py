@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._linalg.products import full_precision
 from .._linalg.trees import at, folded, joined, unfolded, zero_padded
 from .._xla.batching import varying_like
 from ..compiling import compiled
@@ -76,9 +77,11 @@ class Scan:
         """`smooth_row` back along a chunk."""
         return self.scan(smooth_row, message, rows, reverse=True)
 
-    def linear(
-        self, step: Step, x: Float[Array, "d k"], rows: PyTree, *, reverse: bool = False
-    ) -> PyTree:
+    def stopping_at(self, count: Int[Array, ""]) -> "Scan":
+        """The driver for a chunk whose rows from `count` on are zeros."""
+        return _FirstRows(count)
+
+    def linear(self, x: Float[Array, "d k"], rows: PyTree, *, step: Step, reverse: bool) -> PyTree:
         """A step that is linear in x and in rows[1], whose last axes are the columns."""
         return self.scan(step, x, rows, reverse=reverse)
 
@@ -91,8 +94,11 @@ class Host(Scan):
     for all models of like size, and for series of any length.
     """
 
+    inner: Scan
+    """The driver that is compiled, and takes one chunk."""
+
     def chunk_length(self, rows: int, size: int) -> int:
-        return CHUNK_LENGTH if size < _STANDARD_SIZES[-1] else CHUNK_LENGTH // 8
+        return CHUNK_LENGTH if size < _STANDARD_SIZES[-1] else CHUNK_LENGTH // 4
 
     def stores(self, rows: int, size: int) -> bool:
         return rows * size**2 <= 2**23
@@ -118,13 +124,35 @@ class Host(Scan):
     def summed(self, chunks: Chunks) -> PyTree:
         return jax.tree.map(lambda *leaves: sum(leaves), *chunks)
 
-    def scan(self, step: Step, carry: PyTree, rows: PyTree, *, reverse: bool = False) -> PyTree:
+    def filter(self, belief: Belief, rows: PyTree, nominal: Square) -> PyTree:
+        _, found = self._on_padded("filter", belief, rows, nominal)
+        return jax.tree.map(lambda x: x[-1].copy(), found[0]), found
+
+    def smooth(self, message: Message, rows: PyTree) -> PyTree:
+        return self._on_padded("smooth", message, rows)
+
+    def linear(self, x: Float[Array, "d k"], rows: PyTree, *, step: Step, reverse: bool) -> PyTree:
+        count = x.shape[1]
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            return zero_padded(array.T, max(2 ** (count - 1).bit_length(), COLUMNS_AT_ONCE)).T
+
+        x, driving = jax.tree.map(padded, (x, rows[1]))
+        found = self._on_padded("linear", x, (rows[0], driving), step=step, reverse=reverse)
+        return at(found, (..., slice(count)))
+
+    def _on_padded(
+        self, method: str, carry: PyTree, rows: PyTree, *rest: Square, **options: Any
+    ) -> PyTree:
+        """The inner driver's method. Only the last chunk is short, and no carry leaves it."""
         size = len(jax.tree.leaves(carry)[0])
         count = len(jax.tree.leaves(rows)[0])
 
         def padded(array: np.ndarray, *length: int) -> np.ndarray:
-            shape = (_standard(axis, size) for axis in array.shape[len(length) :])
-            result = np.zeros((*length, *shape))
+            shape = (*length, *(_standard(axis, size) for axis in array.shape[len(length) :]))
+            if array.shape == shape and array.dtype == np.float64:
+                return array
+            result = np.zeros(shape)
             result[tuple(map(slice, array.shape))] = array
             return result
 
@@ -133,24 +161,16 @@ class Host(Scan):
 
         length = self.chunk_length(count, size)
         leaves, structure = jax.tree.flatten((carry, at(rows, 0)))
-        given = jax.tree.map(padded, carry), jax.tree.map(lambda x: padded(x, length), rows)
+        step = options.get("step", filter_row if method == "filter" else smooth_row)
+        rows = jax.tree.map(lambda x: padded(x, length), rows)
         with jax.enable_x64(True):
-            last, outputs = _scan_first_rows(*given, count, step=step, reverse=reverse)
+            given = jax.tree.map(padded, (carry, *rest))
+            last, outputs = _one_chunk(
+                count, rows, *given, driver=self.inner, method=method, **options
+            )
             shapes = _shapes_of_outputs(step, structure, tuple(map(np.shape, leaves)))
         outputs = jax.tree.map(lambda x, like: trimmed(x, like, count), outputs, shapes)
         return jax.tree.map(trimmed, last, carry), outputs
-
-    def linear(
-        self, step: Step, x: Float[Array, "d k"], rows: PyTree, *, reverse: bool = False
-    ) -> PyTree:
-        count = x.shape[1]
-
-        def padded(array: np.ndarray) -> np.ndarray:
-            return zero_padded(array.T, max(2 ** (count - 1).bit_length(), COLUMNS_AT_ONCE)).T
-
-        x, driving = jax.tree.map(padded, (x, rows[1]))
-        found = self.scan(step, x, (rows[0], driving), reverse=reverse)
-        return at(found, (..., slice(count)))
 
 
 def _standard(axis: int, size: int) -> int:
@@ -166,22 +186,38 @@ def _shapes_of_outputs(step: Step, structure: Any, shapes: tuple[tuple[int, ...]
 
 
 @compiled(lambda *_: ())
-def _scan_first_rows(
-    carry: PyTree, rows: PyTree, count: Int[Array, ""], *, step: Step, reverse: bool
+@full_precision
+def _one_chunk(
+    count: Array,
+    rows: PyTree,
+    carry: PyTree,
+    *rest: Square,
+    driver: Scan,
+    method: str,
+    **options: Any,
 ) -> PyTree:
+    return getattr(driver.stopping_at(count), method)(carry, rows, *rest, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class _FirstRows(Scan):
     """`lax.scan` over the first `count` rows, with zeros for the outputs of the others."""
-    step = jax.jit(step)
-    length = len(jax.tree.leaves(rows)[0])
 
-    def one_row(turn: Array, state: PyTree) -> PyTree:
-        i = (count - 1 - turn if reverse else turn).astype(np.uint32)
-        carry, output = step(state[0], jax.tree.map(lambda x: x[i], rows))
-        write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return carry, jax.tree.map(write, state[1], output)
+    count: Int[Array, ""]
 
-    shapes = step.eval_shape(carry, at(rows, 0))[1]
-    outputs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
-    return lax.fori_loop(0, count, one_row, (carry, outputs))
+    def scan(self, step: Step, carry: PyTree, rows: PyTree, *, reverse: bool = False) -> PyTree:
+        step = jax.jit(step)
+        length = len(jax.tree.leaves(rows)[0])
+
+        def one_row(turn: Array, state: PyTree) -> PyTree:
+            i = (self.count - 1 - turn if reverse else turn).astype(np.uint32)
+            carry, output = step(state[0], jax.tree.map(lambda x: x[i], rows))
+            write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+            return carry, jax.tree.map(write, state[1], output)
+
+        shapes = step.eval_shape(carry, at(rows, 0))[1]
+        outputs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(0, self.count, one_row, (carry, outputs))
 
 
 Driver = Scan

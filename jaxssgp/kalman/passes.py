@@ -70,8 +70,11 @@ class Forward(NamedTuple):
     """Each `Chunk` if the driver stores them, and otherwise only its rows and its first belief."""
 
 
-def set_up(series: Series, *, with_floor: bool = False) -> Setup:
+def set_up(series: Series, *, smooths: bool = False, with_floor: bool = False) -> Setup:
     """With the start split, and the guards that tell a tiny variance from rounding error.
+
+    The host splits off whatever is vague. A program must carry a column for each entry of the
+    state, or none. So it splits a start that is seldom vague only if it `smooths` variances.
 
     `with_floor` gives a noise of rounding's size to each row that a step adds less than that to. A
     Cholesky factor of such rows would otherwise divide by pivots that are rounding error.
@@ -84,7 +87,8 @@ def set_up(series: Series, *, with_floor: bool = False) -> Setup:
     lags = xp.concatenate([lags, xp.stack([0 * usual, dt.max()])])
     open = None if series.open is None else xp.ones((len(lags), series.open.shape[1]), dt.dtype)
     A, Q = transitions(lags, open)
-    start = vague.split(series, A, Q[0])
+    splits = xp is np or smooths or series.flat is not None
+    start = vague.split(series, A, Q[0]) if splits else vague.whole(series)
     typical = A[-1] @ frozen(start.belief.covariance) @ A[-1].T + Q[-1]
     threshold = exact_threshold(H, dt, typical, Q[0], series.stationary)
     observation = observations(series.y, series.noise, threshold)

@@ -35,8 +35,9 @@ class Series(NamedTuple):
     transitions: Transitions
     mean: Vector
     covariance: Square
-    flat: Bool[Array, " d"]
-    """The entries of x₀ whose variance is multiplied by infinity."""
+    flat: Bool[Array, " d"] | None
+    """The entries of x₀ whose variance is multiplied by infinity. It is None if x₀ is stationary
+    and holds no coefficients, and so is seldom vague."""
     stationary: Bool[Array, ""]
     """Whether x₀ has the stationary covariance."""
     dt: PerRow
@@ -48,6 +49,10 @@ class Series(NamedTuple):
     noise: PerRow
     unpadded: Bool[Array, " n"] | None
     """False for the missing rows at the end that are padding. Their results may be zeros."""
+
+    def observed(self, y: PerRow, noise: float, extra: PerRow) -> "Series":
+        """With other observations, whose noise variances are `noise` + `extra`."""
+        return self._replace(y=y, noise=noise + extra)
 
     def first(self, count: int) -> "Series":
         """The series of its first rows."""

@@ -122,7 +122,7 @@ def _later_terms(chunk: Chunk, later: Message) -> tuple[Float[Array, "n k"], Per
 def marginals(driver: Driver, series: Series) -> tuple[Scalar, Marginals]:
     """The log likelihood, and the marginals of Hx."""
     xp = namespace(series.y)
-    found = passes.forward(driver, passes.set_up(series))
+    found = passes.forward(driver, passes.set_up(series, smooths=True))
     _, (terms,) = passes.backward(driver, found, lambda *given: (_later_terms(*given[:2]),))
     shift, reduction = driver.joined(terms, len(series.y))
     estimate, *scalars = found.solution
@@ -167,7 +167,7 @@ def _with_infinities(P: Array, open: Bool[Array, "*n d"]) -> Array:
 @full_precision
 def states(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scalar, PyTree]:
     """The log likelihood; and the moments of Tx at each row, from m + Pr and P − PNP."""
-    found = passes.forward(driver, passes.set_up(series))
+    found = passes.forward(driver, passes.set_up(series, smooths=True))
     estimate = found.solution.estimate
 
     def read(chunk: Chunk, later: Message, _: Message) -> PyTree:
@@ -181,7 +181,7 @@ def states(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scal
 @full_precision
 def last_state(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scalar, PyTree]:
     """The same at the last row, which needs no backward pass."""
-    found = passes.forward(driver, passes.set_up(series))
+    found = passes.forward(driver, passes.set_up(series, smooths=True))
     moments = moments_of_states(found.solution.estimate, *at(found.last, None), T)
     return found.log_likelihood, at(moments, 0)
 
@@ -201,7 +201,7 @@ def joint_covariance(driver: Driver, series: Series, chosen: Int[Array, " m"]) -
     transitions (I − gain·hᵀ)A from s to t.
     """
     xp = namespace(series.y)
-    found = passes.forward(driver, passes.set_up(series))
+    found = passes.forward(driver, passes.set_up(series, smooths=True))
     length, size = found.setup.rows.H.shape
 
     def read(chunk: Chunk, later: Message, _: Message) -> PyTree:
@@ -213,7 +213,7 @@ def joint_covariance(driver: Driver, series: Series, chosen: Int[Array, " m"]) -
     def multiply(product: Square, closed_loop: Squares, restarts: Array) -> PyTree:
         fresh = restarts[:, None, None]
         rows = (xp.where(fresh, 0, closed_loop),), (xp.where(fresh, closed_loop, 0),)
-        product, products = driver.linear(_carry_row, product, rows)
+        product, products = driver.linear(product, rows, step=_carry_row, reverse=False)
         return product, (products,)
 
     _, (closed_loops, each) = passes.backward(driver, found, read)

@@ -71,6 +71,13 @@ def _tolerance(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.7
 
 
+def whole(series: Series) -> Start:
+    """The start of a series, with no column but its mean."""
+    none = series.mean[:0]
+    belief = Belief(series.mean[:, None], series.covariance)
+    return Start(belief, semidefinite_root(series.covariance), np.arange(0), none, none, none > 0)
+
+
 def split(series: Series, A: Squares, Q: Square) -> Start:
     """The start of a series. A is for lags from 0 to its span, and Q is for its usual step."""
     xp = namespace(series.y)
@@ -84,7 +91,7 @@ def split(series: Series, A: Squares, Q: Square) -> Start:
     size = ((largest_H @ abs(A @ frozen(root))) ** 2).max(0)
     measurable = (level > 0) & (size > 0)
     vague = measurable & (size > VAGUE[series.y.dtype.itemsize] * level)
-    flat = series.flat & (xp.diagonal(root) > 0)
+    flat = (xp.diagonal(root) > 0) & (False if series.flat is None else series.flat)
     used = vague | flat
     shares = xp.where(used & measurable, level / xp.where(measurable, size, 1), 1).astype(P.dtype)
     B = root * xp.sqrt(shares)[None]
@@ -122,10 +129,13 @@ def _is_flat(start: Start) -> Bool[Array, " k"]:
 def solve(start: Start, errors: Columns, precisions: PerRow) -> Solution:
     """δ given all the rows, by modified Gram-Schmidt. The normal equations would cancel."""
     xp = namespace(errors)
+    if not len(start.entries):
+        one = xp.ones(1, errors.dtype)
+        return Solution(Estimate(one[None], one, one < 0), 0 * one[0], 0 * one[0], np.int32(0))
     X, weights = _with_prior(start, errors, precisions)
     index = xp.arange(X.shape[1])
     flat = _is_flat(start)
-    least = _tolerance(start.shares if xp is jnp else precisions) ** 2 * (abs(weights) @ X**2)
+    least = _tolerance(start.shares) ** 2 * (abs(weights) @ X**2)
 
     def eliminate(X: Columns, j: Array) -> tuple[Columns, Scalar]:
         products = (weights * X[:, j]) @ X
@@ -153,6 +163,9 @@ def solve_in_turn(start: Start, errors: Columns, precisions: PerRow) -> Estimate
     It is `solve` with running sums, which is Gentleman's (1973) form of Givens rotations.
     """
     xp = namespace(errors)
+    if not len(start.entries):
+        ones = xp.ones((len(errors) + 1, 1), errors.dtype)
+        return Estimate(ones[:, None], ones, ones < 0)
     X, weights = _with_prior(start, errors, precisions)
     k = X.shape[1]
     index = xp.arange(k)
@@ -175,7 +188,7 @@ def solve_in_turn(start: Start, errors: Columns, precisions: PerRow) -> Estimate
 
     identities = xp.broadcast_to(xp.eye(k, dtype=X.dtype), (len(errors) + 1, k, k))
     (*_, combinations), pivots = folding(eliminate, (X, weights, identities), index[1:])
-    pivots = xp.pad(pivots.reshape(k - 1, len(errors) + 1).T, [(0, 0), (1, 0)], constant_values=1)
+    pivots = xp.pad(pivots.T, [(0, 0), (1, 0)], constant_values=1)
     return Estimate(combinations, xp.where(pivots == 0, 0, 1 / _or_one(pivots)), pivots == 0)
 
 

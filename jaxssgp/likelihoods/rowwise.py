@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import fields, rowvalues
 from .._xla.hints import first_true
-from ..compiling import Use
+from ..compiling import Use, compiled
 from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, first_row
 from ..series.columns import stays_on_device
@@ -276,6 +276,26 @@ class Observed(eqx.Module):
     def valid(self) -> Bool[Array, ""]:
         possible = self.likelihood.map(supports, self.y) & self.likelihood.allows(self.y)
         return (possible | ~self.seen).all()
+
+
+class ObservedOnHost(NamedTuple):
+    """`Observed` for a loop on the host. Each `map` is a compiled call, whatever the kernel."""
+
+    likelihood: Any
+    table: Table
+
+    @property
+    def seen(self) -> Bool[np.ndarray, " n"]:
+        return ~np.isnan(self.table.y)
+
+    def map(self, function: Callable[..., Any], *columns: Any) -> Any:
+        columns = tuple(x.astype(self.table.y.dtype) for x in columns)
+        return jax.tree.map(np.asarray, _mapped(*self, *columns, function=function))
+
+
+@compiled(lambda likelihood, table, *_: uses_of(likelihood, [table.inputs]))
+def _mapped(likelihood: Any, table: Table, *columns: Array, function: Callable[..., Any]) -> Any:
+    return Observed.of(likelihood, table).map(function, *columns)
 
 
 def log_prob(likelihood: Any, y: Array, f: Array) -> Float[Array, ""]:

@@ -178,7 +178,16 @@ class ObservationModel(abc.ABC, Generic[Own]):
         """Check the user's rows, and move the model's own constants for each row into them."""
 
     @abc.abstractmethod
-    def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar: ...
+    def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
+        """Inside a program."""
+
+    @abc.abstractmethod
+    def on_host(self, table: Table, plan: Plan, *, slopes: bool) -> tuple[Scalar, PyTree]:
+        """The log likelihood; and with `slopes`, what `linearised` needs to give its gradient."""
+
+    @abc.abstractmethod
+    def linearised(self, evaluated: ModelAtRows, slopes: PyTree) -> Scalar:
+        """A function of the model with the log likelihood's gradient, which runs no filter."""
 
     @abc.abstractmethod
     def smooth(self, table: Table, plan: Plan) -> tuple[ModelAtRows, Smoothed]: ...

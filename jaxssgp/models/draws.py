@@ -66,7 +66,7 @@ def sample_prior(
     shape = read_shape(shape)
     data = reading.read_rows(model, t, yerr, inputs, specs, others=key, with_noise=noise)
     limits.check_draws(math.prod(shape) * data.length)
-    _, (plan,) = reading.plans_for(data.model, data.table, "other", exact=True, others=key)
+    _, (plan,) = reading.plans_for(data.model, data.table, "other", others=key)
     prepared = _prepare_prior(data.model, data.table, plan=plan)
     table = data.table if noise else None
     return _in_batches(data.model, table, prepared, key, shape, data.length, plan)

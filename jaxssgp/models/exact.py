@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import fields, rowvalues
 from .._linalg.trees import namespace, zero_padded
-from ..compiling import compiled
+from ..compiling import code_unchanged, compiled
 from ..dynamics.process import Problem, series_of
 from ..kalman import filtering
 from ..kernels import Kernel
@@ -97,6 +97,7 @@ class GaussianProcess(Model):
             )
         fields.check_field("noise_variance", fields.Rule("positive", ndim=0), self.noise_variance)
 
+    @code_unchanged()
     def log_likelihood(
         self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None
     ) -> Float[Array, ""]:
@@ -151,6 +152,7 @@ class GaussianProcess(Model):
         _, (plan,) = data.plans("other")
         return padding.trimmed(_filter(data.model, data.table, plan=plan), data.length)
 
+    @code_unchanged()
     def condition(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Posterior:
         """Condition the process on all the rows.
 

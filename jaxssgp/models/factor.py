@@ -142,7 +142,7 @@ def _factor(model: Model, table: Table, *, plan: Plan) -> tuple[Array, Array, _F
     gains, mean = dispatch(plan, gains_and_mean, series)
     xp = namespace(gains)
     seen = ~xp.isnan(series.y)
-    valid = evaluated.valid & ~series.flat.any()
+    valid = evaluated.valid & (True if series.flat is None else ~series.flat.any())
     singular = (seen & (gains.precision <= 0)).any()
     log_det = -xp.log(xp.where(gains.precision > 0, gains.precision, 1)).sum()
     log_det = xp.where(singular, -np.inf, log_det)

@@ -10,14 +10,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import fields, rowvalues
+from .._linalg.trees import inner_product
 from ..compiling import Use
-from ..dynamics.process import Problem, to_textbook
+from ..dynamics.process import Problem, series_of, to_textbook
+from ..kalman import likelihood
+from ..kalman.series import Series
 from ..kalman.smoothing import Marginals
 from ..kalman.steps import Scalar, Square, Vector
 from ..kernels.reading import reads_rows
 from ..rowvalues import Row, RowValue, rows_of
 from ..series import ColumnSpec, Inputs, Table, first_row
 from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score
+from ..solvers.plain import PlainSolver
 from .base import Model, ModelAtRows, ObservationModel, Smoothed
 from .evaluation import evaluate_model
 from .results import standard_deviation
@@ -46,8 +50,19 @@ def problem_of(model: Model, table: Table) -> tuple[Problem, ModelAtRows]:
     return problem, evaluated._replace(process=None, to_textbook=to_textbook(evaluated.process))
 
 
-def score(solver: Solver, problem: Problem) -> Scalar:
+def _score(solver: Solver, problem: Problem) -> Scalar:
     return solver.log_likelihood(problem)
+
+
+def value_and_gradient(solver: PlainSolver, series: Series) -> tuple[Scalar, Series]:
+    return likelihood.value_and_gradient(solver.driver, series)
+
+
+def along(gradient: Series, problem: Problem) -> Scalar:
+    """A function of the problem that has this gradient in its `Series`."""
+    series = likelihood.real_parts(series_of(problem))
+    series = series._replace(y=jnp.nan_to_num(series.y))
+    return inner_product(gradient, series, series.y[0])
 
 
 def _marginals(solver: Solver, problem: Problem) -> tuple[Scalar, Marginals]:
@@ -90,7 +105,16 @@ class GaussianNoise(ObservationModel[Any]):
 
     def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
         problem, evaluated = observed(self.model, evaluated)
-        return fields.nan_unless(dispatch_score(plan, score, problem), evaluated.valid)
+        return fields.nan_unless(dispatch_score(plan, _score, problem), evaluated.valid)
+
+    def on_host(self, table: Table, plan: Plan, *, slopes: bool) -> tuple[Scalar, Series | None]:
+        series, evaluated = problem_of(plan, self.model, table)
+        found = dispatch(plan, value_and_gradient if slopes else _score, series)
+        value, gradient = found if slopes else (found, None)
+        return fields.nan_unless(value, evaluated.valid), gradient
+
+    def linearised(self, evaluated: ModelAtRows, slopes: Series) -> Scalar:
+        return along(slopes, observed(self.model, evaluated)[0])
 
     def smooth(self, table: Table, plan: Plan) -> tuple[ModelAtRows, Smoothed]:
         problem, evaluated = problem_of(plan, self.model, table)

@@ -1,40 +1,29 @@
 """A Gaussian process seen through a likelihood that need not be Gaussian."""
 
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import fields
 from ..approximations import Laplace
-from ..approximations.base import Approximation, final_sites, log_evidence
-from ..approximations.sites import Problem
-from ..compiling import Use
-from ..kalman.steps import Scalar
+from ..approximations.base import Approximation
+from ..compiling import code_unchanged
 from ..kernels import Kernel
 from ..likelihoods import rowwise
-from ..likelihoods.base import traits_of
-from ..likelihoods.rowwise import Observed, Rowwise
 from ..rowvalues import Column, RowValue
-from ..series import ColumnSpec, Inputs, Table, Times
+from ..series import Times
 from ..solvers.choices import Choice
-from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score
 from ..statics import float_paths
 from ..warning import warn
-from .base import Model, ModelAtRows, ObservationModel, Remembered, Smoothed, part_of
+from .base import Model, Remembered
 from .draws import sample_prior
-from .evaluation import evaluate_model
 from .explanation import Explanation, explanation_of
 from .likelihood import log_likelihood_of
-from .observed import ObservedPrediction, observe
 from .posterior import Posterior, posterior_of
 from .reading import Data, read_data
-from .results import Prediction
+from .through_likelihood import ThroughLikelihood
 
 
 class LatentGaussianProcess(Model):
@@ -91,6 +80,7 @@ class LatentGaussianProcess(Model):
         self._constants |= float_paths(self.likelihood, "likelihood")
         self.method = Laplace() if method is None else method
 
+    @code_unchanged()
     def log_likelihood(self, t: Any, y: Any, *, inputs: Any = None) -> Float[Array, ""]:
         """The approximate log evidence.
 
@@ -124,6 +114,7 @@ class LatentGaussianProcess(Model):
         """
         return explanation_of(read_data(self, t, y, yerr, inputs, "likelihood"))
 
+    @code_unchanged()
     def condition(self, t: Any, y: Any, *, inputs: Any = None) -> Posterior:
         """Condition the process on all the rows, approximately.
 
@@ -165,7 +156,7 @@ class LatentGaussianProcess(Model):
         """
         return sample_prior(self, key, t, shape, noise, None, inputs)
 
-    def _observation_model(self) -> "ThroughLikelihood":
+    def _observation_model(self) -> ThroughLikelihood:
         return ThroughLikelihood(self)
 
     def _warn_unless(self, converged: bool, data: Data) -> None:
@@ -175,92 +166,3 @@ class LatentGaussianProcess(Model):
                 f"The {type(self.method).__name__} approximation did not converge. Raise its "
                 "max_steps, use float64, or bring the mean and the kernel nearer to the data."
             )
-
-
-class ThroughLikelihood(ObservationModel[LatentGaussianProcess]):
-    is_gaussian: ClassVar[bool] = False
-
-    def column_specs(self) -> list[ColumnSpec]:
-        return rowwise.column_specs_of(self.model.likelihood)
-
-    def uses(self, inputs: list[Inputs]) -> Iterator[Use]:
-        return rowwise.uses_of(self.model.likelihood, inputs)
-
-    def noise_variances(self) -> dict[str, Any]:
-        return {"likelihood.variance": getattr(self.model.likelihood, "variance", None)}
-
-    @property
-    def is_linked(self) -> bool:
-        return traits_of(self.model.likelihood).linked
-
-    def with_likelihood(self, likelihood: object) -> "ThroughLikelihood":
-        own = rowwise.read_likelihood(likelihood)
-        return ThroughLikelihood(fields.altered(self.model, likelihood=own))
-
-    def with_own_columns(self, asked: Table, data: Callable[[], Table]) -> Table:
-        names = rowwise.constant_columns(self.model.likelihood)
-        if not names:
-            return asked
-        rows = data()
-        rowwise.check_same_rows(self.model.likelihood, rows.times, asked.times)
-        return asked.with_columns({name: rows.inputs.numbers[name] for name in names})
-
-    def take(self, table: Table) -> tuple[LatentGaussianProcess, Table]:
-        if table.yerr is not None:
-            raise TypeError("A latent model takes no yerr: its likelihood describes the noise.")
-        likelihood, columns = rowwise.split(self.model.likelihood, len(table))
-        table = table.with_columns(columns)
-        rowwise.check_observations(likelihood, table)
-        return fields.altered(self.model, likelihood=likelihood), table
-
-    def explain_failure(self, table: Table) -> None:
-        rowwise.check_possible(self.model.likelihood, table)
-
-    @property
-    def may_widen(self) -> bool:
-        return not traits_of(self.model.likelihood).log_concave
-
-    def problem(self, evaluated: ModelAtRows) -> Problem:
-        mean = jnp.broadcast_to(evaluated.mean, evaluated.table.y.shape)
-        observed = Observed.of(part_of(self.model, "likelihood"), evaluated.table)
-        return Problem(evaluated.process, jnp.where(jnp.isfinite(mean), mean, 0), observed)
-
-    def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
-        problem = self.problem(evaluated)
-        value = dispatch_score(plan, functools.partial(log_evidence, self.model.method), problem)
-        return fields.nan_unless(value, problem.observed.valid)
-
-    def smooth(self, table: Table, plan: Plan) -> tuple[ModelAtRows, Smoothed]:
-        method = self.model.method
-
-        def approximate(solver: Solver, problem: Problem) -> Smoothed:
-            sites, converged = final_sites(method, solver, problem)
-            value, marginals = solver.marginals(problem.gaussian(sites))
-            evidence = method._evidence(problem, sites, problem.fitted(sites, marginals))
-            return Smoothed(fields.nan_unless(evidence, ~jnp.isnan(value)), marginals, converged)
-
-        evaluated = evaluate_model(self.model, table)
-        problem = self.problem(evaluated)
-        value, marginals, converged = dispatch(plan, approximate, problem)
-        valid = evaluated.valid & problem.observed.valid & ~jnp.isnan(value)
-        return evaluated._replace(valid=valid), Smoothed(value, marginals, converged & valid)
-
-    def predictive(self, process: Prediction, rows: Callable[[], Table]) -> ObservedPrediction:
-        likelihood, columns = rowwise.split(self.model.likelihood, len(process.mean))
-        table = rows().with_columns(columns)
-        rowwise.check_row_values(likelihood, table)
-        return observe(Rowwise.of(likelihood, table), process)
-
-    def check_drawable(self, table: Table) -> None:
-        rowwise.check_row_values(self.model.likelihood, table)
-
-    def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
-        each = fields.cast(Rowwise.of(self.model.likelihood, table), process.dtype)
-        if not hasattr(each.at(each.rows), "sample"):
-            raise TypeError("To draw y, give the likelihood a method sample(key, f).")
-        keys = jax.random.split(key, len(process))
-        known = jnp.isfinite(process) & each.allows()
-        # A sampler that rejects could run for ever on NaN.
-        each = each.rearranged(lambda x: jnp.where(known, x, jnp.ones_like(x)))
-        draws = each.map(lambda own, *row: own.sample(*row), keys, jnp.where(known, process, 0))
-        return jnp.where(known, draws.astype(process.dtype), jnp.nan)

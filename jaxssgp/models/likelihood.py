@@ -1,13 +1,14 @@
 """The log likelihood of a table, for either model."""
 
+from typing import cast
+
 from .. import fields
 from ..kalman.steps import Scalar
 from ..series import Table
 from ..solvers.costs import PASSES_FOR_A_VALUE
-from ..solvers.dispatch import Plan, dispatch, first_accurate
+from ..solvers.dispatch import Plan, first_accurate
 from .base import Model
 from .evaluation import OrderedTable, evaluate_model
-from .gaussian_noise import problem_of, score
 from .reading import Data
 from .stages import both_stages
 from .structure import uses_of
@@ -22,8 +23,7 @@ def log_likelihood_of(data: Data) -> Scalar:
 
 def log_likelihood(model: Model, data: Table | OrderedTable, *, plan: Plan) -> Scalar:
     if plan.on_host:
-        series, evaluated = problem_of(plan, model, data)
-        return fields.nan_unless(dispatch(plan, score, series), evaluated.valid)
+        return model._observation_model().on_host(cast(Table, data), plan, slopes=False)[0]
     evaluated = evaluate_model(model, data, for_likelihood=True)
     value = model._observation_model().log_likelihood(evaluated, plan)
     return fields.nan_unless(value, evaluated.valid)

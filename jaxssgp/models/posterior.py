@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import fields, limits
-from ..compiling import CodeVersion
+from ..compiling import CodeVersion, code_unchanged
 from ..kernels.reading import check_derivative, coefficient_rows, find_term, refuse_flat_prior
 from ..printing import as_table
 from ..series import ColumnSpec, Table, padding
@@ -49,6 +49,7 @@ class Posterior(fields.Module):
     """Empty. Its shape keeps the leaves of one length from being loaded into another's."""
     _info: _HostInfo = eqx.field(static=True)
 
+    @code_unchanged()
     def predict(
         self,
         t: Any = None,

@@ -55,8 +55,7 @@ class Data(NamedTuple):
     def plans(
         self, job: Job, passes: float = 1, others: PyTree = None
     ) -> tuple[Request, list[Plan]]:
-        exact = self.structure.gaussian
-        return plans_for(self.model, self.table, job, passes, others=others, exact=exact)
+        return plans_for(self.model, self.table, job, passes, others=others)
 
 
 def plans_for(
@@ -65,7 +64,7 @@ def plans_for(
     job: Job,
     passes: float = 1,
     *,
-    exact: bool,
+    exact: bool = False,
     rows: int | None = None,
     others: PyTree = None,
     form: Hashable = None,
@@ -73,12 +72,13 @@ def plans_for(
     """What is asked, and the plans to try in turn.
 
     Args:
-        exact: whether the filter runs once, and not inside a latent model's approximation.
+        exact: whether the filter runs only once, even for a latent model.
         rows: how many the filter meets, if not those of the table.
         others: the call's other arrays.
         form: whatever else makes it a program of its own.
     """
-    structure = structure_of(model)._replace(gaussian=exact)
+    structure = structure_of(model)
+    structure = structure._replace(gaussian=True) if exact else structure
     leaves, tree = jax.tree.flatten(model)
     arrays = [*jax.tree.leaves((table, others)), *leaves]
     if rows is None:
@@ -87,7 +87,7 @@ def plans_for(
     flat = may_be_flat and has_flat_prior(model.kernel)
     program = job, tree, len(table), table.y.dtype, table.yerr is None, form
     request = Request(job, structure, table, rows, fields.gives_traced(arrays), flat, program)
-    host = exact and not any(map(stays_on_device, arrays))
+    host = not any(map(stays_on_device, arrays))
     return request, dispatch.plans_for(request, passes, padding.device_of(*arrays), host=host)
 
 

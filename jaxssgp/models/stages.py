@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..compiling import Use, compiled
+from ..compiling import Use, code_unchanged, compiled
 from ..dynamics.process import Problem, series_of
 from ..series import padding
 from ..solvers.dispatch import Plan
@@ -55,7 +55,7 @@ def both_stages(uses: Uses) -> Callable[[Callable[..., Result]], Callable[..., R
         def call(*arguments: PyTree, plan: Plan, **options: Hashable) -> Result:
             if not plan.on_host:
                 return in_one_program(*arguments, plan=plan, **options)
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), code_unchanged():
                 return padding.to_device(function(*arguments, plan=plan, **options), plan.device)
 
         return call

@@ -21,9 +21,10 @@ from ..kalman.steps import Square
 from ..kernels.reading import is_proper, refuse_flat_prior
 from ..likelihoods.rowwise import Observed
 from ..models.evaluation import evaluate_model
-from ..models.latent import LatentGaussianProcess, ThroughLikelihood
+from ..models.latent import LatentGaussianProcess
 from ..models.reading import Data, read_data
 from ..models.results import standard_deviation
+from ..models.through_likelihood import ThroughLikelihood
 from ..series import Table
 from ..solvers.dispatch import Plan, Solver, dispatch
 from ..solvers.plain import PlainSolver
@@ -66,7 +67,7 @@ def read_series(model: Any, t: Any, y: Any, inputs: Any) -> tuple[Data, Plan]:
         )
     refuse_flat_prior(model.kernel, "A particle filter")
     data = read_data(model, t, y, None, inputs, "other")
-    return data, data.plans("other")[1][0]
+    return data, data.plans("other")[1][0].traced_plainly()
 
 
 def filter_setup(

@@ -65,7 +65,7 @@ class Plan:
             return Plan(self.parallel, self.mesh)
         device = device_of(*arrays)
         cpu = is_cpu(device, self.mesh)
-        host = host and cpu and not self.parallel and not any(map(stays_on_device, arrays))
+        host = host and cpu and self.mesh is None and not any(map(stays_on_device, arrays))
         dtype = next(x.dtype for x in arrays if fields.is_float_array(x)) if host else None
         return Plan(self.parallel, self.mesh, cpu, host_dtype=dtype, device=device)
 
@@ -73,8 +73,8 @@ class Plan:
         return not target.cpu if self.parallel is None else self.parallel
 
     def plain_solver(self, target: Target) -> PlainSolver:
-        parallel = self.is_parallel(target)
-        return PlainSolver(Host() if self.on_host else Associative() if parallel else Scan())
+        driver = Associative() if self.is_parallel(target) else Scan()
+        return PlainSolver(Host(driver) if self.on_host else driver)
 
     def solver(self, target: Target) -> Solver:
         path = self.on_cpu if target.cpu else self.on_accelerator
@@ -113,7 +113,7 @@ def plans_for(
     if paths and structure.mesh is None:
         paths = paths if costs.repays(request, passes, paths[0].seconds_to_compile) else []
     tuned = [dataclasses.replace(plan, on_cpu=x, on_accelerator=x) for x in paths]
-    if host and cpu and not request.is_parallel(cpu=cpu):
+    if host and cpu and structure.mesh is None:
         plan = dataclasses.replace(plan, host_dtype=request.table.y.dtype)
     return [*tuned, plan]
 

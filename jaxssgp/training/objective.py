@@ -6,23 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .. import fields
-from .._linalg.trees import inner_product
 from ..compiling import Use, compiled
-from ..dynamics.process import series_of
-from ..kalman import likelihood
-from ..kalman.series import Series
 from ..kalman.steps import Scalar
 from ..models.base import Model
 from ..models.evaluation import OrderedTable, evaluate_model, order_table
-from ..models.gaussian_noise import observed, problem_of
 from ..models.likelihood import log_likelihood
 from ..models.structure import uses_of
 from ..series import Table
-from ..solvers.dispatch import Plan, dispatch
-from ..solvers.plain import PlainSolver
+from ..solvers.dispatch import Plan
 from ..statics import reveal_static
 from .coordinates import Coordinates, Position
 from .transforms import Free, Space
@@ -112,15 +106,11 @@ def evaluate(task: Task, coordinates: Coordinates, position: Position) -> Evalua
         return jax.device_get(_in_one_program(task, coordinates, position))
     free = task.space.named(coordinates.origin + coordinates.units * position)
     values = {name: value for name, (value, _) in task.space.natural(free, np).items()}
-    series, evaluated = problem_of(task.plan, task.space.model_with(values), task.table)
-    value, in_series = dispatch(task.plan, _value_and_gradient, series)
-    value = fields.nan_unless(value, evaluated.valid).astype(position.dtype)
-    log_prior, slope = jax.device_get(_pulled_back(task, coordinates, position, in_series))
+    model = task.space.model_with(values)
+    value, slopes = model._observation_model().on_host(task.table, task.plan, slopes=True)
+    value = value.astype(position.dtype)
+    log_prior, slope = jax.device_get(_pulled_back(task, coordinates, position, slopes))
     return -(value + log_prior), value, -slope
-
-
-def _value_and_gradient(solver: PlainSolver, series: Series) -> tuple[Scalar, Series]:
-    return likelihood.value_and_gradient(solver.driver, series)
 
 
 @given_task
@@ -130,18 +120,16 @@ def _in_one_program(task: Task, coordinates: Coordinates, position: Position) ->
 
 @given_task
 def _pulled_back(
-    task: Task, coordinates: Coordinates, position: Position, in_series: Series
+    task: Task, coordinates: Coordinates, position: Position, slopes: PyTree
 ) -> tuple[Scalar, Position]:
-    """The log prior, and the gradient of that plus a function with the gradient `in_series`."""
+    """The log prior, and the gradient of that plus the log likelihood, from the filter's `slopes`."""
     objective = Objective.of(task, coordinates)
 
     def linearised(position: Position) -> tuple[Scalar, Scalar]:
         model = task.space.model_at(objective.free(position))
-        problem, _ = observed(model, evaluate_model(model, objective.data, for_likelihood=True))
-        series = likelihood.real_parts(series_of(problem))
-        series = series._replace(y=jnp.nan_to_num(series.y))
+        evaluated = evaluate_model(model, objective.data, for_likelihood=True)
         log_prior = objective.log_prior(model)
-        return inner_product(in_series, series, series.y[0]) + log_prior, log_prior
+        return model._observation_model().linearised(evaluated, slopes) + log_prior, log_prior
 
     slope, log_prior = jax.grad(linearised, has_aux=True)(position)
     return log_prior, slope

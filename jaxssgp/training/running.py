@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._xla.platform import Target, by_platform
+from ..compiling import code_unchanged
 from ..kalman.steps import Scalar
 from ..models.reading import plans_for
-from ..models.structure import structure_of
 from ..progress import Bar
 from ..series import padding
 from ..solvers import costs, dispatch
@@ -143,9 +143,7 @@ class HostDescents:
         self.task = task
         self.optimizer = optimizer
         model = task.space.model
-        self.request, plans = plans_for(
-            model, task.table, "likelihood", exact=structure_of(model).gaussian
-        )
+        self.request, plans = plans_for(model, task.table, "likelihood")
         self.device = plans[0].device
         self.may_use_host = plans[-1].on_host
         self.passes = passes
@@ -195,7 +193,7 @@ class HostDescents:
 def on_host(task: Task, optimizer: PyTree, max_steps: int, progress: bool) -> Solution:
     """The solution for concrete data. All but the objective is NumPy's work."""
     host_task = to_host(task)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), code_unchanged():
         slopes = to_host(_slopes(host_task)) if scales.scaled_mean(task.space.model) else {}
         for skipped in itertools.count():
             descents = HostDescents(task, optimizer, min(PASSES_OF_A_FIT, max_steps), skipped)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import fields
+from ..compiling import code_unchanged
 from ..series import padding
 from .coordinates import Coordinates, Position
 from .objective import Objective, Task, given_task
@@ -76,7 +77,9 @@ def _differences(
     descents = HostDescents(task, None, 2 * len(position))
     gradient = functools.partial(descents.gradient, coordinates, max_steps)
     moves = step * np.eye(len(position), dtype=position.dtype)
-    return np.stack([gradient(position + x) - gradient(position - x) for x in moves]) / (2 * step)
+    with code_unchanged():
+        changes = [gradient(position + x) - gradient(position - x) for x in moves]
+    return np.stack(changes) / (2 * step)
 
 
 def _agree(near: np.ndarray, far: np.ndarray) -> bool:
