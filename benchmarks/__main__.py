@@ -7,7 +7,7 @@ from importlib import metadata
 
 import jax
 
-PARTS = ["jobs", "cold", "speed", "posterior", "inputs", "starts", "forecasts", "online"]
+PARTS = ["first", "jobs", "cold", "speed", "posterior", "inputs", "starts", "forecasts", "online"]
 PARTS += [
     "plans",
     "scaling",

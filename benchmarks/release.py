@@ -21,7 +21,7 @@ from jaxssgp.online import RecursiveMLE, Stream
 from . import contenders
 from .timing import heading, in_new_process, row, series, timed
 
-RELEASE = "3c71fc8"
+RELEASE = "69ba0e3"
 Run = list[float]
 """A time, and an answer to compare."""
 

@@ -4,10 +4,10 @@ The state is in the order of the kernel's `sde()`, but each subsystem has a well
 its own. Those are the private coordinates, and `basis` leads back to the textbook's.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from .._linalg.products import matmul
 from .._linalg.solve import semidefinite_root
 from .._linalg.trees import at, namespace, zero_padded
 from ..compiling import Use, compiled
-from ..kalman.drivers import CHUNK_LENGTH
+from ..kalman.drivers import host_chunk_length
 from ..kalman.series import Open, Squares
 from ..kalman.steps import PerRow, Square, Vector
 from .stacks import Stack, merged
@@ -28,15 +28,17 @@ Blocks = Float[Array, "*n count size size"]
 """A matrix for each subsystem of a stack."""
 
 
-class Dynamics(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dynamics:
     """A block-diagonal model. It is the `Transitions` of a `kalman.series.Series`."""
 
     stacks: tuple[Stack, ...]
-    stationary: bool = eqx.field(static=True)
+    stationary: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def dim(self) -> int:
-        return sum(len(stack) * stack.subsystems.size for stack in self.stacks)
+        return sum(len(stack) * len(stack.places[0]) for stack in self.stacks)
 
     @property
     def dtype(self) -> np.dtype:
@@ -69,15 +71,15 @@ class Dynamics(eqx.Module):
         """The gradient in itself and in the steps, from that in A and Q."""
         if namespace(dt) is jnp:
             return jax.vjp(lambda dynamics, dt: dynamics(dt, open), self, dt)[1]((dA, dQ))
-        stacks, in_dt = [], 0
+        found = []
         for stack in self.stacks:
             places = np.array(stack.places)
             blocks = (x[:, places[:, :, None], places[:, None]].astype(dt.dtype) for x in (dA, dQ))
-            rows = zero_padded((dt, open, *blocks), CHUNK_LENGTH)
-            found, own = jax.device_get(_pulled_back(stack.subsystems, *rows, count=len(stack)))
-            stacks.append(Stack(found, stack.places))
-            in_dt = in_dt + own[: len(dt)]
-        return Dynamics(tuple(stacks), self.stationary), in_dt  # pyright: ignore[reportReturnType]
+            rows = zero_padded((dt, open, *blocks), host_chunk_length(self.dim))
+            found.append(_pulled_back(stack.subsystems, *rows, count=len(stack)))
+        in_subsystems, in_dt = zip(*jax.tree.map(np.asarray, found), strict=True)
+        stacks = tuple(map(Stack, in_subsystems, (stack.places for stack in self.stacks)))
+        return Dynamics(stacks, self.stationary), sum(in_dt)[: len(dt)]  # pyright: ignore
 
     def _transition_blocks(self, dt: PerRow, open: Open) -> tuple[PyTree, list[tuple[Blocks, ...]]]:
         """Some stacks that make up the whole, and the A and Q of each.
@@ -87,7 +89,7 @@ class Dynamics(eqx.Module):
         if namespace(dt) is jnp:
             stacks = merged(self.stacks)
             return stacks, [_transitions(x.subsystems, dt, open, count=len(x)) for x in stacks]
-        rows = zero_padded((dt, open), CHUNK_LENGTH)
+        rows = zero_padded((dt, open), host_chunk_length(self.dim))
         found = [_compiled_transitions(x.subsystems, *rows, count=len(x)) for x in self.stacks]
         return self.stacks, at(jax.tree.map(np.asarray, found), slice(len(dt)))
 

@@ -1,8 +1,8 @@
 """Stacks: many subsystems of one kind, which share each operation of the program."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Iterable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,13 @@ from jaxtyping import Array, Int, PyTree
 from .subsystems import ProductSubsystem, Scalar, ScaledSubsystem, Subsystem
 
 
-class Stack(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
     """Every leaf has a leading axis over the subsystems; of length 1 if all share its value."""
 
     subsystems: Subsystem
-    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    places: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
     """For each subsystem, where its entries stand in the textbook's state."""
 
     @staticmethod

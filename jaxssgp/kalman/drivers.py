@@ -25,7 +25,6 @@ from .steps import Belief, Message, Square, filter_row, smooth_row
 Step = Callable[[Any, Any], tuple[Any, Any]]
 Chunks = Any
 """One pytree for each chunk, held as the driver likes."""
-CHUNK_LENGTH = 256
 COLUMNS_AT_ONCE = 32
 _STANDARD_SIZES = 4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64
 
@@ -98,7 +97,7 @@ class Host(Scan):
     """The driver that is compiled, and takes one chunk."""
 
     def chunk_length(self, rows: int, size: int) -> int:
-        return CHUNK_LENGTH if size < _STANDARD_SIZES[-1] else CHUNK_LENGTH // 4
+        return host_chunk_length(size)
 
     def stores(self, rows: int, size: int) -> bool:
         return rows * size**2 <= 2**23
@@ -173,9 +172,15 @@ class Host(Scan):
         return jax.tree.map(trimmed, last, carry), outputs
 
 
+def host_chunk_length(size: int) -> int:
+    """Enough rows to hide Python's work for each chunk, and few enough to stay in the cache."""
+    return 1024 if size < 12 else 256 if size < _STANDARD_SIZES[-1] else 32
+
+
 def _standard(axis: int, size: int) -> int:
     """The padded length of an axis. A small state and its start's columns all get the same."""
-    least = max(axis, size + 1) if size < _STANDARD_SIZES[-1] else axis
+    few_columns = axis <= _STANDARD_SIZES[0] and size >= 12
+    least = axis if few_columns or size >= _STANDARD_SIZES[-1] else max(axis, size + 1)
     return next((x for x in _STANDARD_SIZES if x >= least), math.ceil(least / 32) * 32)
 
 

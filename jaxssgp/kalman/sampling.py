@@ -6,12 +6,14 @@ added to its start, its steps and its observations.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._linalg.products import full_precision
@@ -20,54 +22,59 @@ from .._linalg.trees import folded, folding, namespace, zero_padded
 from ..compiling import compiled
 from . import columns, passes, smoothing
 from .columns import Columns, Gains
-from .drivers import CHUNK_LENGTH, Driver
+from .drivers import Driver
 from .series import Open, Series
 from .start import Estimate, Start
 from .steps import PerRow
 
 _GIBBS_SWEEPS = 12
+_AT_ONCE = 256
 
 
 @compiled(lambda *_: ())
 def _four_normals(
-    keys: PRNGKeyArray, rows: Int[Array, " n"], part: Int[Array, ""], *, dtype: np.dtype
-) -> Float[Array, "n 4 draws"]:
-    def one(key: PRNGKeyArray, row: Array) -> Array:
-        return jax.random.normal(jax.random.fold_in(key, row), (4,), dtype)
+    keys: PRNGKeyArray, numbers: Int[Array, " n"], *, dtype: np.dtype
+) -> Float[Array, "n*draws 4"]:
+    def one(key: PRNGKeyArray, number: Array) -> Array:
+        return jax.random.normal(jax.random.fold_in(key, number), (4,), dtype)
 
-    keys = jax.vmap(jax.random.fold_in, (0, None))(keys, part)
-    return jax.vmap(jax.vmap(one, (0, None), 1), (None, 0))(keys, rows)
+    # XLA compiles the generator three times as quickly over one axis as over two.
+    pairs = jnp.tile(keys, len(numbers)), jnp.repeat(numbers, len(keys))
+    return jax.vmap(one)(*lax.optimization_barrier(pairs))
 
 
 def _normals(
-    keys: PRNGKeyArray, rows: Int[Array, " n"], entries: range, dtype: np.dtype
+    series: Series, keys: PRNGKeyArray, rows: Int[Array, " n"], *, for_state: bool
 ) -> Float[Array, "n entries draws"]:
-    """Each depends only on its key, its row and its entry, so one program serves every model."""
+    """For the state at each row, or for its y. Each depends only on its key and its place."""
     xp = namespace(rows)
-    parts = np.arange(entries.start // 4, (entries.stop + 3) // 4, dtype=np.int32)
-    four = functools.partial(_four_normals, keys, dtype=dtype)
+    size = len(series.mean)
+    groups = 1 + math.ceil(size / 4)
+    wanted = np.arange(1, groups, dtype=np.uint32) if for_state else np.zeros(1, np.uint32)
+    numbers = (rows.astype(np.uint32)[:, None] * groups + wanted[None]).reshape(-1)
+    four = functools.partial(_four_normals, keys, dtype=series.y.dtype)
     if xp is jnp:
-        found = jax.vmap(four, (None, 0), 1)(rows, parts)
+        found = four(numbers)
     else:
-        pieces = folded(zero_padded(rows, len(rows) + -len(rows) % CHUNK_LENGTH), -1, CHUNK_LENGTH)
-        found = np.concatenate([np.stack([four(x, part) for part in parts], 1) for x in pieces])
-    return found.reshape(len(found), -1, len(keys))[: len(rows), : len(entries)]
+        # One program then serves every model.
+        pieces = folded(zero_padded(numbers, len(numbers) + -len(numbers) % _AT_ONCE), -1, _AT_ONCE)
+        found = np.concatenate([four(x) for x in pieces])[: len(numbers) * len(keys)]
+    found = found.reshape(len(rows), len(wanted), len(keys), 4).swapaxes(2, 3)
+    return found.reshape(len(rows), -1, len(keys))[:, : size if for_state else 1]
 
 
 def _noises(series: Series, keys: PRNGKeyArray) -> tuple[Array, Callable[..., Array]]:
     """Normal numbers for the first state, and the `disturbances` of the steps."""
-    xp = namespace(series.dt)
-    options = range(4, 4 + len(series.mean)), series.y.dtype
+    normals = functools.partial(_normals, series, keys, for_state=True)
 
     def disturbances(dt: PerRow, open: Open, index: Array) -> Array:
-        return series.transitions.noise_roots(dt, open) @ _normals(keys, index + 1, *options)
+        return series.transitions.noise_roots(dt, open) @ normals(index + 1)
 
-    return _normals(keys, xp.zeros(1, xp.int32), *options)[0], disturbances
+    return normals(namespace(series.dt).zeros(1, np.int32))[0], disturbances
 
 
 def _one_for_each_row(series: Series, keys: PRNGKeyArray) -> Columns:
-    xp = namespace(series.dt)
-    return _normals(keys, xp.arange(len(series.y), dtype=xp.int32), range(1), series.y.dtype)[:, 0]
+    return _normals(series, keys, namespace(series.dt).arange(len(series.y)), for_state=False)[:, 0]
 
 
 @full_precision

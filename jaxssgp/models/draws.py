@@ -173,7 +173,7 @@ def _paths(
 
 @compiled(uses_of)
 def _observed(model: Model, table: Table, key: PRNGKeyArray, first: Array, draws: Draws) -> Draws:
-    # A path folds in small numbers, which never reach this one.
+    # A path folds in the numbers of its rows, which never reach this one.
     keys = _keys(key, first, count=len(draws))
     keys = jax.vmap(jax.random.fold_in, (0, None))(keys, np.uint32(2**32 - 1))
     draw = jax.vmap(model._observation_model().draw, (0, 0, None))

@@ -15,8 +15,8 @@ from ..kernels import reading as kernels
 from ..planning import Job, Request
 from ..rowvalues import rows_of
 from ..series import Table, Times, lengths
-from ..series.table import in_time_order, never_empty
-from ..series.windows import events_of, interleaved, margin
+from ..series.table import in_time_order, inverse_of, never_empty
+from ..series.windows import Events, events_of, interleaved, margin
 from ..solvers.dispatch import Plan
 from . import reading
 from .base import Model
@@ -46,6 +46,8 @@ class Query(NamedTuple):
     question: Question
     data: Bool[np.ndarray, "n 0"]
     """Empty. Its length is how many of the data's rows to merge, which hold all but padding."""
+    order: Int[np.ndarray, " n+m"] | None = None
+    """What sorts those rows followed by the asked ones, if the host has found it."""
 
 
 class Asked(NamedTuple):
@@ -81,14 +83,16 @@ def query_of(
         in_time_order(asked.with_blanks_for(given.table.inputs).replace(slots=slots))
     )
     table = given.table
-    size = max(length, 1)
+    size, order = max(length, 1), None
     if reading.can_pad(asked, (model, given)):
         # As much room as the data take, so that most numbers of rows share one program.
         size = len(table if table.places is None else table.places)
         asked = asked.padded_to(
             reading.standard_length(model, max(len(asked), size), lengths.COARSE)
         )
-    return Query(given, asked, question, np.zeros((size, 0), bool))
+        if model.lag is None and model.duration is None and not table.times.on_device:
+            order = table.times.map(np.asarray).followed_by(asked.times).ordering()
+    return Query(given, asked, question, np.zeros((size, 0), bool), order)
 
 
 def plans_of(
@@ -107,7 +111,7 @@ def uses_in_query(model: Model, query: Query, *_: object) -> Any:
 
 @first_stage(uses_in_query)
 def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
-    given, asked, question, _ = query
+    given, asked, question, _, order = query
     table = given.table
     dtype = table.y.dtype
     size = len(query.data)
@@ -123,7 +127,10 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
     if H is not None:
         data_H, _ = kernels.observations(model.kernel, dtype, rows_of(data)[0], ~jnp.isnan(y))
         H = joined(data_H, H)
-    if model.lag is None and model.duration is None:
+    if order is not None:
+        times = data.times.followed_by(centres)[order]
+        events = Events(times, order, inverse_of(order), times[0])
+    elif model.lag is None and model.duration is None:
         # A time before the start keeps its place in the order.
         centres = timeline.filled(centres).where(timed, centres.map(lambda x: jnp.nan * x))
         events = interleaved(data.times, centres, ordered=asked.ordered)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
+from .._linalg.trees import joined
 from .._xla.batching import varying_like
 from ..fields import default_float, is_traced
 from ..printing import formatted
@@ -107,8 +108,7 @@ class Times:
 
     def followed_by(self, other: "Times") -> "Times":
         a, b = alike(self, other)
-        pairs = zip(a.parts, b.parts, strict=True)
-        return Times(tuple(jnp.concatenate(pair) for pair in pairs), self.dated)
+        return Times(joined(a.parts, b.parts), self.dated)
 
     def previous(self, first: "Times") -> "Times":
         """Each row's predecessor. Padding, unlike joining, keeps a split array on its devices."""

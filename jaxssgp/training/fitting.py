@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import fields, limits
 from .._xla.refusal import refusing_gradients
 from ..compiling import CodeVersion
+from ..kernels.reading import has_flat_prior
 from ..models import parameters
 from ..models.base import Model, shown
 from ..models.likelihood import log_likelihood_of
@@ -178,13 +179,14 @@ def fit(
     places = space.transforms if data.model is model else parameters.table_of(model)
     fitted = parameters.replaced(model, {places[n].position: x for n, x in solution.values.items()})
     if not fields.is_traced(solution.log_likelihood):
-        if np.asarray(solution.log_likelihood) == np.inf:
+        failed = np.isnan(np.asarray(solution.log_likelihood))
+        if failed and has_flat_prior(model.kernel) and log_likelihood_of(data) == np.inf:
             raise ValueError(
                 "The data do not determine every term that has an infinite variance, so the "
                 "likelihood has no finite limit. Two such terms may be alike, as a Constant and a "
                 "Wiener's level are, or the rows too few. Give one of them a finite variance."
             )
-        if np.isnan(np.asarray(solution.log_likelihood)):
+        if failed:
             data.model._observation_model().explain_failure(data.table)
             raise ValueError(
                 "The objective or its gradient is not finite at the starting values, so there is "

@@ -122,7 +122,7 @@ def _in_one_program(task: Task, coordinates: Coordinates, position: Position) ->
 def _pulled_back(
     task: Task, coordinates: Coordinates, position: Position, slopes: PyTree
 ) -> tuple[Scalar, Position]:
-    """The log prior, and the gradient of that plus the log likelihood, from the filter's `slopes`."""
+    """The log prior, and the gradient of the log posterior, from the filter's `slopes`."""
     objective = Objective.of(task, coordinates)
 
     def linearised(position: Position) -> tuple[Scalar, Scalar]:

@@ -81,7 +81,9 @@ def _run(
         out_of_steps=record.steps >= max_steps,
         large=xp.asarray(size > advice.SEPARATING_VARIANCE),
     )
-    value = xp.where(xp.isnan(best.value), xp.nan, best.log_likelihood).astype(observations.dtype)
+    value = xp.where(
+        xp.isnan(best.value) | (best.value == -xp.inf), xp.nan, best.log_likelihood
+    ).astype(observations.dtype)
     steps = xp.minimum(record.steps, max_steps)
     history = record.history[:max_steps]
     return Solution(

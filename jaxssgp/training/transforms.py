@@ -122,6 +122,7 @@ class Space(NamedTuple):
         for name, first in self.first_values().items():
             transform = self.transforms[name]
             value, log_slope = transform.to_natural(xp.asarray(free[name], first.dtype), xp)
+            first = xp.asarray(first)
             held = transform.held(first)
             result[name] = xp.where(held, first, value), xp.where(held, 0, log_slope)
         return result

@@ -1,6 +1,7 @@
 """Standard errors from the Hessian at the optimum."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 
 import jax
@@ -19,13 +20,13 @@ from .transforms import Free
 
 # A standard error this large in a logarithm says that the data leave the value open.
 _WIDEST_IN_LOGS = 10.0
-# In the units of a position, over which the objective is smooth.
-_STEP = 1e-3
-_STEP_IN_FLOAT32 = 1e-2
+# In the units of a position: the usual step, one for a sharp peak, and one for a noisy gradient.
+_STEPS = 2e-5, 1e-6, 5e-4
+_STEP_FOR_A_SADDLE = {4: 1e-2, 8: 1e-3}
 # Differences whose correlations are less symmetric than this are not trusted.
 _LARGEST_ASYMMETRY = 1e-7
-# The error that is left is about the square of this.
-_LARGEST_DISAGREEMENT = 1e-3
+# The error of the differences is about a third of this.
+_LARGEST_DISAGREEMENT = 1e-6
 
 
 def standard_errors(
@@ -39,20 +40,14 @@ def standard_errors(
     arguments = task, coordinates, position
     if position.dtype == np.float64 and task.table.on_host and not fields.gives_traced(arguments):
         host_task, host_coordinates, host_position = jax.device_get(arguments)
-        with np.errstate(all="ignore"):
-            near, far = (
-                _differences(task, host_coordinates, host_position, max_steps, step)
-                for step in (_STEP, 2 * _STEP)
-            )
-            # Their errors of the second order cancel.
-            hessian = (4 * near - far) / 3
-            correlation, _ = _as_correlation(np, hessian)
-            asymmetry = np.abs(correlation - correlation.T).max()
-            if asymmetry < _LARGEST_ASYMMETRY and _agree(near, far):
-                errors = _from_hessian(
-                    np, host_task, host_coordinates, host_position, hessian, 10 * asymmetry
-                )
-                return padding.to_device(errors)
+        with np.errstate(all="ignore"), code_unchanged():
+            slope = _slope_of_gradient(task, host_coordinates, host_position, max_steps)
+            for step in _STEPS:
+                hessian = np.stack([slope(x, step) for x in np.eye(len(position))])
+                asymmetry = abs((hessian - hessian.T) / np.outer(*[_scales(hessian)] * 2)).max()
+                if asymmetry < _LARGEST_ASYMMETRY and _is_smooth(hessian, slope, step):
+                    given = host_task, host_coordinates, host_position, hessian, 10 * asymmetry
+                    return padding.to_device(_from_hessian(np, *given))
     return _from_exact_hessian(
         task._replace(plan=task.plan.traced_plainly()), coordinates, position
     )
@@ -60,9 +55,10 @@ def standard_errors(
 
 def curves_down(task: Task, coordinates: Coordinates, position: Position, max_steps: int) -> bool:
     """Whether the objective plainly curves down in some direction, as it does on a saddle."""
-    step = _STEP if position.dtype == np.float64 else _STEP_IN_FLOAT32
-    with np.errstate(all="ignore"):
-        hessian = _differences(task, jax.device_get(coordinates), position, max_steps, step)
+    step = _STEP_FOR_A_SADDLE[position.dtype.itemsize]
+    with np.errstate(all="ignore"), code_unchanged():
+        slope = _slope_of_gradient(task, jax.device_get(coordinates), position, max_steps)
+        hessian = np.stack([slope(x, step) for x in np.eye(len(position))])
     if not np.isfinite(hessian).all():
         return False
     # The differences' own error shows as asymmetry.
@@ -70,22 +66,30 @@ def curves_down(task: Task, coordinates: Coordinates, position: Position, max_st
     return bool(np.linalg.eigvalsh(hessian + hessian.T)[0] < -0.1 - 2 * error)
 
 
-def _differences(
-    task: Task, coordinates: Coordinates, position: Position, max_steps: int, step: float
-) -> np.ndarray:
-    """The Hessian, by central differences of the gradient."""
+def _slope_of_gradient(
+    task: Task, coordinates: Coordinates, position: Position, max_steps: int
+) -> Callable[[np.ndarray, float], np.ndarray]:
+    """The Hessian times a direction, by central differences of the gradient with some step."""
     descents = HostDescents(task, None, 2 * len(position))
     gradient = functools.partial(descents.gradient, coordinates, max_steps)
-    moves = step * np.eye(len(position), dtype=position.dtype)
-    with code_unchanged():
-        changes = [gradient(position + x) - gradient(position - x) for x in moves]
-    return np.stack(changes) / (2 * step)
+
+    def slope(direction: np.ndarray, step: float) -> np.ndarray:
+        move = (step * direction).astype(position.dtype)
+        return (gradient(position + move) - gradient(position - move)) / (2 * step)
+
+    return slope
 
 
-def _agree(near: np.ndarray, far: np.ndarray) -> bool:
-    """Whether two Hessians are finite and alike. A curvature too slight to count may differ."""
-    scale = np.sqrt(np.abs(np.diagonal(near)) + _WIDEST_IN_LOGS**-2)
-    return bool((np.abs(near - far) < _LARGEST_DISAGREEMENT * np.outer(scale, scale)).all())
+def _scales(hessian: np.ndarray) -> np.ndarray:
+    """The square roots of the curvatures, but no less than one too slight to count."""
+    return np.sqrt(np.abs(np.diagonal(hessian)) + _WIDEST_IN_LOGS**-2)
+
+
+def _is_smooth(hessian: np.ndarray, slope: Callable[..., np.ndarray], step: float) -> bool:
+    """Whether a longer step gives the same curvature, as it does not across a sharp peak."""
+    ones = np.ones(len(hessian))
+    size = _scales(hessian) * _scales(hessian).sum()
+    return bool((abs(slope(ones, 2 * step) - ones @ hessian) < _LARGEST_DISAGREEMENT * size).all())
 
 
 @given_task
