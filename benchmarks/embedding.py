@@ -30,13 +30,9 @@ def kl_from_marginals(
 
 
 def with_jaxssgp(scale: Array, y: Array, yerr: Array, *, draws: bool = False) -> Array:
-    """3c71fc8, which this also runs on, has no `kl_divergence`."""
     posterior = ssgp.GaussianProcess(kernels.Matern32(scale), 0.0).condition(T, y, yerr)
     extra = 1e-12 * jnp.sum(posterior.sample(jax.random.key(0)) ** 2) if draws else 0
-    if hasattr(posterior, "kl_divergence"):
-        return posterior.kl_divergence() + extra
-    at = posterior.predict()
-    return kl_from_marginals(y, yerr, at.mean, at.variance, posterior.log_likelihood) + extra
+    return posterior.kl_divergence() + extra
 
 
 def with_tinygp(scale: Array, y: Array, yerr: Array) -> Array:

@@ -74,16 +74,18 @@ def four_models(ask: Callable[..., Any]) -> None:
 
 
 def wide_model(ask: Callable[..., Any]) -> None:
-    """A smooth trend and a drifting season in 27 states, on the weekly CO2 record."""
-    t, y = ssgp.datasets.co2()
-    season = kernels.Periodic(1.0, 1.2, 5.0, harmonics=5, name="season") * kernels.Matern32(100.0)
-    gp = ssgp.GaussianProcess(kernels.Matern52(5.0, 500.0) + season, 0.1, 340.0)
+    """A trend, a drifting season and a residual in 27 states, on 1,700 weeks of CO2."""
+    t, y = (column[:1700] for column in ssgp.datasets.co2())
+    season = kernels.Periodic(1.0, 1.5, 5.0, harmonics=5, name="season") * kernels.Matern32(100.0)
+    trend = kernels.Matern32(50.0, 2500.0, name="trend")
+    residual = kernels.Matern12(1.0, 0.5, name="residual")
+    gp = ssgp.GaussianProcess(trend + season + residual, 0.1, 340.0)
     _, posterior, ahead = every_question(
         ask, "", gp, t, y, fixed=["season.period", "matern32.variance"]
     )
     ask(
         "components",
-        lambda: [posterior.predict(ahead, component=i) for i in (0, 1)],
+        lambda: [posterior.predict(ahead, component=i) for i in range(3)],
         lambda x: x[1].variance,
     )
     ask("leave-one-out", posterior.leave_one_out, lambda x: x.variance)

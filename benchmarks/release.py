@@ -1,4 +1,4 @@
-"""This code beside the last release, which it takes from the repository's history."""
+"""Warm calls beside those of the last release, which it takes from the repository's history."""
 
 import contextlib
 import functools
@@ -19,7 +19,7 @@ import jaxssgp as ssgp
 from jaxssgp.online import RecursiveMLE, Stream
 
 from . import contenders
-from .timing import heading, in_new_process, row, series, timed
+from .timing import heading, row, series, timed
 
 RELEASE = "69ba0e3"
 Run = list[float]
@@ -104,15 +104,6 @@ def compare(folders: tuple[str, str]) -> None:
         for task in tasks:
             turns = [[ask(worker, *task) for worker in (now, then)] for _ in range(15)]
             report(", ".join(task), turns)
-    for name, count in ("Matérn-3/2", 2), ("the demo's model", 1):
-        job = functools.partial(in_new_process, "benchmarks.jobs", "first_answer", name)
-        turns = [[job(folder=folder) for folder in folders] for _ in range(count)]
-        report(f"seconds to the first fit and prediction, {name}", turns)
-    notebooks = [in_new_process("benchmarks.notebook", folder=folder) for folder in folders]
-    for question in notebooks[0]:
-        report(f"processor seconds, a notebook's {question}", [[x[question] for x in notebooks]])
-    totals = [[sum(run[0] for run in x.values()), 0] for x in notebooks]
-    report("processor seconds, that whole notebook", [totals])
 
 
 @contextlib.contextmanager

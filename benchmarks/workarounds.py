@@ -29,7 +29,6 @@ TASKS = {
     "computed_once": ("run", "Matérn-5/2", "particles"),
     "polynomial_cos_sin": ("run", "four SHOs", "value"),
     "odd_lengths": ("run", "Matérn-5/2", "parallel gradient"),
-    "scan_as_one_loop": ("first call", "Matérn-3/2", "covariance"),
     "late_platform_choice": ("first call", "Matérn-3/2", "value"),
     "packed_carry": ("launches", "Matérn-3/2", "gradient"),
     "computed_apart": ("compiling for a GPU", "Matérn-5/2", "gradient"),
@@ -51,10 +50,7 @@ def task_call(model: str, work: str) -> functools.partial:
         return functools.partial(estimate, jax.random.key(0))
     if work == "fit":
         gp = GaussianProcess(kernels.Matern32(1.0), 0.1)
-        return functools.partial(fit, gp, *series(1000), progress=False)
-    if work == "covariance":
-        posterior = GaussianProcess(kernels.Matern32(1.0), 0.1).condition(*series(2**18))
-        return functools.partial(posterior.covariance, np.arange(10.0))
+        return functools.partial(fit, gp, *series(200_000), progress=False)
     if work == "weighted value":
         (t, y), kernel = series(2**18), kernels.Weighted(kernels.Matern32(1.0), "x")
         weighted = jax.jit(lambda gp: gp.log_likelihood(t, y, inputs={"x": np.cos(t)}))

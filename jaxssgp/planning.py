@@ -20,7 +20,8 @@ class Structure(NamedTuple):
     transition_work: int
     """How costly the transitions are; see `KernelHooks._transition_work`."""
     terms: int
-    gaussian: bool
+    passes: int
+    """About how many passes of the smoother its approximation takes; 0 for Gaussian noise."""
     parallel: bool | None
     """Which solver the user chose, if any."""
     mesh: Mesh | None
@@ -36,6 +37,10 @@ class Structure(NamedTuple):
     other state has a start."""
     separable_columns: tuple[ColumnSpec, ...] | None
     """The columns that are read, if the kernel is one of inputs times one of time."""
+
+    @property
+    def gaussian(self) -> bool:
+        return not self.passes
 
 
 class Request(NamedTuple):

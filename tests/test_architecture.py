@@ -63,6 +63,20 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(imports).static_order()) == set(imports)
 
 
+def test_only_the_dispatcher_knows_the_tuned_paths():
+    words = re.compile(r"(?<!np\.)\b(tile[sd]?|lanes?|panels?|even grids?)\b", re.IGNORECASE)
+    for path in ROOT.rglob("*.py"):
+        if path.parent.name not in ("fast", "plot") and path.name != "dispatch.py":
+            assert not [x for x in files_imported_by(path) if x.parent.name == "fast"], path
+            assert not words.search(path.read_text(encoding="utf-8")), path
+
+
+def test_the_filter_knows_no_kernel():
+    for path in (ROOT / "kalman").glob("*.py"):
+        sources = {x.relative_to(ROOT).parts[0] for x in files_imported_by(path)}
+        assert sources <= {"kalman", "_linalg", "_xla", "compiling.py"}, path
+
+
 def test_only_one_module_touches_experimental_jax():
     sources = {
         path.name: path.read_text(encoding="utf-8")

@@ -1,29 +1,23 @@
 """Matrix products at full precision, which a GPU's TF32 would otherwise cut to ten bits."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 # Up to this length, a broadcast and a sum beat the call to a matrix-product library.
 _LONGEST_SUMMED = 8
 
 
-def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The same function, in which `@` is `matmul`."""
-
-    @functools.wraps(function)
-    def precise(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments, **options)
-
-    return precise
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Inside it, or in a function that it decorates, `@` is `matmul`."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -34,6 +34,7 @@ Result = TypeVar("Result")
 # A native function cannot call a library, and XLA hands reductions of this size to one.
 _LARGEST_REDUCTION = 4096
 _LONGEST_INLINE = 512
+_WIDEST_INLINE_MATRIX = 5
 _MAY_IGNORE_OPERANDS = tuple(map(int, metadata.version("jaxlib").split(".")[:2])) >= (0, 12)
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _INLINE = """
@@ -62,14 +63,16 @@ def _shape(variable: object) -> tuple[int, ...]:
 
 
 def _is_inline_unless_batched(equation: JaxprEqn) -> bool:
-    """An inner product of short vectors, or a write at one index of a small array."""
+    """A product of small arrays, or a write at one index of a small array."""
     name = equation.primitive.name
     operands = [_shape(x) for x in equation.invars]
     if any(math.prod(operand) > _LONGEST_INLINE for operand in operands):
         return False
     if name == "scatter":
         return math.prod(operands[1]) == 1
-    return name == "dot_general" and all(len(operand) <= 1 for operand in operands)
+    with_vector = any(sum(axis > 1 for axis in operand) <= 1 for operand in operands)
+    small = all(axis <= _WIDEST_INLINE_MATRIX for operand in operands for axis in operand)
+    return name == "dot_general" and max(map(len, operands)) <= 2 and (with_vector or small)
 
 
 def _largest_reduction(jaxpr: Jaxpr) -> float:

@@ -7,7 +7,6 @@ WORKAROUNDS = {
     "computed_once": "XLA copies a cheap formula into each of its users; jax 0.10 and 0.12",
     "polynomial_cos_sin": "XLA's cos and sin do not vectorise; jax 0.10 and 0.12",
     "odd_lengths": "arrays of a round length evict one another from the cache; any version",
-    "scan_as_one_loop": "lax.associative_scan compiles its rule 2·log₂ n times; any version",
     "late_platform_choice": "lax.platform_dependent traces every branch; any version",
     "packed_carry": "each array that a loop carries costs a GPU a launch a step; any version",
     "computed_apart": "a GPU compiles a formula again for each field of a stack; any version",

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,6 +49,7 @@ class Approximation(eqx.Module):
     """Sites that depend on the posterior, which depends on the sites."""
 
     max_steps: eqx.AbstractVar[int]
+    _typical_passes: ClassVar[int] = 10
 
     def __check_init__(self) -> None:
         fields.check_count("max_steps", self.max_steps, 1)

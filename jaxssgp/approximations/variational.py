@@ -1,7 +1,7 @@
 """The Gaussian that maximises the evidence lower bound (Khan and Lin, 2017; Chang et al., 2020)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,6 +53,7 @@ class Variational(Approximation):
     """
 
     max_steps: int = eqx.field(static=True, default=1000, kw_only=True)
+    _typical_passes: ClassVar[int] = 30
 
     def _sites(self, problem: Problem, point: Moments) -> Sites:
         mean, variance = point

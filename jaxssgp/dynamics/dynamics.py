@@ -117,10 +117,16 @@ class Dynamics:
         T, inverse = self._matrices(lambda subsystem: subsystem.basis())
         return T, inverse
 
+    def to_textbook(self, mean: Vector, covariance: Square) -> tuple[Vector, Square]:
+        return _transformed(self.basis()[0], mean, covariance)
+
     def from_textbook(self, mean: Vector, covariance: Square) -> tuple[Vector, Square]:
-        _, inverse = self.basis()
-        covariance = matmul(matmul(inverse, covariance), inverse.T)
-        return matmul(inverse, mean), 0.5 * (covariance + covariance.T)
+        return _transformed(self.basis()[1], mean, covariance)
+
+
+def _transformed(T: Square, mean: Vector, covariance: Square) -> tuple[Vector, Square]:
+    covariance = matmul(matmul(T, covariance), T.T)
+    return matmul(T, mean), 0.5 * (covariance + covariance.T)
 
 
 def _assembled(stacks: PyTree, blocks: PyTree) -> Float[Array, "*n d d"]:

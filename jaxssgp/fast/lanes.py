@@ -53,7 +53,9 @@ class InLanes(Runner):
             boundaries = self._boundaries(axis, system, chunks, backward=True)
 
             def one_group(group: tuple[_Boundaries, Rows]) -> PyTree:
-                first, totals, outputs = self._both_ways(visit, system, group[0], swapped(group[1]))
+                first, totals, outputs, _ = self._both_ways(
+                    visit, system, group[0], swapped(group[1])
+                )
                 return at(first, 0), totals, _in_order(outputs)
 
             groups = folded((boundaries, swapped(chunks)), lanes.groups, -1)

@@ -12,7 +12,7 @@ from .blocks import BLOCKS
 from .passes import BackwardPass, ForwardPass, Passes
 from .plan import Path
 from .sizes import Sizes
-from .steps import Message
+from .steps import Belief, Message
 from .system import Rows, System
 
 ROWS = Passes(
@@ -34,6 +34,8 @@ class Backward(NamedTuple):
     """From all the rows, at the start."""
     totals: PyTree
     outputs: PyTree
+    last: Belief | None = None
+    """The state after the last row, if the runner has it at hand."""
 
 
 @dataclasses.dataclass(frozen=True)

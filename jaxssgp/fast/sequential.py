@@ -50,7 +50,7 @@ class InOrder(Runner):
                 after, kept = visit.forward(system, state, rows)
                 return after, (None, visit.to_store(kept))
 
-            return masked_scan(chunk, state, rows, unpadded)[1]
+            return masked_scan(chunk, state, rows, unpadded)
 
         def backward(system: System, message: Message, items: PyTree, unpadded: PyTree) -> PyTree:
             def chunk(later: Message, item: PyTree) -> tuple[Message, PyTree]:
@@ -62,14 +62,14 @@ class InOrder(Runner):
             return masked_scan(chunk, message, items, unpadded, reverse=True)
 
         if several:
-            starts, kept = native_call(forward, system, state, rows, chunks.unpadded)
+            last, (starts, kept) = native_call(forward, system, state, rows, chunks.unpadded)
         else:
-            starts, kept = at(state, None), None
+            last, starts, kept = None, at(state, None), None
         items = starts, kept, rows
         message, (totals, outputs) = native_call(
             backward, system, Message.empty(state), items, chunks.unpadded
         )
-        return Backward(message, summed(totals), unfolded(outputs, length))
+        return Backward(message, summed(totals), unfolded(outputs, length), last)
 
 
 def _in_chunks(rows: Rows, longest: int, *, exactly: bool = False) -> Rows:

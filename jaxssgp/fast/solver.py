@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -56,11 +57,13 @@ class TunedSolver:
         sound = bool(self.path.block) or system.is_sound(rows)
         system, rows = for_blocks(system, rows) if self.path.block else (system, rows)
         runner = self._runner
-        _, value, outputs = runner.backward(runner.passes.marginals, system.refining(), rows)
+        _, value, outputs, last = runner.backward(runner.passes.marginals, system.refining(), rows)
+        last = last or jax.tree.map(lambda x: jnp.nan * x, system.initial)
+        last = system.dynamics.from_tiles(last)
         zeros = jnp.zeros_like(problem.y)
         noise = system.observations(rows).noise
         none = zeros, zeros, zeros[0], zeros[0], jnp.zeros((), jnp.int32)
-        found = Marginals(problem.y, noise, *at(outputs, slice(len(zeros))), *none)
+        found = Marginals(problem.y, noise, *at(outputs, slice(len(zeros))), *none, last)
         return self._checked(value, problem, sound & _is_accurate(found)), found
 
     def _checked(self, value: Scalar, problem: Problem, sound: Array | bool = True) -> Scalar:

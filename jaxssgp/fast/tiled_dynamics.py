@@ -164,6 +164,12 @@ class TiledDynamics(eqx.Module):
         order = interleaved(self.groups)
         return Belief.split(m[order], P[order][:, order], self.partition)
 
+    def from_tiles(self, belief: Belief) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The inverse of `in_tiles`."""
+        order = np.argsort(interleaved(self.groups))
+        m, P = belief.dense()
+        return m[order], P[order][:, order]
+
     def _evaluate(
         self, formula: Callable[[Subsystem], tuple[Small, ...]]
     ) -> list[tuple[Small, ...]]:

@@ -63,7 +63,7 @@ def _backward_row(x: States, row: PyTree) -> PyTree:
     return product(A.T, x), output
 
 
-@full_precision
+@full_precision()
 def sweep(
     driver: Driver,
     series: Series,

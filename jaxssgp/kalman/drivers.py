@@ -191,7 +191,7 @@ def _shapes_of_outputs(step: Step, structure: Any, shapes: tuple[tuple[int, ...]
 
 
 @compiled(lambda *_: ())
-@full_precision
+@full_precision()
 def _one_chunk(
     count: Array,
     rows: PyTree,

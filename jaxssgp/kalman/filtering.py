@@ -51,7 +51,7 @@ def _precisions(found: Forward, variance: PerRow) -> PerRow:
     )
 
 
-@full_precision
+@full_precision()
 def filter(driver: Driver, series: Series, T: Float[Array, "e d"]) -> Filtered:
     """The filter's view of each row, and of the state Tx."""
     xp = namespace(series.y)
@@ -67,7 +67,7 @@ def filter(driver: Driver, series: Series, T: Float[Array, "e d"]) -> Filtered:
     return Filtered(found.log_likelihood, predicted, filtered, precision, states)
 
 
-@full_precision
+@full_precision()
 def gains(driver: Driver, series: Series, *, with_floor: bool = False) -> Gains:
     """The covariance recursion's results. Of y, only which rows are missing counts."""
     xp = namespace(series.y)

@@ -15,12 +15,12 @@ from .series import Series
 from .steps import Message, Scalar, errors
 
 
-@full_precision
+@full_precision()
 def value(driver: Driver, series: Series) -> Scalar:
     return passes.forward(driver, passes.set_up(series)).log_likelihood
 
 
-@full_precision
+@full_precision()
 def value_and_gradient(driver: Driver, series: Series) -> tuple[Scalar, Series]:
     """The gradient has the series' own form, with None for what is not a real number.
 

@@ -77,7 +77,7 @@ def _one_for_each_row(series: Series, keys: PRNGKeyArray) -> Columns:
     return _normals(series, keys, namespace(series.dt).arange(len(series.y)), for_state=False)[:, 0]
 
 
-@full_precision
+@full_precision()
 def prior_paths(driver: Driver, series: Series, keys: PRNGKeyArray) -> Columns:
     """A column for each key."""
     xp = namespace(series.dt)
@@ -105,8 +105,13 @@ class Sampler(NamedTuple):
     centre: PerRow | None = None
     """Then the posterior mean. The gains are of a series in which those rows are very noisy."""
 
+    @property
+    def sweeps(self) -> int:
+        """How often a draw goes forward and back."""
+        return 1 if self.widens is None else _GIBBS_SWEEPS
 
-@full_precision
+
+@full_precision()
 def sampler(driver: Driver, series: Series, *, may_widen: bool) -> Sampler:
     xp = namespace(series.y)
     widens = centre = None
@@ -124,7 +129,7 @@ def sampler(driver: Driver, series: Series, *, may_widen: bool) -> Sampler:
     return Sampler(series, gains, found.setup.start, *given)
 
 
-@full_precision
+@full_precision()
 def posterior_paths(driver: Driver, sampler: Sampler, keys: PRNGKeyArray) -> Columns:
     """A column for each key. A row whose variance is infinite gets NaN."""
     xp = namespace(sampler.series.y)

@@ -91,9 +91,13 @@ def observations(y: PerRow, noise: PerRow, known_below: PerRow) -> Observation:
 
 
 def variance_seen(H: Float[Array, "*n d"], P: Square) -> Float[Array, "*n"]:
-    """(Σ |Hᵢ|σᵢ)², which bounds HPHᵀ and the terms that it is a sum of."""
+    """The size of HPHᵀ and of the terms that it is a sum of.
+
+    Rows that differ in H can combine the terms in any way, and get the bound (Σ |Hᵢ|σᵢ)².
+    """
     xp = namespace(H, P)
-    return (abs(H) @ xp.sqrt(abs(xp.diagonal(P)))) ** 2
+    variances = abs(xp.diagonal(P))
+    return H**2 @ variances if H.size == len(P) else (abs(H) @ xp.sqrt(variances)) ** 2
 
 
 def exact_threshold(

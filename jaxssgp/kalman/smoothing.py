@@ -12,7 +12,7 @@ from .drivers import Driver
 from .passes import Chunk, Forward
 from .series import Series, Squares, observations
 from .start import Estimate
-from .steps import Message, Observation, PerRow, Scalar, Square
+from .steps import Message, Observation, PerRow, Scalar, Square, Vector
 
 Moments = tuple[PerRow, PerRow]
 """A mean and a variance for each row."""
@@ -41,6 +41,8 @@ class Marginals(NamedTuple):
     log_determinant: Scalar
     negatives: Int[Array, ""]
     """As in `start.Solution`."""
+    last: tuple[Vector, Square]
+    """The state's mean and covariance after the last row; not finite if they are not known."""
 
     @property
     def seen(self) -> Bool[Array, " n"]:
@@ -118,7 +120,7 @@ def _later_terms(chunk: Chunk, later: Message) -> tuple[Float[Array, "n k"], Per
     return (c @ later.r)[:, 0], (c @ later.N @ c.mT)[:, 0, 0]
 
 
-@full_precision
+@full_precision()
 def marginals(driver: Driver, series: Series) -> tuple[Scalar, Marginals]:
     """The log likelihood, and the marginals of Hx."""
     xp = namespace(series.y)
@@ -135,7 +137,9 @@ def marginals(driver: Driver, series: Series) -> tuple[Scalar, Marginals]:
     left_out = estimate.spread((mean + shift) / (1 + reduction * precision)[:, None])
     spreads = (xp.where(undetermined(found), xp.inf, x) for x in (spread, left_out))
     each = series.y, noise, mean[:, 0], variance, precision, shift[:, 0], reduction, *spreads
-    return found.log_likelihood, Marginals(*each, *scalars)
+    return found.log_likelihood, Marginals(
+        *each, *scalars, _last(found, xp.eye(len(series.mean), dtype=mean.dtype))
+    )
 
 
 def moments_of_states(
@@ -164,7 +168,7 @@ def _with_infinities(P: Array, open: Bool[Array, "*n d"]) -> Array:
     return xp.where(either, xp.where(diagonal, xp.inf, xp.nan), P)
 
 
-@full_precision
+@full_precision()
 def states(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scalar, PyTree]:
     """The log likelihood; and the moments of Tx at each row, from m + Pr and P − PNP."""
     found = passes.forward(driver, passes.set_up(series, smooths=True))
@@ -178,22 +182,25 @@ def states(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scal
     return found.log_likelihood, driver.joined(moments, len(series.y))
 
 
-@full_precision
+@full_precision()
 def last_state(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scalar, PyTree]:
     """The same at the last row, which needs no backward pass."""
     found = passes.forward(driver, passes.set_up(series, smooths=True))
-    moments = moments_of_states(found.solution.estimate, *at(found.last, None), T)
-    return found.log_likelihood, at(moments, 0)
+    return found.log_likelihood, _last(found, T)
 
 
-@full_precision
+def _last(found: Forward, T: Float[Array, "e d"]) -> tuple[Array, Array]:
+    return at(moments_of_states(found.solution.estimate, *at(found.last, None), T), 0)
+
+
+@full_precision()
 def _carry_row(product: Square, row: PyTree) -> tuple[Square, Square]:
     (F,), (fresh,) = row
     product = F @ product + fresh
     return product, product
 
 
-@full_precision
+@full_precision()
 def joint_covariance(driver: Driver, series: Series, chosen: Int[Array, " m"]) -> Array:
     """The smoothed covariance of Hx between some missing rows, which are given in order.
 

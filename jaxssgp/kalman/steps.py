@@ -18,6 +18,7 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
 Square = Float[Array, "d d"]
 PerRow = Float[Array, " n"]
+_LARGEST_GAIN = 100
 
 
 class Belief(NamedTuple):
@@ -100,7 +101,7 @@ def predict_backward(message: Message, A: Square) -> Message:
     return Message(A.T @ r, A.T @ N @ A)
 
 
-@full_precision
+@full_precision()
 def filter_row(
     belief: Belief, row: tuple[Square, Square, Vector, Observation]
 ) -> tuple[Belief, tuple[Belief, Innovation]]:
@@ -110,7 +111,7 @@ def filter_row(
     return filtered, (filtered, innovation)
 
 
-@full_precision
+@full_precision()
 def smooth_row(
     later: Message, row: tuple[Square, Vector, Observation, Innovation]
 ) -> tuple[Message, tuple[Message, Message]]:
@@ -123,7 +124,8 @@ def smooth_row(
 def _restored(X: Square, a: Vector, b: Vector, target: Vector) -> Square:
     """X, made symmetric and corrected along b so that Xa = target, where aᵀb is near 1."""
     X = (X + X.T) / 2
-    error = X @ a - target
+    # If aᵀb is itself a sum that cancels, the correction would only magnify the rounding of Xa.
+    error = jnp.where(abs(a) @ abs(b) < _LARGEST_GAIN, X @ a - target, 0)
     error = error - b * (a @ error) / 2
     return X - jnp.outer(b, error) - jnp.outer(error, b)
 

@@ -61,7 +61,7 @@ def _covariance(kernel: KernelHooks, first: Row, second: Row, start: Times) -> A
     return fields.nan_unless(matrix, fields.all_allowed(kernel) & is_proper(kernel))
 
 
-@full_precision
+@full_precision()
 def prior_covariance(
     kernel: KernelHooks,
     dynamics: Dynamics,

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -164,10 +164,12 @@ Own = TypeVar("Own", bound=Model)
 class ObservationModel(abc.ABC, Generic[Own]):
     """How a model's y depends on its process: all that differs between the two models."""
 
-    is_gaussian: ClassVar[bool]
-
     def __init__(self, model: Own) -> None:
         self.model = model
+
+    def passes(self) -> int:
+        """About how many passes of the smoother its approximation takes, if it has one."""
+        return 0
 
     @abc.abstractmethod
     def column_specs(self) -> list[ColumnSpec]:

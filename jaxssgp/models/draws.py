@@ -4,6 +4,7 @@ Each draw has a key of its own, so it is the same however many are asked for. Co
 made a fixed number at a time, so that any number of them share one program.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import fields, limits
-from .._linalg.trees import namespace, unfolded
+from .._linalg.trees import at, namespace, unfolded
 from ..compiling import compiled
 from ..dynamics.process import Problem, series_of
 from ..dynamics.subsystems import uses_in
@@ -22,7 +23,7 @@ from ..kalman import sampling
 from ..kalman.drivers import COLUMNS_AT_ONCE
 from ..kalman.sampling import Sampler
 from ..kernels.reading import at_sites, is_proper, refuse_flat_prior
-from ..series import Table, padding
+from ..series import Table, lengths, padding
 from ..solvers.dispatch import Plan, dispatch
 from ..solvers.plain import PlainSolver
 from . import reading
@@ -35,8 +36,10 @@ from .structure import process_column_specs, structure_of, uses_of
 Draws = Float[Array, "count n"]
 
 
-_NUMBERS_AT_ONCE = 2**22
-_MANY_DRAWS = 1024
+_ROWS_AT_ONCE = 2**20
+"""Over all the draws of a batch."""
+_MANY_SWEEPS = 2**13
+"""So many, over all the draws, repay a program of their own."""
 
 
 class _Prepared(NamedTuple):
@@ -49,6 +52,11 @@ class _Prepared(NamedTuple):
     mean: Float[Array, " m"]
     """NaN if the model is not valid."""
     known: Bool[Array, " m"]
+
+    @property
+    def rows(self) -> int:
+        series = self.source.series if isinstance(self.source, Sampler) else self.source
+        return len(series.y)
 
 
 def sample_prior(
@@ -130,14 +138,21 @@ def _in_batches(
 ) -> Array:
     """Draws of the process, or of y at the rows `noisy`."""
     count = math.prod(shape)
-    size = COLUMNS_AT_ONCE * (1 if count <= _MANY_DRAWS else 16)
-    size = size if size * len(prepared.places) <= _NUMBERS_AT_ONCE else min(max(count, 1), 8)
     traced = fields.gives_traced(prepared, key)
-    size = max(min(count, size), 1) if traced else size
-    given = jax.tree.map(np.asarray, prepared) if plan.on_host else prepared
+    if plan.on_host:
+        # A query has as much padding as the data have rows, and each draw would pay for it.
+        rows = lengths.standard_length(length, lengths.FINE)
+        source, *each = jax.tree.map(np.asarray, prepared)
+        prepared = _Prepared(source, *at(each, slice(rows)))
+        noisy = noisy and noisy.as_given(rows)
+    most = max(_ROWS_AT_ONCE // prepared.rows, 1)
+    size = COLUMNS_AT_ONCE if most >= COLUMNS_AT_ONCE else max(min(count, 8), 1)
+    sweeps = prepared.source.sweeps if isinstance(prepared.source, Sampler) else 1
+    if traced or count * sweeps >= _MANY_SWEEPS:
+        plan, size = dataclasses.replace(plan, host_dtype=None), max(min(count, most), 1)
 
     def batch(first: Array) -> Draws:
-        draws = _paths(given, key, first, plan=plan, count=size)
+        draws = _paths(prepared, key, first, plan=plan, count=size)
         return draws if noisy is None else _observed(model, noisy, key, first, draws)
 
     firsts = np.arange(0, max(count, 1), size, dtype=np.uint32)

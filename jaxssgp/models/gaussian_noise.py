@@ -1,7 +1,7 @@
 """Observations that are the process plus Gaussian noise, for which inference is exact."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -54,6 +54,10 @@ def _score(solver: Solver, problem: Problem) -> Scalar:
     return solver.log_likelihood(problem)
 
 
+def _value(solver: PlainSolver, series: Series) -> tuple[Scalar, None]:
+    return likelihood.value(solver.driver, series), None
+
+
 def value_and_gradient(solver: PlainSolver, series: Series) -> tuple[Scalar, Series]:
     return likelihood.value_and_gradient(solver.driver, series)
 
@@ -70,8 +74,6 @@ def _marginals(solver: Solver, problem: Problem) -> tuple[Scalar, Marginals]:
 
 
 class GaussianNoise(ObservationModel[Any]):
-    is_gaussian: ClassVar[bool] = True
-
     def column_specs(self) -> list[ColumnSpec]:
         return rowvalues.column_specs_of(self.model.noise_variance, role="a variance")
 
@@ -109,8 +111,7 @@ class GaussianNoise(ObservationModel[Any]):
 
     def on_host(self, table: Table, plan: Plan, *, slopes: bool) -> tuple[Scalar, Series | None]:
         series, evaluated = problem_of(plan, self.model, table)
-        found = dispatch(plan, value_and_gradient if slopes else _score, series)
-        value, gradient = found if slopes else (found, None)
+        value, gradient = dispatch(plan, value_and_gradient if slopes else _value, series)
         return fields.nan_unless(value, evaluated.valid), gradient
 
     def linearised(self, evaluated: ModelAtRows, slopes: Series) -> Scalar:

@@ -1,5 +1,6 @@
 """The log likelihood of a table, for either model."""
 
+import functools
 from typing import cast
 
 from .. import fields
@@ -16,9 +17,8 @@ from .structure import uses_of
 
 def log_likelihood_of(data: Data) -> Scalar:
     request, plans = data.plans("likelihood", PASSES_FOR_A_VALUE)
-    return first_accurate(
-        request, plans, lambda plan: _staged(data.model, data.table, plan=plan), PASSES_FOR_A_VALUE
-    )
+    run = functools.partial(_staged, data.model, data.table)
+    return first_accurate(request, plans, run, PASSES_FOR_A_VALUE)
 
 
 def log_likelihood(model: Model, data: Table | OrderedTable, *, plan: Plan) -> Scalar:

@@ -11,10 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import fields
 from .._linalg.trees import at, joined
 from ..dynamics.process import Problem, to_textbook
+from ..kalman.smoothing import Marginals
+from ..kalman.steps import Square, Vector
 from ..kernels import reading as kernels
 from ..planning import Job, Request
 from ..rowvalues import rows_of
 from ..series import Table, Times, lengths
+from ..series.columns import stays_on_device
 from ..series.table import in_time_order, inverse_of, never_empty
 from ..series.windows import Events, events_of, interleaved, margin
 from ..solvers.dispatch import Plan
@@ -23,6 +26,8 @@ from .base import Model
 from .conditioned import Conditioned, uses_given
 from .evaluation import mean_at, observation_times, observations_at, process_along
 from .stages import first_stage
+from .structure import structure_of
+from .timeline import Timeline
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +53,8 @@ class Query(NamedTuple):
     """Empty. Its length is how many of the data's rows to merge, which hold all but padding."""
     order: Int[np.ndarray, " n+m"] | None = None
     """What sorts those rows followed by the asked ones, if the host has found it."""
+    first: tuple[Vector, Square] | None = None
+    """The state at the first row, in private coordinates, if the earlier rows are left out."""
 
 
 class Asked(NamedTuple):
@@ -77,7 +84,7 @@ def query_of(
     model: Model, given: Conditioned, length: int, asked: Table, question: Question
 ) -> Query:
     """`length` is that of the data, without their padding."""
-    slots = reading.slots_for(model, asked)
+    slots = reading.slots_for(model, asked) if len(asked) else 0
     reading.check_slots(model, slots + given.table.slots)
     asked = never_empty(
         in_time_order(asked.with_blanks_for(given.table.inputs).replace(slots=slots))
@@ -93,6 +100,38 @@ def query_of(
         if model.lag is None and model.duration is None and not table.times.on_device:
             order = table.times.map(np.asarray).followed_by(asked.times).ordering()
     return Query(given, asked, question, np.zeros((size, 0), bool), order)
+
+
+def forecast_of(
+    model: Model, given: Conditioned, length: int, asked: Table, question: Question
+) -> Query | None:
+    """A query from the last state, if the data are long and the rows come after them."""
+    shifted = model.lag is not None or model.duration is not None
+    if shifted or structure_of(model).has_sites or not is_slow(model, length):
+        return None
+    if not reading.can_pad(asked, (model, given)) or any(
+        map(stays_on_device, jax.tree.leaves(given))
+    ):
+        return None
+    table, marginals = jax.tree.map(np.asarray, (given.table, given.marginals))
+    end = table.part(np.flatnonzero(np.isfinite(table.times.value))[-1:])
+    if not len(end) or not np.isfinite(marginals.last[1]).all() or np.isnan(given.log_likelihood):
+        return None
+    if not (asked.times - end.times >= 0).all():
+        return None
+    blank = np.full(1, np.nan, table.y.dtype)
+    short = given._replace(
+        table=end,
+        timeline=Timeline(end.times, end.times[0]),
+        known=None,
+        marginals=Marginals(blank, np.zeros_like(blank), *[None] * (len(marginals) - 2)),  # pyright: ignore
+    )
+    return query_of(model, short, 1, asked, question)._replace(first=marginals.last)
+
+
+def is_slow(model: Model, length: int) -> bool:
+    """Whether a pass over so many rows takes longer than compiling a way around it."""
+    return length * (structure_of(model).state_dim ** 2 + 64) >= 2**22
 
 
 def plans_of(
@@ -111,7 +150,7 @@ def uses_in_query(model: Model, query: Query, *_: object) -> Any:
 
 @first_stage(uses_in_query)
 def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
-    given, asked, question, _, order = query
+    given, asked, question, _, order, first = query
     table = given.table
     dtype = table.y.dtype
     size = len(query.data)
@@ -143,6 +182,9 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
     windows = fields.cast(events.windows, dtype)
     H = at(H, events.source)
     process = process_along(model, dtype, timeline, H, windows, unpadded, question.derivative)
+    if first is not None:
+        initial = process.dynamics.to_textbook(*first)
+        process = dataclasses.replace(process, initial=initial, flat=None)
     extra = (0, len(asked))
     y = events.spread(jnp.pad(y, extra, constant_values=np.nan))
     problem = process.observed(y, 0.0, jnp.pad(noise, extra)[events.source])

@@ -24,7 +24,7 @@ from . import reading
 from .base import Model
 from .conditioned import Conditioned
 from .evaluation import observation_times
-from .merging import Query, Question, merged, plans_of, query_of, uses_in_query
+from .merging import Query, Question, forecast_of, merged, plans_of, query_of, uses_in_query
 from .results import Prediction, State
 from .stages import both_stages
 from .structure import structure_of, uses_of
@@ -37,8 +37,8 @@ def predict(
     """`length` is that of the data, without their padding."""
 
     def in_one_pass(part: Table) -> Prediction:
-        query = query_of(model, given, length, part, question)
-        request, plans = plans_of(model, query, "marginals", length + len(part))
+        query, rows = _shortest_query(model, given, length, part, question)
+        request, plans = plans_of(model, query, "marginals", rows)
         _, found = first_accurate(request, plans, lambda plan: _predict(model, query, plan=plan))
         return padding.trimmed(found, len(part))
 
@@ -52,6 +52,15 @@ def predict(
     groups = disjoint_groups(centres.map(np.asarray), durations)
     parts = [in_one_pass(asked.part(rows)) for rows in groups]
     return padding.gathered(parts, np.argsort(np.concatenate(groups)))
+
+
+def _shortest_query(
+    model: Model, given: Conditioned, length: int, asked: Table, question: Question
+) -> tuple[Query, int]:
+    """The query, and how many rows the filter meets in it."""
+    if forecast := forecast_of(model, given, length, asked, question):
+        return forecast, len(asked)
+    return query_of(model, given, length, asked, question), length + len(asked)
 
 
 def _starts_at_a_query(given: Conditioned) -> bool:
@@ -81,8 +90,8 @@ def _predict(model: Model, query: Query, *, plan: Plan) -> tuple[Scalar, Predict
 def covariance(
     model: Model, given: Conditioned, length: int, asked: Table, question: Question
 ) -> Array:
-    query = query_of(model, given, length, asked, question)
-    _, (plan,) = plans_of(model, query, "other", length + len(asked))
+    query, rows = _shortest_query(model, given, length, asked, question)
+    _, (plan,) = plans_of(model, query, "other", rows)
     # The matrix grows with the square of any padding, which only the host can cut off for free.
     count = len(asked) if plan.on_host else reading.rows_in_a_matrix(model, query.asked, len(asked))
     matrix = _covariance(model, query, plan=plan, count=max(count, 1))

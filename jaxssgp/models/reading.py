@@ -78,7 +78,7 @@ def plans_for(
         form: whatever else makes it a program of its own.
     """
     structure = structure_of(model)
-    structure = structure._replace(gaussian=True) if exact else structure
+    structure = structure._replace(passes=0) if exact else structure
     leaves, tree = jax.tree.flatten(model)
     arrays = [*jax.tree.leaves((table, others)), *leaves]
     if rows is None:

@@ -57,7 +57,7 @@ def _describe(model: Model) -> Structure:
         largest_subsystem=kernel._largest_subsystem(),
         transition_work=transition_work_of(kernel),
         terms=len(kernel._terms()),
-        gaussian=observation_model.is_gaussian,
+        passes=observation_model.passes(),
         parallel=None if model.solver is None else isinstance(model.solver, Parallel),
         mesh=mesh_of(model.solver),
         has_start=own_start or not kernel.stationary,

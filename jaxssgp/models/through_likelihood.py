@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,8 @@ from .structure import uses_of
 
 
 class ThroughLikelihood(ObservationModel[Any]):
-    is_gaussian: ClassVar[bool] = False
+    def passes(self) -> int:
+        return self.model.method._typical_passes
 
     def column_specs(self) -> list[ColumnSpec]:
         return rowwise.column_specs_of(self.model.likelihood)

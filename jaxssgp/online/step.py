@@ -88,7 +88,7 @@ def observe(
     return StepResult(state, mean + predicted, variance + 0 * mean, density)
 
 
-@full_precision
+@full_precision()
 def _filtered(
     model: GaussianProcess, dynamics: Dynamics, state: Belief, point: StreamRow, H: Array | None
 ) -> StepResult:

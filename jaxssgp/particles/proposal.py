@@ -109,7 +109,7 @@ def _laplace_guide(solver: Solver, problem: Problem) -> tuple[Sites, Float[Array
     return Sites(centre, fitted.weights, sites.precision), -misfit - 0.5 * fitted.log_determinant
 
 
-@full_precision
+@full_precision()
 def _look_ahead(rows: PyTree) -> tuple[Vectors, PerRow]:
     """Each innovation's conditional distribution under the guide (Guarniero et al., 2017).
 

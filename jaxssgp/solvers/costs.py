@@ -13,7 +13,6 @@ from ..planning import Request
 
 PASSES_FOR_A_VALUE = 0.4
 PASSES_OF_A_FIT = 40
-_PASSES_OF_AN_APPROXIMATION = 10
 
 
 @dataclasses.dataclass
@@ -37,8 +36,8 @@ def forget() -> None:
 def plain_seconds(request: Request, passes: float) -> float:
     """For so many passes forward and back, on two cores."""
     size = request.structure.state_dim
-    each = 1e-3 + request.rows * 1e-6 * (2.5 + 0.04 * size**2 + 4e-4 * size**3)
-    return each * passes * (1 if request.structure.gaussian else _PASSES_OF_AN_APPROXIMATION)
+    each = 4e-3 + request.rows * 1e-6 * (2.5 + 0.06 * size**2 + 1e-3 * size**3)
+    return each * passes * max(request.structure.passes, 1)
 
 
 def repays(request: Request, passes: float, seconds_to_compile: float) -> bool:

@@ -119,17 +119,17 @@ def plans_for(
 
 
 def first_accurate(
-    request: Request, plans: list[Plan], run: Callable[[Plan], Result], passes: float = 1
+    request: Request, plans: list[Plan], run: Callable[..., Result], passes: float = 1
 ) -> Result:
-    """run(plan) for each plan in turn, until its first leaf, a log likelihood, is not NaN."""
+    """run(plan=) for each plan in turn, until its first leaf, a log likelihood, is not NaN."""
     *tuned, last = plans
     if not request.traced:
         costs.charge(request, passes, tuned=bool(tuned))
     for plan in tuned:
-        result = run(plan)
+        result = run(plan=plan)
         if not np.isnan(np.asarray(jax.tree.leaves(result)[0])):
             return result
-    return run(last)
+    return run(plan=last)
 
 
 def dispatch(plan: Plan, function: Callable[..., Result], *operands: PyTree) -> Result:

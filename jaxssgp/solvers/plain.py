@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from ..dynamics.process import Problem, series_of
 from ..kalman import likelihood, smoothing
-from ..kalman.drivers import Driver, Host
+from ..kalman.drivers import Driver
 from ..kalman.series import Series
 from ..kalman.steps import Scalar
 
@@ -19,8 +19,7 @@ class PlainSolver:
         return self
 
     def log_likelihood(self, problem: Problem | Series) -> Scalar:
-        run = likelihood.value if isinstance(self.driver, Host) else likelihood.log_likelihood
-        return run(self.driver, series_of(problem))
+        return likelihood.log_likelihood(self.driver, series_of(problem))
 
     def marginals(self, problem: Problem | Series) -> tuple[Scalar, smoothing.Marginals]:
         return smoothing.marginals(self.driver, series_of(problem))

@@ -126,14 +126,16 @@ def test_hessian_and_vmap():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-4)])
-def test_it_is_right_however_small_the_noise(dtype, tolerance):
+def test_it_is_right_however_small_the_noise(dtype, tolerance, monkeypatch):
     t, rng = 0.1 * np.arange(9000), np.random.default_rng(1)
-    ordinary = jax.jit(ssgp.GaussianProcess.log_likelihood)  # Traced times never count as even.
     for noise in 10.0 ** -np.arange(0, 13 if dtype == np.float64 else 4):
         gp = ssgp.GaussianProcess(k.Matern52(300.0) + k.Cosine(7.0), noise)
         y = (np.sin(2 * np.pi * t / 7) + noise**0.5 * rng.standard_normal(9000)).astype(dtype)
         assert takes_it(gp, t, y)
-        assert_close(gp.log_likelihood(t, y), ordinary(gp, t, y), tolerance, 9000)
+        with monkeypatch.context() as plainly:
+            plainly.setattr(costs, "repays", lambda *_: False)
+            expected = gp.log_likelihood(t, y)
+        assert_close(gp.log_likelihood(t, y), expected, tolerance, 9000)
 
 
 def test_only_long_and_wide_work_repays_it(monkeypatch):

@@ -1,4 +1,4 @@
-"""Vague and flat starts on every driver, against a dense process in 60 digits."""
+"""Vague and flat starts on every driver, against a dense process in 100 digits."""
 
 import functools
 
@@ -21,20 +21,20 @@ Y[[0, 17]] = np.nan
 SEEN = np.flatnonzero(~np.isnan(Y))
 NOISE = 0.01
 FLAT = 1e24
-"""So large that 60 digits cannot tell its results from the limit's."""
+"""So large that float64 cannot tell its results from the limit's."""
 
 
 def model(variance, solver=None):
     """Five vague states in three terms."""
     trend = k.Wiener(0.01, variance, integrations=1)
     kernel = trend + k.Resonator(7.0, 0.0, 0.0, variance) + k.Regression("x", variance)
-    return ssgp.GaussianProcess(kernel + k.Matern12(2.0, 0.05), NOISE, solver=solver)
+    return ssgp.GaussianProcess(kernel + k.Matern12(2.0, 0.05), NOISE, solver=solver, start=T[0])
 
 
 @functools.cache
 class Exact:
     def __init__(self, variance, diffusion=0.01):
-        with mpmath.workdps(60):
+        with mpmath.workdps(100):
             t, x, v = [mpmath.mpf(a) - T[0] for a in T], X.tolist(), mpmath.mpf(variance)
 
             def entry(i, j):

@@ -90,9 +90,14 @@ def test_the_spectrum_of_a_sum_has_a_gradient_and_no_lapack_call_that_could_dead
 
 
 def test_program_size_does_not_grow_with_the_components():
+    def operations(program):
+        # Not the lines of its text, where two calls share a function if their shapes coincide.
+        inner = [x for each in program.eqns for x in jax.tree.leaves(each.params)]
+        return len(program.eqns) + sum(operations(x) for x in inner if hasattr(x, "eqns"))
+
     def size(count):
         gp = ssgp.GaussianProcess(k.SpectralMatern(*jnp.ones((3, count)), nu=1.5), 0.1)
-        return jax.jit(gp.log_likelihood).lower(jnp.arange(9.0), jnp.ones(9)).as_text().count("\n")
+        return operations(jax.make_jaxpr(gp.log_likelihood)(jnp.arange(9.0), jnp.ones(9)))
 
     assert size(30) <= size(3)
 

@@ -137,10 +137,15 @@ def test_a_stream_of_narrow_parameters(dtype):
 
 
 @pytest.mark.parametrize(("dtype", "vague"), [(np.float32, 1e6), (np.float64, 1e16)])
-def test_two_vague_terms_warn(dtype, vague):
-    gp = ssgp.GaussianProcess(kernels.Wiener(0.005, vague) + kernels.Cosine(12.0, vague), 0.003)
-    with pytest.warns(UserWarning, match=f"as vague as the noise.*{dtype.__name__}"):
-        gp.log_likelihood(T, Y.astype(dtype))
+def test_two_vague_terms_are_right(dtype, vague):
+    def model(vague):
+        kernel = kernels.Wiener(0.005, vague) + kernels.Cosine(12.0, vague)
+        return ssgp.GaussianProcess(kernel, 0.003)
+
+    # Each of the three vague states takes half the log of its variance from the likelihood.
+    limit = Dense(model(1e6), T, Y).log_likelihood - 1.5 * np.log(vague / 1e6)
+    for score in model(vague).log_likelihood, jax.jit(model(vague).log_likelihood):
+        assert_close(score(T, Y.astype(dtype)), limit, 1e-5)
 
 
 def test_inside_shard_map():

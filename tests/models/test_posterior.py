@@ -7,8 +7,10 @@ import pytest
 
 import jaxssgp as ssgp
 from jaxssgp import kernels
+from jaxssgp.models import predictions
+from jaxssgp.solvers import costs
 
-from ..cases import SOLVERS, awkward_series
+from ..cases import SOLVERS, awkward_series, benchmark_series
 from ..dense import STEP, Dense, assert_close, assert_predicts
 
 KERNEL = kernels.Matern52(0.9, 1.3, name="smooth") + kernels.Cosine(1.1, 0.4, name="wave")
@@ -150,3 +152,18 @@ def test_prediction_methods():
 def test_mistakes(plain, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(plain)
+
+
+@pytest.mark.parametrize("path", ["plain", "tuned"])
+def test_a_long_posterior_forecasts_from_its_last_state(path, monkeypatch):
+    t, y = benchmark_series(70_000)
+    gp = ssgp.GaussianProcess(kernels.Matern32(2.0) + kernels.Matern12(0.3, 0.1), 0.09, 0.3)
+    monkeypatch.setattr(costs, "repays", lambda request, *_: path == "tuned" and request.rows > 99)
+    posterior, ahead = gp.condition(t, y), t[-1] + np.array([3.0, 0.0, 0.2])
+    monkeypatch.setattr(predictions, "query_of", None)
+    # The earlier rows are too far back to matter.
+    dense = Dense(gp, t[-600:], y[-600:])
+    assert_predicts(posterior.predict(ahead), dense.predict(ahead))
+    assert_predicts(posterior.predict(ahead, component=0), dense.predict(ahead, gp.kernel.terms[0]))
+    assert_close(posterior.covariance(ahead), dense.joint(ahead)[1])
+    assert_close(np.asarray(posterior.predict(t).mean)[-9:], dense.predict(t[-9:])[0])

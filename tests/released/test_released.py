@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from . import program_3c71fc8, program_37fd2b5
+from . import program_3c71fc8, program_37fd2b5, program_69ba0e3
 
-PROGRAMS = {"37fd2b5": program_37fd2b5, "3c71fc8": program_3c71fc8}
+PROGRAMS = {"37fd2b5": program_37fd2b5, "3c71fc8": program_3c71fc8, "69ba0e3": program_69ba0e3}
 # Draws for a given key may change between releases. tests/models checks their distribution.
 RANDOM = {"prior draws": slice(None), "draws": slice(None), "lines": slice(3, 6)}
 PARTS = [

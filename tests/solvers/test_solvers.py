@@ -114,7 +114,7 @@ def test_export(platform, task):
     function = {
         "gradient": jax.grad(ssgp.GaussianProcess.log_likelihood),
         "fit": lambda gp, t, y: ssgp.fit(gp, t, y, max_steps=20).log_likelihood,
-        "predict": lambda gp, t, y: gp.condition(t, y).predict(t),
+        "predict": lambda gp, t, y: gp.condition(t[::2], y[::2]).predict(t[1::2]),
     }[task]
     gp, data = (
         ssgp.GaussianProcess(kernels.Matern12(1.0), 0.1),

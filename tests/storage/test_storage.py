@@ -19,7 +19,7 @@ import jaxssgp as ssgp
 from jaxssgp import approximations, kernels, likelihoods, online, solvers
 
 from ..cases import KERNELS, Relaxation, awkward_series, benchmark_series
-from ..dense import assert_close
+from ..dense import Dense, assert_close
 
 T, Y = benchmark_series(40)
 GP = ssgp.GaussianProcess(kernels.Matern32(1.5, 0.7), 0.2, 0.1)
@@ -139,7 +139,7 @@ def test_damage_is_refused_or_harmless(path, place, mask):
 @pytest.mark.parametrize(
     ("manifest", "message"),
     [
-        ({"format": "jaxssgp", "version": 4}, "newer.*Upgrade"),
+        ({"format": "jaxssgp", "version": 5}, "newer.*Upgrade"),
         ({"format": "other", "version": 1}, "another kind"),
         (
             {"format": "jaxssgp", "version": 1, "arrays": 0, "value": {"type": "os.system"}},
@@ -206,6 +206,15 @@ def test_files_of_version_3():
     stream, prediction = ssgp.load(folder / "gated.v3.ssgp").update(5.0, 70.0)
     assert prediction.outlier
     assert_close(stream.predict(5.0).mean, expected["level"])
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_saved_stream_of_unlike_terms_carries_on(version):
+    """Version 3 kept its state grouped by the terms' sizes, and version 4 keeps their order."""
+    stream = ssgp.load(Path(__file__).parents[1] / "saved" / f"terms.v{version}.ssgp")
+    t = np.arange(12.0) / 3
+    stream, _ = stream.update(t[8:], np.sin(t[8:]))
+    assert_close(stream.log_likelihood, Dense(stream.model, t, np.sin(t)).log_likelihood)
 
 
 class Pair(eqx.Module):
