@@ -40,7 +40,7 @@ class Surrogate(NamedTuple):
 
     def __call__(self, method: "Approximation", solver: Solver, problem: Problem) -> Scalar:
         def evidence(y: PerRow) -> Scalar:
-            return solver.log_likelihood(problem.process.observed(y, 0.0, self.noise))
+            return solver.log_likelihood(problem.process.observed(y, 0.0, self.noise))  # pyright: ignore
 
         return jnp.sum(self.signs * jax.vmap(evidence)(self.series)) + self.local(method, problem)
 

@@ -125,7 +125,7 @@ class Laplace(Approximation):
         series = problem.xp.stack([y + extra, extra, 0 * extra])
         terms = mode, variance, response.mean - problem.mean
         signs = np.array([1, -1, 1], mode.dtype)
-        return Surrogate(signs, series, noise, fitted.weights + response.weights, terms)
+        return Surrogate(signs, series, noise, fitted.weights + response.weights, terms)  # pyright: ignore
 
     @staticmethod
     def _row_term(likelihood: Any, y: Scalar, *terms: Scalar) -> Scalar:

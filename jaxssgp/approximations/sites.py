@@ -1,7 +1,7 @@
 """Gaussian stand-ins for the likelihood's terms, and the posterior that they give."""
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,7 +79,8 @@ class Problem(NamedTuple):
         y = sites.anchor - self.mean + sites.slope * noise
         return self.xp.where(self.observed.seen, y, self.xp.nan), noise
 
-    def gaussian(self, sites: Sites) -> gaussian.Problem | Series:
+    def gaussian(self, sites: Sites) -> Any:
+        """The process with the sites for observations, in the form that the solver takes."""
         y, noise = self.observations(sites)
         return self.process.observed(y, 0.0, noise)
 

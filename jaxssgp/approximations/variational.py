@@ -53,7 +53,7 @@ class Variational(Approximation):
     """
 
     max_steps: int = eqx.field(static=True, default=1000, kw_only=True)
-    _typical_passes: ClassVar[int] = 30
+    _typical_passes: ClassVar[int] = 20
 
     def _sites(self, problem: Problem, point: Moments) -> Sites:
         mean, variance = point
@@ -121,9 +121,9 @@ class Variational(Approximation):
         """The bound is at its maximum in the sites, so they may be held still."""
         y, noise = problem.observations(sites)
 
-        return Surrogate(np.ones(1, y.dtype), y[None], noise, fitted.weights, fitted[:2])
+        return Surrogate(np.ones(1, y.dtype), y[None], noise, fitted.weights, fitted[:2])  # pyright: ignore
 
-    _row_term = staticmethod(_expected)
+    _row_term = staticmethod(_expected)  # pyright: ignore[reportAssignmentType]
 
     def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
         def operator(x: Moments) -> Moments:

@@ -64,8 +64,8 @@ class InLanes(Runner):
             return shared, unfolded(outputs, len(rows.dt))
 
         given = system.in_lanes(), rows._replace(unpadded=None)
-        shared, outputs = sharding.over_time(on_one_device, self.path.mesh, *given)
-        return Backward(*shared, at(outputs, slice(len(rows.dt))))
+        (message, totals), outputs = sharding.over_time(on_one_device, self.path.mesh, *given)
+        return Backward(message, totals, at(outputs, slice(len(rows.dt))))
 
     def _chunk_length(self, system: System) -> int:
         return self.path.block or self.sizes.lane_chunk_length(system.dynamics.dim)

@@ -93,8 +93,10 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
 def _seconds_to_compile(request: Request, method: Method) -> float:
     """Of a fit's loop for the likelihood, which is about twice what the marginals take."""
     structure = request.structure
-    seconds = 1.5 + structure.terms + min(structure.state_dim / 4, 3) + 2 * (method != "rows")
-    return seconds * (1 if request.job == "likelihood" else 0.5) * (1 if structure.gaussian else 2)
+    # Blocks are matrix products, whose code does not grow with the state.
+    for_state = 0.5 if method == "blocks" else min(structure.state_dim / 4, 3)
+    seconds = 1.5 + structure.terms + for_state + 2 * (method in ("panel", "even grid"))
+    return seconds * (1 if request.job == "likelihood" else 0.5) * (1 if structure.gaussian else 3)
 
 
 def _rows(request: Request, checked: bool) -> _Verdict:

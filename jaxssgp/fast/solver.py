@@ -62,8 +62,9 @@ class TunedSolver:
         last = system.dynamics.from_tiles(last)
         zeros = jnp.zeros_like(problem.y)
         noise = system.observations(rows).noise
-        none = zeros, zeros, zeros[0], zeros[0], jnp.zeros((), jnp.int32)
-        found = Marginals(problem.y, noise, *at(outputs, slice(len(zeros))), *none, last)
+        no_vague_part = zeros, zeros, zeros[0], zeros[0], jnp.zeros((), jnp.int32)
+        rows = problem.y, noise, *at(outputs, slice(len(zeros)))
+        found = Marginals._make((*rows, *no_vague_part, last))
         return self._checked(value, problem, sound & _is_accurate(found)), found
 
     def _checked(self, value: Scalar, problem: Problem, sound: Array | bool = True) -> Scalar:

@@ -83,8 +83,8 @@ def sweep(
     xp = namespace(series.dt, b)
     length, size = gains.cross.shape
     weights = jax.tree.map(lambda x: x + xp.zeros_like(gains.noise), (output, feed))
-    output = weights[0] if gains.mask is None else [x * gains.mask for x in weights[0]]
-    weights = tuple(output), weights[1], gains.mask
+    masked = weights[0] if gains.mask is None else [x * gains.mask for x in weights[0]]
+    weights = tuple(masked), weights[1], gains.mask
     H = xp.broadcast_to(series.H, (length, size))
     rows = series.dt, series.open, xp.arange(length, dtype=xp.int32), (H, gains.cross, weights), b
 

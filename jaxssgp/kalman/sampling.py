@@ -60,7 +60,7 @@ def _normals(
         pieces = folded(zero_padded(numbers, len(numbers) + -len(numbers) % _AT_ONCE), -1, _AT_ONCE)
         found = np.concatenate([four(x) for x in pieces])[: len(numbers) * len(keys)]
     found = found.reshape(len(rows), len(wanted), len(keys), 4).swapaxes(2, 3)
-    return found.reshape(len(rows), -1, len(keys))[:, : size if for_state else 1]
+    return found.reshape(len(rows), -1, len(keys))[:, : size if for_state else 1]  # pyright: ignore
 
 
 def _noises(series: Series, keys: PRNGKeyArray) -> tuple[Array, Callable[..., Array]]:

@@ -137,9 +137,8 @@ def marginals(driver: Driver, series: Series) -> tuple[Scalar, Marginals]:
     left_out = estimate.spread((mean + shift) / (1 + reduction * precision)[:, None])
     spreads = (xp.where(undetermined(found), xp.inf, x) for x in (spread, left_out))
     each = series.y, noise, mean[:, 0], variance, precision, shift[:, 0], reduction, *spreads
-    return found.log_likelihood, Marginals(
-        *each, *scalars, _last(found, xp.eye(len(series.mean), dtype=mean.dtype))
-    )
+    last = _last(found, xp.eye(len(series.mean), dtype=mean.dtype))
+    return found.log_likelihood, Marginals._make((*each, *scalars, last))
 
 
 def moments_of_states(

@@ -131,7 +131,8 @@ def solve(start: Start, errors: Columns, precisions: PerRow) -> Solution:
     xp = namespace(errors)
     if not len(start.entries):
         one = xp.ones(1, errors.dtype)
-        return Solution(Estimate(one[None], one, one < 0), 0 * one[0], 0 * one[0], np.int32(0))
+        zero = xp.zeros((), errors.dtype)
+        return Solution(Estimate(one[None], one, one < 0), zero, zero, xp.zeros((), np.int32))
     X, weights = _with_prior(start, errors, precisions)
     index = xp.arange(X.shape[1])
     flat = _is_flat(start)

@@ -151,7 +151,7 @@ def _in_batches(
     if traced or count * sweeps >= _MANY_SWEEPS:
         plan, size = dataclasses.replace(plan, host_dtype=None), max(min(count, most), 1)
 
-    def batch(first: Array) -> Draws:
+    def batch(first: Any) -> Draws:
         draws = _paths(prepared, key, first, plan=plan, count=size)
         return draws if noisy is None else _observed(model, noisy, key, first, draws)
 
@@ -177,8 +177,9 @@ def _paths(
     prepared: _Prepared, key: PRNGKeyArray, first: Int[Array, ""], *, plan: Plan, count: int
 ) -> Draws:
     def draw(solver: PlainSolver, source: Any, keys: PRNGKeyArray) -> Array:
-        paths = sampling.posterior_paths if isinstance(source, Sampler) else sampling.prior_paths
-        return paths(solver.driver, source, keys)
+        if isinstance(source, Sampler):
+            return sampling.posterior_paths(solver.driver, source, keys)
+        return sampling.prior_paths(solver.driver, source, keys)
 
     xp = namespace(prepared)
     paths = dispatch(plan, draw, prepared.source, _keys(key, first, count=count))

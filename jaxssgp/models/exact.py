@@ -275,7 +275,7 @@ def _noise_by_row(model: GaussianProcess, table: Table) -> Float[Array, " n"]:
 def _run_filter(solver: PlainSolver, problem: Problem, T: Array) -> filtering.Filtered:
     series = series_of(problem)
     value, *rows = filtering.filter(solver.driver, series.without_padding(), T)
-    return filtering.Filtered(value, *zero_padded(rows, len(series.y)))
+    return filtering.Filtered._make((value, *zero_padded(rows, len(series.y))))
 
 
 @both_stages(uses_of)

@@ -124,7 +124,7 @@ class GaussianNoise(ObservationModel[Any]):
             # A program that only predicts then has no use for this pass, and XLA drops it.
             noise = jnp.where(jnp.isnan(problem.y), 0, problem.noises())
             marginals = marginals._replace(y=problem.y, noise=noise)
-        return evaluated, Smoothed(value, marginals, np.True_)
+        return evaluated, Smoothed(value, marginals, np.True_)  # pyright: ignore
 
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
         variance = self.noise_at(*rows_of(table), process.dtype)

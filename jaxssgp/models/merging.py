@@ -51,7 +51,7 @@ class Query(NamedTuple):
     question: Question
     data: Bool[np.ndarray, "n 0"]
     """Empty. Its length is how many of the data's rows to merge, which hold all but padding."""
-    order: Int[np.ndarray, " n+m"] | None = None
+    order: Int[Array, " n+m"] | None = None
     """What sorts those rows followed by the asked ones, if the host has found it."""
     first: tuple[Vector, Square] | None = None
     """The state at the first row, in private coordinates, if the earlier rows are left out."""

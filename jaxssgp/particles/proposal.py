@@ -79,7 +79,7 @@ def filter_setup(
     evaluated = evaluate_model(model, table)
     problem = ThroughLikelihood(model).problem(evaluated)
     zeros = jnp.zeros_like(problem.mean)
-    series = series_of(problem.process.observed(zeros, 0.0))
+    series = series_of(problem.process.observed(zeros, 0.0, zeros))
     gains = dispatch(plan, gains_of, series)
     # A value that the past determines has no precision, and is not drawn again.
     variance = jnp.where(gains.precision > 0, gains.variance, 0)

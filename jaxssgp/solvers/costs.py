@@ -12,7 +12,7 @@ from collections.abc import Hashable
 from ..planning import Request
 
 PASSES_FOR_A_VALUE = 0.4
-PASSES_OF_A_FIT = 40
+PASSES_OF_A_FIT = 60
 
 
 @dataclasses.dataclass

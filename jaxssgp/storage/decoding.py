@@ -179,7 +179,7 @@ class Decoder:
             if mean.shape[-1] != len(order):
                 raise ValueError("its state does not fit its model")
             moved = mean[..., order, None], covariance[..., order[:, None], order[None]]
-            return padding.to_device(Belief(*moved))
+            return padding.to_device(Belief(*moved))  # pyright: ignore[reportArgumentType]
 
         def record(cls: Any) -> Any:
             return cls(**{name: progress[name] for name in cls._fields})

@@ -93,7 +93,7 @@ def begin(
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
     line = Line.along(namespace(position).zeros_like(position))
     stall = Stall.none(len(position))
-    return Descent(record._replace(at_rest=no), line, state, stall, must_beat, no, no)
+    return Descent(record._replace(at_rest=no), line, state, stall, must_beat, no, no)  # pyright: ignore
 
 
 def _refuse_lookahead(state: PyTree) -> None:

@@ -60,8 +60,7 @@ class Line(NamedTuple):
     def along(direction: Array, stride: Scalar | float = 1.0) -> "Line":
         xp = namespace(direction, stride)
         limits = xp.asarray([0, xp.inf], direction.dtype)
-        stride = xp.asarray(stride, direction.dtype)
-        return Line(direction, limits, stride, xp.zeros((), np.int32))
+        return Line(direction, limits, xp.asarray(stride, direction.dtype), xp.zeros((), np.int32))
 
     def after(self, here: Point, trial: Point, rounding: Scalar) -> tuple[Flag, Flag, "Line"]:
         """Whether the trial is low enough, whether to stop at it, and the next trial if not."""

@@ -28,7 +28,7 @@ class Stall(NamedTuple):
 
     @staticmethod
     def none(size: int) -> "Stall":
-        return Stall(np.zeros((), np.int32), np.zeros(size, bool), np.zeros(size, bool))
+        return Stall(np.zeros((), np.int32), np.zeros(size, bool), np.zeros(size, bool))  # pyright: ignore
 
     def seeing(self, here: Point, trial: Point) -> "Stall":
         return self._replace(bracketed=self.bracketed | (trial.gradient * here.gradient < 0))

@@ -20,8 +20,8 @@ from .transforms import Free
 
 # A standard error this large in a logarithm says that the data leave the value open.
 _WIDEST_IN_LOGS = 10.0
-# In the units of a position: the usual step, one for a sharp peak, and one for a noisy gradient.
-_STEPS = 2e-5, 1e-6, 5e-4
+# In the units of a position: the usual step, one for a noisy gradient, and one for a sharp peak.
+_STEP, _LONG_STEP, _SHORT_STEP = 2e-5, 1e-3, 1e-6
 _STEP_FOR_A_SADDLE = {4: 1e-2, 8: 1e-3}
 # Differences whose correlations are less symmetric than this are not trusted.
 _LARGEST_ASYMMETRY = 1e-7
@@ -41,8 +41,9 @@ def standard_errors(
     if position.dtype == np.float64 and task.table.on_host and not fields.gives_traced(arguments):
         host_task, host_coordinates, host_position = jax.device_get(arguments)
         with np.errstate(all="ignore"), code_unchanged():
-            slope = _slope_of_gradient(task, host_coordinates, host_position, max_steps)
-            for step in _STEPS:
+            central = _slope_of_gradient(task, host_coordinates, host_position, max_steps)
+            extrapolated = functools.partial(_extrapolated, central)
+            for slope, step in (central, _STEP), (extrapolated, _LONG_STEP), (central, _SHORT_STEP):
                 hessian = np.stack([slope(x, step) for x in np.eye(len(position))])
                 asymmetry = abs((hessian - hessian.T) / np.outer(*[_scales(hessian)] * 2)).max()
                 if asymmetry < _LARGEST_ASYMMETRY and _is_smooth(hessian, slope, step):
@@ -78,6 +79,13 @@ def _slope_of_gradient(
         return (gradient(position + move) - gradient(position - move)) / (2 * step)
 
     return slope
+
+
+def _extrapolated(
+    slope: Callable[..., np.ndarray], direction: np.ndarray, step: float
+) -> np.ndarray:
+    """Richardson's combination of two steps, whose errors of the second order cancel."""
+    return (4 * slope(direction, step) - slope(direction, 2 * step)) / 3
 
 
 def _scales(hessian: np.ndarray) -> np.ndarray:
