@@ -66,6 +66,7 @@ nav:
       - speed.md
       - saving.md
       - coming-from.md
+      - CHANGELOG.md
   - The insides:
       - method.md
       - architecture.md

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 @event_priority(100)  # Before the plugin that renders the notebooks.
 def on_files(files: Files, config: Any) -> Files:
-    for path in ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("notebooks/*.ipynb"):
+    for path in *ROOT.glob("*.md"), *ROOT.glob("notebooks/*.ipynb"):
         files.append(File(path.relative_to(ROOT).as_posix(), str(ROOT), config.site_dir, False))
     return files
 
