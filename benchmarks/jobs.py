@@ -89,7 +89,6 @@ def electricity() -> list[float] | None:
 
 
 def first_answer(name: str) -> list[float]:
-    """Only names that the first release has, since `release` runs this on that too."""
     if name == "Matérn-3/2":
         (t, y), fixed, gp = series(1000), [], ssgp.GaussianProcess(kernels.Matern32(1.0), 0.1)
     else:

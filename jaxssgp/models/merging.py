@@ -29,6 +29,9 @@ from .stages import first_stage
 from .structure import structure_of
 from .timeline import Timeline
 
+_VAGUEST_LAST_STATE = {4: 1e2, 8: 1e6}
+"""By the bytes in a float, in units of the last row's predictive variance."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -102,22 +105,22 @@ def query_of(
     return Query(given, asked, question, np.zeros((size, 0), bool), order)
 
 
-def forecast_of(
-    model: Model, given: Conditioned, length: int, asked: Table, question: Question
-) -> Query | None:
-    """A query from the last state, if the data are long and the rows come after them."""
-    shifted = model.lag is not None or model.duration is not None
-    if shifted or structure_of(model).has_sites or not is_slow(model, length):
+def forecast_of(model: Model, given: Conditioned, asked: Table, question: Question) -> Query | None:
+    """A query from the last state, if the rows come after the data and that state will do."""
+    structure = structure_of(model)
+    if structure.has_lag or structure.has_duration or structure.has_sites:
         return None
-    if not reading.can_pad(asked, (model, given)) or any(
-        map(stays_on_device, jax.tree.leaves(given))
-    ):
+    on_device = any(map(stays_on_device, jax.tree.leaves(given)))
+    if on_device or not reading.can_pad(asked, (model, given)):
         return None
     table, marginals = jax.tree.map(np.asarray, (given.table, given.marginals))
     end = table.part(np.flatnonzero(np.isfinite(table.times.value))[-1:])
-    if not len(end) or not np.isfinite(marginals.last[1]).all() or np.isnan(given.log_likelihood):
+    if not len(end) or not (asked.times - end.times >= 0).all() or np.isnan(given.log_likelihood):
         return None
-    if not (asked.times - end.times >= 0).all():
+    # Terms that the data cannot tell apart stay vague, and their variances would cancel.
+    level = abs(marginals.variance + marginals.noise)[marginals.seen][-1:].sum()
+    vague = not abs(marginals.last[1]).max() <= _VAGUEST_LAST_STATE[level.itemsize] * level
+    if vague or structure.has_coefficients:
         return None
     blank = np.full(1, np.nan, table.y.dtype)
     short = given._replace(
@@ -127,11 +130,6 @@ def forecast_of(
         marginals=Marginals(blank, np.zeros_like(blank), *[None] * (len(marginals) - 2)),  # pyright: ignore
     )
     return query_of(model, short, 1, asked, question)._replace(first=marginals.last)
-
-
-def is_slow(model: Model, length: int) -> bool:
-    """Whether a pass over so many rows takes longer than compiling a way around it."""
-    return length * (structure_of(model).state_dim ** 2 + 64) >= 2**22
 
 
 def plans_of(

@@ -19,7 +19,7 @@ from ..solvers.dispatch import first_accurate
 from . import conditioned, draws, predictions, reading
 from .base import Model, read_shape, shown
 from .conditioned import Conditioned
-from .merging import Question, is_slow, query_of
+from .merging import Question, query_of
 from .results import Prediction, State
 from .structure import process_column_specs, structure_of, uses_of
 
@@ -233,7 +233,8 @@ class Posterior(fields.Module):
 
     def _are_own_rows(self, asked: Table) -> bool:
         """Whether concrete rows are the data's, and so many that another pass would take long."""
-        if len(asked) != self._info.length or not is_slow(self._model, len(asked)):
+        work = len(asked) * (self._model.kernel.state_dim**2 + 64)
+        if len(asked) != self._info.length or work < 2**22:
             return False
         if not asked.on_host or fields.gives_traced(self):
             return False

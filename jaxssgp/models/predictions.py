@@ -58,7 +58,7 @@ def _shortest_query(
     model: Model, given: Conditioned, length: int, asked: Table, question: Question
 ) -> tuple[Query, int]:
     """The query, and how many rows the filter meets in it."""
-    if forecast := forecast_of(model, given, length, asked, question):
+    if forecast := forecast_of(model, given, asked, question):
         return forecast, len(asked)
     return query_of(model, given, length, asked, question), length + len(asked)
 

@@ -167,3 +167,13 @@ def test_a_long_posterior_forecasts_from_its_last_state(path, monkeypatch):
     assert_predicts(posterior.predict(ahead, component=0), dense.predict(ahead, gp.kernel.terms[0]))
     assert_close(posterior.covariance(ahead), dense.joint(ahead)[1])
     assert_close(np.asarray(posterior.predict(t).mean)[-9:], dense.predict(t[-9:])[0])
+
+
+@pytest.mark.parametrize("variance", [1e2, 1e5, 1e8, 1e13])
+def test_a_forecast_keeps_its_digits_beside_terms_that_stay_vague(variance):
+    t, y = benchmark_series(50)
+    vague = kernels.Constant(variance) + kernels.Wiener(0.1, initial_variance=variance)
+    posterior = ssgp.GaussianProcess(vague, 0.09).condition(t, y)
+    # With a time among the data, the whole series is smoothed again.
+    both = posterior.predict([t[3], t[-1] + 1])
+    assert_close(posterior.predict([t[-1] + 1]).variance, np.asarray(both.variance)[1:], 1e-9)
