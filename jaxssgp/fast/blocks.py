@@ -20,11 +20,12 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._linalg.products import matmul
 from .._xla.batching import varying_like
 from .._xla.native import native_call
+from ..kalman.two_filter import largest_cancellation
 from . import block_steps
 from .block_prior import BlockPrior, block_prior, lags_of, propagate, pull_back
 from .block_steps import Forecast, Innovations, Mean, PerRow, Square
 from .passes import BackwardPass, Gradient, Passes
-from .smoothing import Terms, largest_cancellation
+from .smoothing import Terms
 from .steps import Belief, Message, Scalar
 from .summaries import Summary
 from .system import Rows, System

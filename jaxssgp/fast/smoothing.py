@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._xla.batching import with_shortcut
@@ -20,14 +19,6 @@ from .system import Rows, System
 from .tiled_dynamics import TiledDynamics
 
 PerRow = Float[Array, " n"]
-
-
-def largest_cancellation(dtype: np.dtype) -> float:
-    """How much larger than a variance the terms that it is a difference of may be.
-
-    Its relative error is then 2e-9 at most, or 1e-4 in float32.
-    """
-    return 1e7 if dtype == np.float64 else 1e3
 
 
 class Terms(NamedTuple):

@@ -5,8 +5,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .. import fields
 from .._linalg.trees import at
@@ -19,7 +18,6 @@ from .loops import Runner
 from .plan import Path
 from .sequential import InOrder
 from .sizes import Sizes
-from .smoothing import largest_cancellation
 from .steps import Scalar
 from .system import for_blocks, system_of
 
@@ -64,25 +62,11 @@ class TunedSolver:
         noise = system.observations(rows).noise
         no_vague_part = zeros, zeros, zeros[0], zeros[0], jnp.zeros((), jnp.int32)
         rows = problem.y, noise, *at(outputs, slice(len(zeros)))
-        found = Marginals._make((*rows, *no_vague_part, last))
-        return self._checked(value, problem, sound & _is_accurate(found)), found
+        found = Marginals._make((*rows, *no_vague_part, last, None))
+        return self._checked(value, problem, sound & ~found.cancelled().any()), found
 
     def _checked(self, value: Scalar, problem: Problem, sound: Array | bool = True) -> Scalar:
         if not self.path.checked:
             return value
         flat = problem.process.flat
         return fields.nan_unless(value, sound if flat is None else sound & ~flat.any())
-
-
-def _is_accurate(marginals: Marginals) -> Bool[Array, ""]:
-    """Whether P − PNP has kept its digits.
-
-    Its error is about eps times the filtered variance, times how much vaguer the earlier rows leave
-    some observation than all the others do. A refined update takes care of the vaguest.
-    """
-    found = lax.stop_gradient(marginals)
-    vagueness = abs(found.variance * found.precision * (1 + found.reduction * found.precision))
-    second = jnp.maximum(jnp.where(vagueness < vagueness.max(), vagueness, 0).max(), 1)
-    _, smoothed = found.smoothed()
-    filtered = found.variance * found.share_kept()
-    return ~(largest_cancellation(smoothed.dtype) * smoothed < second * filtered).any()

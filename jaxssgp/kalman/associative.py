@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PyTree
 from .._linalg.solve import solve_shifted
 from .._linalg.trees import at, choose, folded, joined, unfolded, zero_padded
 from .drivers import Scan, Step
-from .steps import Belief, Message, Square, errors, filter_row, smooth_row
+from .steps import Belief, Message, Square, errors, filter_row, inform_row, smooth_row
 
 _RUN_LENGTH = 32
 _MOST_CHUNKS = 16
@@ -87,22 +87,23 @@ class Associative(Scan):
     def chunk_length(self, rows: int, size: int) -> int:
         return max(2**18 // size**2, math.ceil(rows / _MOST_CHUNKS), _RUN_LENGTH)
 
-    def filter(self, belief: Belief, rows: PyTree, nominal: Square) -> PyTree:
-        d, k = belief.mean.shape
-        zero = Belief(jnp.zeros_like(belief.mean), nominal)
+    def _summary(self, zero: Belief, run: PyTree) -> Summary:
+        d, k = zero.mean.shape
+        # Further columns that start as the identity give the derivative in the mean.
+        mean = jnp.hstack([zero.mean, jnp.eye(d, dtype=zero.mean.dtype)])
+        (mean, P), (_, innovation) = self.scan(filter_row, zero._replace(mean=mean), run)
+        seen = innovation.mean[:, k:]
+        weighted = seen.T * innovation.precision[None]
+        message = Message(weighted @ errors(run[-1].y, innovation.mean[:, :k]), weighted @ seen)
+        return Summary(Belief(mean[:, :k], P), mean[:, k:], message)
 
-        def summarise(run: PyTree) -> Summary:
-            # Further columns that start as the identity give the derivative in the mean.
-            mean = jnp.hstack([zero.mean, jnp.eye(d, dtype=nominal.dtype)])
-            (mean, P), (_, innovation) = self.scan(filter_row, Belief(mean, nominal), run)
-            seen = innovation.mean[:, k:]
-            weighted = seen.T * innovation.precision[None]
-            message = Message(weighted @ errors(run[-1].y, innovation.mean[:, :k]), weighted @ seen)
-            return Summary(Belief(mean[:, :k], P), mean[:, k:], message)
+    def filter(self, belief: Belief, rows: PyTree, nominal: Square) -> PyTree:
+        zero = Belief(jnp.zeros_like(belief.mean), nominal)
+        summarise = jax.vmap(functools.partial(self._summary, zero))
 
         def starts(runs: PyTree) -> Belief:
             first = Summary(belief, 0 * nominal, Message(zero.mean, 0 * nominal))
-            summaries = joined(at(first, None), jax.vmap(summarise)(at(runs, slice(-1))))
+            summaries = joined(at(first, None), summarise(at(runs, slice(-1))))
             return prefixes(functools.partial(join, nominal=nominal), summaries).end
 
         _, found = self._side_by_side(filter_row, belief, rows, starts, reverse=False)
@@ -123,6 +124,22 @@ class Associative(Scan):
             return Message(F @ message.r, F @ message.N @ F.T)
 
         return self._affine(smooth_row, message, rows, summarise, carried, reverse=True)
+
+    def inform(self, J: Square, rows: PyTree) -> PyTree:
+        point = Belief(jnp.zeros_like(J[:, :1]), jnp.zeros_like(J))
+        summarise = jax.vmap(functools.partial(self._summary, point))
+        backward = slice(None, None, -1)
+
+        def starts(runs: PyTree) -> Square:
+            # Seen from a point, the message's N is the information.
+            last = Summary(point, point.covariance, Message(point.mean, J))
+            summaries = at(
+                joined(summarise(at(runs[:-1], slice(1, None))), at(last, None)), backward
+            )
+            found = prefixes(lambda later, run: join(run, later, point.covariance), summaries)
+            return found.message.N[backward]
+
+        return self._side_by_side(inform_row, J, rows, starts, reverse=True)
 
     def stopping_at(self, count: Array) -> Scan:
         return self

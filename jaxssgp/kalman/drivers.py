@@ -20,12 +20,13 @@ from .._linalg.products import full_precision
 from .._linalg.trees import at, folded, joined, unfolded, zero_padded
 from .._xla.batching import varying_like
 from ..compiling import compiled
-from .steps import Belief, Message, Square, filter_row, smooth_row
+from .steps import Belief, Message, Square, filter_row, inform_row, smooth_row
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 Chunks = Any
 """One pytree for each chunk, held as the driver likes."""
 COLUMNS_AT_ONCE = 32
+_STEPS = {"filter": filter_row, "smooth": smooth_row, "inform": inform_row}
 _STANDARD_SIZES = 4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64
 
 
@@ -75,6 +76,10 @@ class Scan:
     def smooth(self, message: Message, rows: PyTree) -> PyTree:
         """`smooth_row` back along a chunk."""
         return self.scan(smooth_row, message, rows, reverse=True)
+
+    def inform(self, J: Square, rows: PyTree) -> PyTree:
+        """`inform_row` back along a chunk."""
+        return self.scan(inform_row, J, rows, reverse=True)
 
     def stopping_at(self, count: Int[Array, ""]) -> "Scan":
         """The driver for a chunk whose rows from `count` on are zeros."""
@@ -130,6 +135,9 @@ class Host(Scan):
     def smooth(self, message: Message, rows: PyTree) -> PyTree:
         return self._on_padded("smooth", message, rows)
 
+    def inform(self, J: Square, rows: PyTree) -> PyTree:
+        return self._on_padded("inform", J, rows)
+
     def linear(self, x: Float[Array, "d k"], rows: PyTree, *, step: Step, reverse: bool) -> PyTree:
         count = x.shape[1]
 
@@ -160,7 +168,7 @@ class Host(Scan):
 
         length = self.chunk_length(count, size)
         leaves, structure = jax.tree.flatten((carry, at(rows, 0)))
-        step = options.get("step", filter_row if method == "filter" else smooth_row)
+        step = options.get("step") or _STEPS[method]
         rows = jax.tree.map(lambda x: padded(x, length), rows)
         with jax.enable_x64(True):
             given = jax.tree.map(padded, (carry, *rest))

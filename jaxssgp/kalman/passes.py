@@ -136,7 +136,8 @@ def forward(driver: Driver, setup: Setup) -> Forward:
     return Forward(setup, innovation, solution, value, last, kept)
 
 
-def _recalled(driver: Driver, found: Forward, kept: PyTree) -> Chunk:
+def recalled(driver: Driver, found: Forward, kept: PyTree) -> Chunk:
+    """The chunk, which is filtered again if it was not stored."""
     return kept if isinstance(kept, Chunk) else _filter_chunk(driver, found.setup, *kept)[1]
 
 
@@ -144,7 +145,7 @@ def read_filter(driver: Driver, found: Forward, read: Callable[[Chunk], PyTree])
     """read(chunk), which has an entry for each row, over all the rows."""
 
     def visit(_: None, kept: PyTree) -> tuple[None, PyTree]:
-        return None, (read(_recalled(driver, found, kept)),)
+        return None, (read(recalled(driver, found, kept)),)
 
     _, (results,) = driver.loop(visit, None, found.kept)
     return driver.joined(results, len(found.setup.rows.dt))
@@ -161,7 +162,7 @@ def backward(
     combination = found.solution.estimate.combination
 
     def visit(message: Message, kept: PyTree) -> tuple[Message, PyTree]:
-        chunk = _recalled(driver, found, kept)
+        chunk = recalled(driver, found, kept)
         innovation = chunk.innovation._replace(mean=chunk.innovation.mean @ combination)
         rows = chunk.A, chunk.rows.H, chunk.rows.observation, innovation
         earlier, messages = driver.smooth(message, rows)

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._linalg.products import full_precision
-from .._linalg.trees import at, folding, namespace
-from . import passes
+from .._linalg.trees import at, folding, frozen, namespace
+from . import passes, two_filter
 from .drivers import Driver
 from .passes import Chunk, Forward
 from .series import Series, Squares, observations
 from .start import Estimate
 from .steps import Message, Observation, PerRow, Scalar, Square, Vector
+from .two_filter import largest_cancellation
 
 Moments = tuple[PerRow, PerRow]
 """A mean and a variance for each row."""
@@ -43,6 +44,8 @@ class Marginals(NamedTuple):
     """As in `start.Solution`."""
     last: tuple[Vector, Square]
     """The state's mean and covariance after the last row; not finite if they are not known."""
+    mended: PerRow | None = None
+    """The smoothed variance, found again wherever it cancels; see `with_variances_mended`."""
 
     @property
     def seen(self) -> Bool[Array, " n"]:
@@ -65,7 +68,21 @@ class Marginals(NamedTuple):
         kept = self.share_kept()
         learnt = self.variance * self.precision * (self.observation.y - self.mean)
         variance = namespace(self).maximum(self.variance * kept - self.reduction * kept * kept, 0)
-        return self.mean + learnt + kept * self.shift, variance + self.spread
+        variance = variance + self.spread if self.mended is None else self.mended
+        return self.mean + learnt + kept * self.shift, variance
+
+    def cancelled(self) -> Bool[Array, " n"]:
+        """The rows at which P − PNP has lost too many digits.
+
+        Its error is about eps times the filtered variance, times how much vaguer the earlier rows
+        leave some observation than all the others do. The update takes care of the vaguest.
+        """
+        xp, found = namespace(self), frozen(self)
+        vagueness = abs(found.variance * found.precision * (1 + found.reduction * found.precision))
+        second = xp.maximum(xp.where(vagueness < vagueness.max(), vagueness, 0).max(), 1)
+        _, smoothed = found.smoothed()
+        filtered = found.variance * found.share_kept()
+        return largest_cancellation(smoothed.dtype) * smoothed < second * filtered
 
     def left_out(self) -> Moments:
         """Given all the other rows."""
@@ -82,7 +99,8 @@ class Marginals(NamedTuple):
         needed = abs(1 - leverage) <= 100 * float(jnp.finfo(self.y.dtype).eps)
         rest = xp.where(needed, 1, 1 - leverage)
         mean = mean - xp.where(needed, 0, (y - mean) * leverage / rest)
-        return mean, xp.where(needed, xp.inf, variance + self.spread_left_out / rest)
+        variance = xp.where(needed, xp.inf, variance + self.spread_left_out / rest)
+        return mean, xp.where(self.seen, variance, self.smoothed()[1])
 
     def log_determinant_over_noise(self) -> Scalar:
         """log |det(I + K/noise)|, where K is the prior covariance of the observed rows' Hx."""
@@ -123,8 +141,13 @@ def _later_terms(chunk: Chunk, later: Message) -> tuple[Float[Array, "n k"], Per
 @full_precision()
 def marginals(driver: Driver, series: Series) -> tuple[Scalar, Marginals]:
     """The log likelihood, and the marginals of Hx."""
-    xp = namespace(series.y)
     found = passes.forward(driver, passes.set_up(series, smooths=True))
+    return found.log_likelihood, _marginals(driver, found)
+
+
+def _marginals(driver: Driver, found: Forward) -> Marginals:
+    series = found.setup.series
+    xp = namespace(series.y)
     _, (terms,) = passes.backward(driver, found, lambda *given: (_later_terms(*given[:2]),))
     shift, reduction = driver.joined(terms, len(series.y))
     estimate, *scalars = found.solution
@@ -138,7 +161,24 @@ def marginals(driver: Driver, series: Series) -> tuple[Scalar, Marginals]:
     spreads = (xp.where(undetermined(found), xp.inf, x) for x in (spread, left_out))
     each = series.y, noise, mean[:, 0], variance, precision, shift[:, 0], reduction, *spreads
     last = _last(found, xp.eye(len(series.mean), dtype=mean.dtype))
-    return found.log_likelihood, Marginals._make((*each, *scalars, last))
+    return Marginals._make((*each, *scalars, last, None))
+
+
+@full_precision()
+def with_variances_mended(driver: Driver, series: Series, given: Marginals) -> Marginals:
+    """With any smoothed variance that has cancelled found again, by two filters."""
+
+    def read(chunk: Chunk, shares: Squares) -> PerRow:
+        h = chunk.rows.H[:, :, None]
+        return (h.mT @ shares @ (chunk.filtered.covariance @ h))[:, 0, 0]
+
+    def again(series: Series) -> PerRow:
+        found = passes.forward(driver, passes.set_up(series, smooths=True))
+        variance = two_filter.backward(driver, found, read)
+        return namespace(variance).maximum(variance, 0) + _marginals(driver, found).spread
+
+    _, variance = given.smoothed()
+    return given._replace(mended=two_filter.mended(variance, given.cancelled(), again, series))
 
 
 def moments_of_states(
@@ -170,15 +210,23 @@ def _with_infinities(P: Array, open: Bool[Array, "*n d"]) -> Array:
 @full_precision()
 def states(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scalar, PyTree]:
     """The log likelihood; and the moments of Tx at each row, from m + Pr and P − PNP."""
+    xp = namespace(series.y)
     found = passes.forward(driver, passes.set_up(series, smooths=True))
-    estimate = found.solution.estimate
 
     def read(chunk: Chunk, later: Message, _: Message) -> PyTree:
         m, P = chunk.filtered
-        return (moments_of_states(estimate, m, P - P @ later.N @ P, T, P @ later.r),)
+        smoothed = P - P @ later.N @ P
+        before, after = (xp.diagonal(x, 0, 1, 2) for x in (P, smoothed))
+        lost = (largest_cancellation(P.dtype) * after < before).any(1)
+        return ((m, smoothed, P @ later.r, lost[:, None, None]),)
 
-    _, (moments,) = passes.backward(driver, found, read)
-    return found.log_likelihood, driver.joined(moments, len(series.y))
+    def again(found: Forward) -> Squares:
+        return two_filter.backward(driver, found, lambda x, shares: shares @ x.filtered.covariance)
+
+    _, (each,) = passes.backward(driver, found, read)
+    m, P, shift, lost = driver.joined(each, len(series.y))
+    P = two_filter.mended(P, lost, again, found)
+    return found.log_likelihood, moments_of_states(found.solution.estimate, m, P, T, shift)
 
 
 @full_precision()
@@ -229,6 +277,17 @@ def joint_covariance(driver: Driver, series: Series, chosen: Int[Array, " m"]) -
     _, (products,) = driver.loop(multiply, zero, closed_loops, restarts)
     crosses = found.innovation.cross[chosen]
     index = xp.arange(len(chosen))
+
+    def again(given: tuple[Forward, Array]) -> Array:
+        found, chosen = given
+        each = two_filter.backward(
+            driver, found, lambda x, shares: (x.rows.H[:, None] @ shares)[:, 0]
+        )
+        return each[chosen]
+
+    variances = (readers * crosses).sum(1)
+    lost = largest_cancellation(variances.dtype) * variances < found.innovation.variance[chosen]
+    readers = two_filter.mended(readers, lost[:, None], again, (found, chosen))
 
     def one_row(carried: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         j, product, cross, reader = row

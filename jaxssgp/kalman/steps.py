@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg.products import full_precision
-from .._linalg.solve import reciprocal_unless
+from .._linalg.solve import reciprocal_unless, solve_shifted
 from .._linalg.trees import namespace
 
 Scalar = Float[Array, ""]
@@ -119,6 +119,19 @@ def smooth_row(
     A, h, observation, innovation = row
     message = update_backward(later, h, observation, innovation)
     return predict_backward(message, A), (later, message)
+
+
+@full_precision()
+def inform_row(
+    J: Square, row: tuple[Square, Square, Vector, Observation, Square]
+) -> tuple[Square, Square]:
+    """A step of the information filter in reverse, which keeps (I + PJ)⁻¹; see `two_filter`."""
+    A, Q, h, (_, noise, threshold), P = row
+    (share,) = solve_shifted(P, J, [jnp.eye(len(J), dtype=J.dtype)], jnp.diagonal(P), None)
+    J = J + jnp.outer(h, h) * reciprocal_unless(abs(noise) <= threshold, noise)
+    (carried,) = solve_shifted(Q, J, [A], jnp.diagonal(Q), None)
+    J = A.T @ J @ carried
+    return (J + J.T) / 2, share
 
 
 def _restored(X: Square, a: Vector, b: Vector, target: Vector) -> Square:

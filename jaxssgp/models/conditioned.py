@@ -70,7 +70,8 @@ def at_rows(
 @compiled(uses_given)
 def kl_divergence(model: Model, given: Conditioned) -> Scalar:
     """(log|I + K/R| + αᵀKα − Σ variance/R)/2, for the noise variances R and α = (K + R)⁻¹y."""
-    marginals = given.marginals
+    # A program that asks only this then drops the two filters.
+    marginals = given.marginals._replace(mended=None)
     seen = marginals.seen
     exact = seen & (marginals.noise == 0)
     noise = jnp.where(seen & ~exact, marginals.noise, 1)

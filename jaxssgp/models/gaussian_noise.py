@@ -20,7 +20,7 @@ from ..kalman.steps import Scalar, Square, Vector
 from ..kernels.reading import reads_rows
 from ..rowvalues import Row, RowValue, rows_of
 from ..series import ColumnSpec, Inputs, Table, first_row
-from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score
+from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score, with_variances_mended
 from ..solvers.plain import PlainSolver
 from .base import Model, ModelAtRows, ObservationModel, Smoothed
 from .evaluation import evaluate_model
@@ -70,7 +70,8 @@ def along(gradient: Series, problem: Problem) -> Scalar:
 
 
 def _marginals(solver: Solver, problem: Problem) -> tuple[Scalar, Marginals]:
-    return solver.marginals(problem)
+    value, marginals = solver.marginals(problem)
+    return value, with_variances_mended(solver, problem, marginals)
 
 
 class GaussianNoise(ObservationModel[Any]):

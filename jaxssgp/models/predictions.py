@@ -18,7 +18,7 @@ from ..kernels.reading import coefficient_rows, dynamics_of
 from ..rowvalues import rows_of
 from ..series import Table, Times, padding
 from ..series.windows import disjoint_groups
-from ..solvers.dispatch import Plan, Solver, dispatch, first_accurate
+from ..solvers.dispatch import Plan, Solver, dispatch, first_accurate, with_variances_mended
 from ..solvers.plain import PlainSolver
 from . import reading
 from .base import Model
@@ -71,7 +71,7 @@ def _starts_at_a_query(given: Conditioned) -> bool:
 
 def _smoothed(solver: Solver, problem: Any) -> tuple[Scalar, smoothing.Moments]:
     value, marginals = solver.marginals(problem)
-    return value, marginals.smoothed()
+    return value, with_variances_mended(solver, problem, marginals).smoothed()
 
 
 @both_stages(uses_in_query)

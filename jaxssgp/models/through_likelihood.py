@@ -19,7 +19,7 @@ from ..likelihoods import rowwise
 from ..likelihoods.base import traits_of
 from ..likelihoods.rowwise import Observed, ObservedOnHost, Rowwise
 from ..series import ColumnSpec, Inputs, Table
-from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score
+from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score, with_variances_mended
 from ..solvers.plain import PlainSolver
 from .base import Model, ModelAtRows, ObservationModel, Smoothed, part_of
 from .evaluation import evaluate_model
@@ -125,6 +125,7 @@ class ThroughLikelihood(ObservationModel[Any]):
             sites, converged = final_sites(method, solver, problem)
             value, marginals = solver.marginals(problem.gaussian(sites))
             evidence = method._evidence(problem, sites, problem.fitted(sites, marginals))
+            marginals = with_variances_mended(solver, problem.gaussian(sites), marginals)
             return Smoothed(fields.nan_unless(evidence, value == value), marginals, converged)
 
         problem, evaluated = self._staged(table, plan)

@@ -15,8 +15,11 @@ from jaxtyping import Array, PyTree
 from .. import fast, fields
 from .._xla.batching import if_any
 from .._xla.platform import Target, by_platform
+from ..dynamics.process import Problem, series_of
+from ..kalman import smoothing
 from ..kalman.associative import Associative
 from ..kalman.drivers import Host, Scan
+from ..kalman.smoothing import Marginals
 from ..kalman.steps import Scalar
 from ..planning import Request
 from ..series.columns import stays_on_device
@@ -198,6 +201,17 @@ def _(plan: Plan, score: Score, primals: PyTree, tangents: PyTree) -> tuple[Scal
         change = jnp.where(jnp.isnan(leaves[index]), 0, change) if change.ndim else change
         tangent += jnp.sum(gradient[index] * change).astype(value.dtype)
     return value, tangent * jnp.where(jnp.isnan(value), jnp.nan, jnp.ones_like(value))
+
+
+def with_variances_mended(solver: Solver, problem: Problem, found: Marginals) -> Marginals:
+    """A solver's marginals, fit for predictions: no variance has lost its digits."""
+    if isinstance(solver, PlainSolver):
+        return smoothing.with_variances_mended(solver.driver, series_of(problem), found)
+    if solver.gives_way or solver.path.mesh is not None:
+        # It would have given way; or else the plain filter would gather a series that is split.
+        return found._replace(mended=fields.nan_unless(found.smoothed()[1], ~found.cancelled()))
+    driver = Associative() if solver.path.parallel else Scan()
+    return with_variances_mended(PlainSolver(driver), problem, found)
 
 
 def reasons_for(request: Request, plan: Plan, passes: float) -> tuple[str, list[str]]:
