@@ -168,13 +168,9 @@ def _marginals(driver: Driver, found: Forward) -> Marginals:
 def with_variances_mended(driver: Driver, series: Series, given: Marginals) -> Marginals:
     """With any smoothed variance that has cancelled found again, by two filters."""
 
-    def read(chunk: Chunk, shares: Squares) -> PerRow:
-        h = chunk.rows.H[:, :, None]
-        return (h.mT @ shares @ (chunk.filtered.covariance @ h))[:, 0, 0]
-
     def again(series: Series) -> PerRow:
         found = passes.forward(driver, passes.set_up(series, smooths=True))
-        variance = two_filter.backward(driver, found, read)
+        variance = two_filter.backward(driver, found, lambda H, P, _: (H @ P @ H.mT)[:, 0, 0])
         return namespace(variance).maximum(variance, 0) + _marginals(driver, found).spread
 
     _, variance = given.smoothed()
@@ -221,7 +217,7 @@ def states(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scal
         return ((m, smoothed, P @ later.r, lost[:, None, None]),)
 
     def again(found: Forward) -> Squares:
-        return two_filter.backward(driver, found, lambda x, shares: shares @ x.filtered.covariance)
+        return two_filter.backward(driver, found, lambda _, P, __: P)
 
     _, (each,) = passes.backward(driver, found, read)
     m, P, shift, lost = driver.joined(each, len(series.y))
@@ -280,10 +276,7 @@ def joint_covariance(driver: Driver, series: Series, chosen: Int[Array, " m"]) -
 
     def again(given: tuple[Forward, Array]) -> Array:
         found, chosen = given
-        each = two_filter.backward(
-            driver, found, lambda x, shares: (x.rows.H[:, None] @ shares)[:, 0]
-        )
-        return each[chosen]
+        return two_filter.backward(driver, found, lambda H, _, share: (H @ share)[:, 0])[chosen]
 
     variances = (readers * crosses).sum(1)
     lost = largest_cancellation(variances.dtype) * variances < found.innovation.variance[chosen]

@@ -124,14 +124,16 @@ def smooth_row(
 @full_precision()
 def inform_row(
     J: Square, row: tuple[Square, Square, Vector, Observation, Square]
-) -> tuple[Square, Square]:
-    """A step of the information filter in reverse, which keeps (I + PJ)⁻¹; see `two_filter`."""
+) -> tuple[Square, tuple[Square, Square]]:
+    """A step of the information filter, for `two_filter`. It keeps (I + PJ)⁻¹P and (I + PJ)⁻¹."""
     A, Q, h, (_, noise, threshold), P = row
-    (share,) = solve_shifted(P, J, [jnp.eye(len(J), dtype=J.dtype)], jnp.diagonal(P), None)
+    smoothed, share = solve_shifted(
+        P, J, [P, jnp.eye(len(J), dtype=J.dtype)], jnp.diagonal(P), None
+    )
     J = J + jnp.outer(h, h) * reciprocal_unless(abs(noise) <= threshold, noise)
     (carried,) = solve_shifted(Q, J, [A], jnp.diagonal(Q), None)
     J = A.T @ J @ carried
-    return (J + J.T) / 2, share
+    return (J + J.T) / 2, (smoothed, share)
 
 
 def _restored(X: Square, a: Vector, b: Vector, target: Vector) -> Square:
