@@ -170,7 +170,7 @@ def with_variances_mended(driver: Driver, series: Series, given: Marginals) -> M
 
     def again(series: Series) -> PerRow:
         found = passes.forward(driver, passes.set_up(series, smooths=True))
-        variance = two_filter.backward(driver, found, lambda H, P, _: (H @ P @ H.mT)[:, 0, 0])
+        variance = two_filter.smoothed(driver, found, lambda x: x.variance)
         return namespace(variance).maximum(variance, 0) + _marginals(driver, found).spread
 
     _, variance = given.smoothed()
@@ -217,7 +217,7 @@ def states(driver: Driver, series: Series, T: Float[Array, "e d"]) -> tuple[Scal
         return ((m, smoothed, P @ later.r, lost[:, None, None]),)
 
     def again(found: Forward) -> Squares:
-        return two_filter.backward(driver, found, lambda _, P, __: P)
+        return two_filter.smoothed(driver, found, lambda x: x.covariance)
 
     _, (each,) = passes.backward(driver, found, read)
     m, P, shift, lost = driver.joined(each, len(series.y))
@@ -276,7 +276,7 @@ def joint_covariance(driver: Driver, series: Series, chosen: Int[Array, " m"]) -
 
     def again(given: tuple[Forward, Array]) -> Array:
         found, chosen = given
-        return two_filter.backward(driver, found, lambda H, _, share: (H @ share)[:, 0])[chosen]
+        return two_filter.smoothed(driver, found, lambda x: x.reader)[chosen]
 
     variances = (readers * crosses).sum(1)
     lost = largest_cancellation(variances.dtype) * variances < found.innovation.variance[chosen]

@@ -56,6 +56,17 @@ class Message(NamedTuple):
     N: Square
 
 
+class Smoothed(NamedTuple):
+    """Given all the rows, from the later ones' information J, by I − PN = (I + PJ)⁻¹."""
+
+    covariance: Square
+    """P − PNP."""
+    variance: Scalar
+    """Of hᵀx."""
+    reader: Vector
+    """h − NPh."""
+
+
 def predict(belief: Belief, A: Square, Q: Square) -> Belief:
     """The belief after the step x ← Ax + N(0, Q)."""
     m, P = belief
@@ -124,16 +135,15 @@ def smooth_row(
 @full_precision()
 def inform_row(
     J: Square, row: tuple[Square, Square, Vector, Observation, Square]
-) -> tuple[Square, tuple[Square, Square]]:
-    """A step of the information filter, for `two_filter`. It keeps (I + PJ)⁻¹P and (I + PJ)⁻¹."""
+) -> tuple[Square, Smoothed]:
+    """A step of the information filter in reverse, for `two_filter`. P is filtered."""
     A, Q, h, (_, noise, threshold), P = row
-    smoothed, share = solve_shifted(
-        P, J, [P, jnp.eye(len(J), dtype=J.dtype)], jnp.diagonal(P), None
-    )
+    sides = [P, P @ h, jnp.eye(len(J), dtype=J.dtype)]
+    smoothed, cross, share = solve_shifted(P, J, sides, jnp.diagonal(P), None)
     J = J + jnp.outer(h, h) * reciprocal_unless(abs(noise) <= threshold, noise)
     (carried,) = solve_shifted(Q, J, [A], jnp.diagonal(Q), None)
     J = A.T @ J @ carried
-    return (J + J.T) / 2, (smoothed, share)
+    return (J + J.T) / 2, Smoothed(smoothed, h @ cross, h @ share)
 
 
 def _restored(X: Square, a: Vector, b: Vector, target: Vector) -> Square:

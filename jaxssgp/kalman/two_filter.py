@@ -16,8 +16,7 @@ from .._xla.batching import if_any
 from . import passes
 from .drivers import Driver
 from .passes import Forward
-from .series import Squares
-from .steps import Observation, Square
+from .steps import Observation, Smoothed, Square
 
 
 def largest_cancellation(dtype: np.dtype) -> float:
@@ -28,10 +27,8 @@ def largest_cancellation(dtype: np.dtype) -> float:
     return 1e7 if dtype == np.float64 else 1e3
 
 
-def backward(
-    driver: Driver, found: Forward, read: Callable[[Array, Squares, Squares], Array]
-) -> Array:
-    """read(H, P − PNP, I − PN) over all the rows, where P is each one's filtered covariance."""
+def smoothed(driver: Driver, found: Forward, read: Callable[[Smoothed], Array]) -> Array:
+    """One field of `Smoothed`, which `read` picks, for all the rows."""
     series = found.setup.series
     xp = namespace(series.y)
     # An exact row's information is infinite, so it gets a noise at the rounding of a typical S.
@@ -47,8 +44,8 @@ def backward(
         threshold = xp.where(chunk.innovation.precision == 0, xp.inf, 0 * noise)
         observation = Observation(0 * noise, noise, threshold)
         rows = *series.transitions(dt, open), H, observation, chunk.filtered.covariance
-        J, both = driver.inform(J, rows)
-        return J, (read(H[:, None], *both),)
+        J, each = driver.inform(J, rows)
+        return J, (read(each),)
 
     nothing = xp.zeros_like(found.last.covariance)
     _, (results,) = driver.loop(visit, nothing, found.kept, reverse=True)
