@@ -75,6 +75,13 @@ def usual_step(dt: Float[Array, "*n"]) -> Scalar:
     return dt.sum() / xp.maximum(xp.sum(dt > 0, dtype=dt.dtype), 1)
 
 
+def geometric_mean(values: PerRow, among: Bool[Array, " n"]) -> Scalar:
+    """Of the positive values that `among` picks; 1 if it picks none."""
+    xp = namespace(values, among)
+    logs = xp.log(xp.where(among, values, 1))
+    return xp.exp(logs.sum() / xp.maximum(xp.sum(among, dtype=logs.dtype), 1))
+
+
 def resolution(variance: Float[Array, "*n"], dtype: jnp.dtype) -> Float[Array, "*n"]:
     """What rounding leaves of a variance of this size, once it has been observed exactly."""
     return 8 * float(jnp.finfo(dtype).eps) * variance

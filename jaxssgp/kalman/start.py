@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.solve import inverse, semidefinite_root
 from .._linalg.trees import folding, frozen, namespace
-from .series import Series, Squares
+from .series import Series, Squares, geometric_mean
 from .steps import Belief, Message, PerRow, Scalar, Square, Vector
 
 Columns = Float[Array, "*n k"]
@@ -50,19 +50,15 @@ class Estimate(NamedTuple):
 
     def spread(self, combined: Columns) -> Float[Array, "*n"]:
         """The variance that δ adds to some values, from their combined columns."""
-        weights = self.weights.reshape(*[1] * (combined.ndim - self.weights.ndim), *self.shape)
+        weights = self.weights[(None,) * (combined.ndim - self.weights.ndim)]
         return (combined[..., 1:] ** 2 * weights[..., 1:]).sum(-1)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.weights.shape
 
     def leaves_open(self, columns: Float[Array, "*n m k"], size: Array) -> Bool[Array, "*n m"]:
         """Whether each of some values has infinite variance. `size` is that of their terms."""
         beyond_rounding = abs(columns @ self.combination) > _tolerance(size) * (
             size @ abs(self.combination)
         )
-        unknown = self.unknown.reshape(*[1] * (columns.ndim - 1 - self.unknown.ndim), *self.shape)
+        unknown = self.unknown[(None,) * (columns.ndim - 1 - self.unknown.ndim)]
         return (beyond_rounding & unknown[..., None, :]).any(-1)
 
 
@@ -86,8 +82,7 @@ def split(series: Series, A: Squares, Q: Square) -> Start:
     H, noise, seen = frozen((series.H, abs(series.noise), ~xp.isnan(series.y)))
     largest_H = abs(H if len(H) == 1 else xp.where(seen[:, None], H, 0)).max(0)
     noisy = seen & (noise > 0)
-    typical_noise = xp.exp(xp.log(xp.where(noisy, noise, 1)).sum() / xp.maximum(noisy.sum(), 1))
-    level = xp.where(noisy.any(), typical_noise, 0) + largest_H**2 @ xp.diagonal(Q)
+    level = xp.where(noisy.any(), geometric_mean(noise, noisy), 0) + largest_H**2 @ xp.diagonal(Q)
     size = ((largest_H @ abs(A @ frozen(root))) ** 2).max(0)
     measurable = (level > 0) & (size > 0)
     vague = measurable & (size > VAGUE[series.y.dtype.itemsize] * level)

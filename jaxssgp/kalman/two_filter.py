@@ -16,6 +16,7 @@ from .._xla.batching import if_any
 from . import passes
 from .drivers import Driver
 from .passes import Forward
+from .series import geometric_mean
 from .steps import Observation, Smoothed, Square
 
 
@@ -33,9 +34,7 @@ def smoothed(driver: Driver, found: Forward, read: Callable[[Smoothed], Array]) 
     xp = namespace(series.y)
     # An exact row's information is infinite, so it gets a noise at the rounding of a typical S.
     precisions = abs(found.innovation.precision)
-    logs = xp.log(xp.where(precisions > 0, precisions, 1))
-    typical = xp.exp(-logs.sum() / xp.maximum(xp.sum(precisions > 0, dtype=logs.dtype), 1))
-    least = float(jnp.finfo(logs.dtype).eps) * typical
+    least = float(jnp.finfo(precisions.dtype).eps) / geometric_mean(precisions, precisions > 0)
 
     def visit(J: Square, kept: PyTree) -> tuple[Square, PyTree]:
         chunk = passes.recalled(driver, found, kept)
