@@ -272,5 +272,5 @@ class Total(Prediction):
         with np.errstate(divide="ignore", over="ignore"):
             if self._whole and width < 1:
                 return self._like_mean(np.log(np.mean(z == 0, axis=-1)))
-            total = scipy.special.logsumexp(-0.5 * z**2, axis=-1)
+            total = np.logaddexp.reduce(-0.5 * z**2, axis=-1)
         return self._like_mean(total - math.log(len(draws) * width * math.sqrt(2 * math.pi)))
