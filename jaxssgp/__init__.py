@@ -19,6 +19,7 @@ from .models.latent import LatentGaussianProcess
 from .models.posterior import Posterior
 from .models.results import Prediction, State
 from .rowvalues import ByGroup, ByRow
+from .series import Times
 from .storage import load, save
 from .training.fitting import fit
 from .training.transforms import unconstrain
@@ -32,6 +33,7 @@ __all__ = [
     "Posterior",
     "Prediction",
     "State",
+    "Times",
     "approximations",
     "autofit",
     "datasets",

@@ -107,10 +107,7 @@ def _traced_version(use: Use) -> Hashable | None:
 
 
 class CodeVersion:
-    """What a user's code computed when a result was made, so that the result never mixes versions.
-
-    All are equal, so that results still stack whatever their code's version.
-    """
+    """What a user's code computed when a result was made, so that it never mixes versions."""
 
     def __init__(self, uses: Iterable[Use]) -> None:
         uses = list(map(_without_values, uses))
@@ -121,10 +118,11 @@ class CodeVersion:
         self.context = _THIS_PROCESS, default_float(), [(x.shape, x.dtype) for x in leaves]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, CodeVersion)
+        # If all were equal, `jit` would hand each result the version of the first that it saw.
+        return isinstance(other, CodeVersion) and self.digest == other.digest
 
     def __hash__(self) -> int:
-        return 0
+        return hash(self.digest)
 
     def check(self, uses: Iterable[Use], made_by: str) -> None:
         if self.digest is None:

@@ -2,7 +2,6 @@
 
 import time
 
-import jax
 import numpy as np
 
 from . import GaussianProcess, datasets, fit, kernels
@@ -38,7 +37,6 @@ def _draw(t: np.ndarray, y: np.ndarray, past: np.ndarray, forecast: np.ndarray) 
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     began = time.perf_counter()
     t, y = datasets.co2()
     past = t < 1999

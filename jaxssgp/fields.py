@@ -30,6 +30,8 @@ class Rule(NamedTuple):
     kind: Kind
     strict: bool = False
     ndim: int | None = None
+    limit: bool = False
+    """Whether it may be infinite, as a limit that is never reached is."""
     gaps: bool = False
     """Whether an entry may be NaN, as one for a missing row may."""
     flat: bool = False
@@ -45,7 +47,7 @@ class Rule(NamedTuple):
 
     def allows(self, value: Any) -> Any:
         """Elementwise, for a NumPy or a JAX array."""
-        finite = value == value if self.flat else abs(value) < np.inf
+        finite = value == value if self.flat or self.limit else abs(value) < np.inf
         if self.kind == "positive":
             finite &= value > 0 if self.strict else value >= 0
         if self.gaps and value.ndim:
@@ -107,9 +109,9 @@ def one_or_more(*, strict: bool = False) -> Any:
     return _field(Rule("positive", strict), {})
 
 
-def for_each_row(**options: object) -> Any:
+def for_each_row(*, limit: bool = False, **options: object) -> Any:
     """A built-in constant that may have one entry for each row of the data."""
-    return _field(Rule("constant", gaps=True), options)
+    return _field(Rule("constant", gaps=True, limit=limit), options)
 
 
 def unchanged(value: Tree) -> Tree:
@@ -199,9 +201,9 @@ def is_float_array(value: Any) -> bool:
 def as_parameter(value: Any) -> Any:
     """A float array, kept concrete even under `jit` so that it can be checked.
 
-    Anything else is left for `check` to report by name.
+    It is NumPy's if JAX would round it. Anything else is left for `check` to report by name.
     """
-    if isinstance(value, Varying):
+    if isinstance(value, Varying) or _has_unit(value):
         return value
     if isinstance(value, jax.Array) or is_traced(value):
         array = jnp.asarray(value)
@@ -214,10 +216,17 @@ def as_parameter(value: Any) -> Any:
         return value
     if host.dtype.kind not in "fiu":
         return value
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jax.device_put(
-            host.astype(np.float32 if host.dtype == np.float32 else default_float())
-        )
+    host = host.astype(np.float32 if host.dtype.str[1:] == "f4" else np.float64)
+    if host.dtype.itemsize > default_float().itemsize:
+        host.flags.writeable = False
+        return host
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(host)
+
+
+def _has_unit(value: Any) -> bool:
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return hasattr(getattr(first, "unit", None), "is_equivalent") and bool(str(first.unit))
 
 
 def cast(tree: Tree, dtype: DTypeLike, *, constants: bool = True) -> Tree:
@@ -243,6 +252,11 @@ def rule_of(declaration: dataclasses.Field) -> Rule | None:
 
 def check_value(label: str, rule: Rule, value: Any) -> None:
     """Raise if a concrete value breaks its rule."""
+    if _has_unit(value):
+        raise TypeError(
+            f"{label} has a unit, in {value}, but a model holds plain numbers: times in its "
+            "time_unit, and other values in the data's own unit. Convert it with .to_value(unit)."
+        )
     if not is_float_array(value):
         raise TypeError(f"{label} must be a real number or an array of them, got {value!r}.")
     if rule.ndim is not None and value.ndim != rule.ndim:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import fields
+from . import fields, precision
 from .automatic.adapter import StatsForecastModel
 from .models.exact import GaussianProcess
 from .models.structure import structure_of
 from .series import read_inputs, read_times
+from .series.rounding import trusted
 from .series.table import check_errors, read_errors
 
 __all__ = ["StatsForecastModel", "numpyro_distribution", "numpyro_latent"]
@@ -31,15 +32,19 @@ def numpyro_distribution(
         raise ImportError("numpyro_distribution needs NumPyro: pip install numpyro") from error
     if not isinstance(gp, GaussianProcess):
         raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
-    times = read_times(t, gp.time_unit)
+    times = trusted(read_times(t, gp.time_unit))
     specs = structure_of(fields.with_arrays(gp)).specs
     # Which rows are observed is not known until `log_prob` is called.
     none = np.zeros(len(times), bool)
     beside = {"t": t, "yerr": yerr}
     errors = None if yerr is None else read_errors(yerr, len(times))
     check_errors(errors, none)
-    columns = read_inputs(inputs, specs, none, time_unit=gp.time_unit, beside=beside)
-    return WithMissing(GaussianProcessDistribution(gp, times, errors, columns))
+    columns = precision.in_float64(read_inputs)(
+        inputs, specs, none, time_unit=gp.time_unit, beside=beside
+    )
+    return WithMissing(
+        GaussianProcessDistribution(gp, times.with_zone(times.zone), errors, columns)
+    )
 
 
 def numpyro_latent(

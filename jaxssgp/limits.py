@@ -1,12 +1,14 @@
 """The largest jobs that are taken. Each is refused at once, before any memory is set aside."""
 
 LARGEST_COVARIANCE = 20_000
+DEEPEST_KERNEL = 64
 HIGHEST_DERIVATIVE = 12
 MOST_STEPS = 10**7
 """Of a forecast, or of a fit, whose history has an entry for each."""
 MOST_PARTICLES = 10**7
 MOST_COMPONENTS = 10**4
 """Of a forecaster."""
+MOST_PERIODS = 32
 MOST_NUMBERS_DRAWN = 2**31
 """Draws times rows: 17 GB in float64."""
 

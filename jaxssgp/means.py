@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
-from . import fields, rowvalues
+from . import fields, precision, rowvalues
 from .compiling import Use
 from .printing import as_call
 from .rowvalues import Row, RowValue
@@ -55,6 +55,7 @@ class Linear(fields.HashedByValue):
     def __check_init__(self) -> None:
         fields.check(self)
 
+    @precision.follows("t")
     def __call__(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """Evaluate the line.
 
@@ -68,11 +69,14 @@ class Linear(fields.HashedByValue):
 
 
 def origin_of(line: Linear) -> Times:
-    return Times((line.origin, line._rounded_off))
+    return Times.from_parts((line.origin, line._rounded_off))
 
 
 def _two_parts(moment: Times) -> tuple[Array, Array]:
-    first, second = moment.widened(2, moment.value.dtype).parts[:2]
+    """With float64 off, the first is one that float32 holds, so that `jit` rounds off nothing."""
+    first, second, *rest = moment.widened(2, moment.value.dtype).parts
+    if rest and not moment.on_device:
+        first, second = np.float64(first), np.float64(second) + np.float64(rest[0])
     return fields.as_parameter(first), fields.as_parameter(second)
 
 

@@ -16,17 +16,19 @@ from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
 from . import fields
 from ._linalg.trees import at, choose
+from ._xla.batching import if_any
 from ._xla.hints import computed_once, first_true
 from ._xla.overflow import overflows
 from .compiling import Use
 from .printing import as_call, formatted
-from .series import ColumnSpec, Inputs, Table, Times
+from .series import ColumnSpec, Inputs, Table, Times, rounding
 from .series.inputs import Labels, read_labels
-from .statics import float_paths, hide_static, reveal_static, with_own_arrays
+from .statics import Tree, float_paths, hide_static, reveal_static, with_own_arrays
 
 Scalar = Float[Array, ""]
 # Up to this many groups, a value is chosen by comparisons and not by an index.
 _MOST_SELECTED = 8
+_MOST_APART = 100
 
 
 class Row(NamedTuple):
@@ -122,10 +124,28 @@ class ByGroup(RowValue):
     def _at(self, row: Row) -> Array:
         place = row.inputs.place(self.column, self._labels)
         if len(self._values) > _MOST_SELECTED:
-            return jnp.stack(self._values)[place]
+            return jnp.asarray(self._values)[place]
         # The gradient of a choice is a sum, where that of an index is a slow scatter.
         chosen = (jnp.where(place == i, value, 0) for i, value in enumerate(self._values))
         return computed_once(functools.reduce(jnp.add, chosen), derivative_too=False)
+
+
+def with_groups_packed(tree: Tree) -> Tree:
+    """With one array for the values of each large, concrete `ByGroup`.
+
+    They then have no names, but a program takes seconds to compile for each thousand arrays.
+    """
+
+    def is_group(node: object) -> bool:
+        return isinstance(node, ByGroup)
+
+    def packed(node: Any) -> Any:
+        if not is_group(node) or len(node._values) <= _MOST_APART or fields.is_traced(node):
+            return node
+        return fields.altered(node, _values=np.array([np.asarray(x) for x in node._values]))
+
+    few = len(jax.tree.leaves(tree)) <= _MOST_APART
+    return tree if few else jax.tree.map(packed, tree, is_leaf=is_group)
 
 
 class ByRow(RowValue):
@@ -252,7 +272,36 @@ def over_rows(
         return jnp.where(known.any(), x, lax.stop_gradient(x)) if fields.is_float_array(x) else x
 
     holder, rows = jax.tree.map(frozen_if_none_known, (holder, rows))
-    return jax.vmap(functools.partial(function, holder))(rows), known
+    values = jax.vmap(functools.partial(function, holder))(rows)
+    if rows.time.value.dtype == np.float32 and len(rows.time.parts) > 1 and _reads_time(holder):
+        values = fields.nan_unless(values, ~_is_blurred(function, holder, rows, values))
+    return values, known
+
+
+def _reads_time(holder: PyTree) -> bool:
+    """Whether it holds a user's function of time. A mean may be one itself."""
+    nodes = jax.tree.leaves(holder, is_leaf=lambda node: isinstance(node, ByRow))
+    is_mean = callable(holder) and not hasattr(holder, "sde")
+    return is_mean or any(isinstance(node, ByRow) for node in nodes)
+
+
+def _is_blurred(
+    function: Callable[[PyTree, Row], Array], holder: PyTree, rows: Row, values: Array
+) -> Bool[Array, ""]:
+    """Whether the values depend on digits of the time that a function in float32 does not see."""
+
+    def changes(holder: PyTree, rows: Row, values: Array) -> Bool[Array, ""]:
+        first, second, *rest = rows.time.parts
+        beside = jnp.where(second == 0, first, jnp.nextafter(first, second * np.inf))
+        moved = rows._replace(time=Times.from_parts((beside, second, *rest), rows.time.dated))
+        change = abs(jax.vmap(functools.partial(function, holder))(moved) - values)
+        return (change.max(0) > 1e-3 * jnp.ptp(values, axis=0)).any()
+
+    given = lax.stop_gradient((holder, rows, values))
+    times = given[1].time.value
+    # A stream's one row has no steps to judge by.
+    suspect = rounding.times_lost(times) | (jnp.spacing(abs(times).max()) >= rounding.COARSEST)
+    return if_any(suspect, changes, lambda *_: jnp.asarray(False), *given)
 
 
 def evaluate(
@@ -272,7 +321,7 @@ def time_derivative(function: Callable[[Row], Array], row: Row) -> Array:
     first, *rest = map(jnp.asarray, row.time.parts)
 
     def moved(time: Array) -> Array:
-        return function(row._replace(time=Times((time, *rest), row.time.dated)))
+        return function(row._replace(time=Times.from_parts((time, *rest), row.time.dated)))
 
     return jax.jvp(moved, (first,), (jnp.ones_like(first),))[1]
 

@@ -96,7 +96,12 @@ def with_traceable_floats(tree: Tree, run: Callable[[Tree], object]) -> Tree:
 
 def with_own_arrays(tree: Tree) -> Tree:
     """With a copy of each NumPy array, which its owner could otherwise write to."""
-    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+    def own(leaf: object) -> object:
+        is_frozen = isinstance(leaf, np.ndarray) and leaf.flags.owndata and not leaf.flags.writeable
+        return leaf.copy() if isinstance(leaf, np.ndarray) and not is_frozen else leaf
+
+    return jax.tree.map(own, tree)
 
 
 def reveal_static(tree: PyTree) -> PyTree:

@@ -17,6 +17,7 @@ LAYERS = [
     {"fields"},
     {"printing"},
     {"compiling", "series", "progress"},
+    {"precision"},
     {"kalman", "rowvalues", "planning"},
     {"dynamics"},
     {"kernels", "means", "likelihoods"},

@@ -12,11 +12,12 @@ from numpyro.distributions import Distribution, constraints
 
 from ..models.exact import GaussianProcess, prior_moments
 from ..series import Inputs, Times
+from .missing import OrMissing
 
 
 class GaussianProcessDistribution(Distribution):
     pytree_data_fields = ("gp", "times", "yerr", "inputs")
-    support = constraints.real_vector  # pyright: ignore[reportAssignmentType]
+    support = constraints.independent(OrMissing(constraints.real), 1)  # pyright: ignore[reportAssignmentType]
 
     def __init__(self, gp: GaussianProcess, times: Times, yerr: Any, inputs: Inputs) -> None:
         self.gp = gp

@@ -15,7 +15,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
 
-class _OrMissing(Constraint):
+class OrMissing(Constraint):
     """An elementwise constraint that NaN meets too."""
 
     def __init__(self, constraint: Constraint) -> None:
@@ -31,7 +31,7 @@ class _OrMissing(Constraint):
         return (self.constraint,), (("constraint",), {})
 
 
-biject_to.register(_OrMissing, lambda allowed: biject_to(allowed.constraint))
+biject_to.register(OrMissing, lambda allowed: biject_to(allowed.constraint))
 
 
 class _OfObserved(Transform):
@@ -46,7 +46,7 @@ class _OfObserved(Transform):
 
     @property
     def codomain(self) -> Constraint:
-        return _OrMissing(self.transform.codomain)
+        return OrMissing(self.transform.codomain)
 
     def __call__(self, x: Any) -> Any:
         return self.transform(x)

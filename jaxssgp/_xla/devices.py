@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
-from .tracing import OnLeaves, jvp_in_moving
+from .tracing import OnLeaves, jvp_in_moving, lowering
 
 Result = TypeVar("Result")
 Axes = tuple[int | None, ...]
@@ -107,5 +107,5 @@ ad.primitive_jvps[_local] = lambda primals, tangents, function, **_: jvp_in_movi
     function, primals, tangents
 )
 batching.primitive_batchers[_local] = _batch
-mlir.register_lowering(_local, mlir.lower_fun(_anywhere))
-mlir.register_lowering(_local, mlir.lower_fun(_on_cpus), platform="cpu")
+mlir.register_lowering(_local, lowering(_anywhere))
+mlir.register_lowering(_local, lowering(_on_cpus), platform="cpu")

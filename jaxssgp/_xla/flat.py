@@ -6,6 +6,7 @@ of the time that a small step takes.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,12 +19,11 @@ Numbers = Float[Array | np.ndarray, " numbers"]
 
 
 class Layout:
-    """Where the leaves of a pytree lie in a vector of the widest float type."""
+    """Where the leaves of a pytree lie in a vector of float64."""
 
     def __init__(self, tree: PyTree) -> None:
         leaves, self.structure = jax.tree.flatten(tree)
         self.kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        self.dtype = jax.dtypes.canonicalize_dtype(np.float64)
         self.hash = hash((self.structure, self.kinds))
 
     def __eq__(self, other: object) -> bool:
@@ -34,7 +34,7 @@ class Layout:
 
     def join(self, tree: PyTree, xp: Any = jnp) -> Numbers:
         leaves = jax.tree.leaves(tree)
-        return xp.concatenate([xp.asarray(leaf, self.dtype).ravel() for leaf in leaves])
+        return xp.concatenate([xp.asarray(leaf, np.float64).ravel() for leaf in leaves])
 
     def split(self, vector: Numbers) -> PyTree:
         pieces = lax.split(vector, [math.prod(shape) for shape, _ in self.kinds])
@@ -51,24 +51,29 @@ class Flat:
 
     layout: Layout | None = None
     vector: Numbers | None = None
+    finish: Callable[[PyTree], PyTree] | None = None
+    """What to do to the tree once it is split out."""
 
     def __init__(self, tree: PyTree) -> None:
         self.tree = tree
 
     @classmethod
-    def joined(cls, layout: Layout, vector: Numbers) -> "Flat":
+    def joined(
+        cls, layout: Layout, vector: Numbers, finish: Callable[[PyTree], PyTree] | None = None
+    ) -> "Flat":
         flat = object.__new__(cls)
         flat.layout = layout
         flat.vector = vector
+        flat.finish = finish
         return flat
 
     @functools.cached_property
     def tree(self) -> PyTree:
         assert self.layout is not None
-        float64 = self.layout.dtype == np.float64
         # The reader may be tracing, or have other settings than the vector was made under.
-        with jax.ensure_compile_time_eval(), jax.enable_x64(float64), jax.debug_nans(False):
-            return _split(self.layout, self.vector)
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True), jax.debug_nans(False):
+            tree = _split(self.layout, self.vector)
+        return tree if self.finish is None else self.finish(tree)
 
     def tree_flatten(self) -> tuple[tuple[PyTree], None]:
         return (self.tree,), None

@@ -5,11 +5,13 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int
 
 from .switches import is_on
+from .tracing import lowering
 
 Tree = TypeVar("Tree")
 
@@ -34,7 +36,7 @@ ad.primitive_transposes[_once] = lambda cotangent, _, **options: [
 batching.defvectorized(_once)
 # An accelerator would pay a launch for each, and would rather repeat the arithmetic.
 mlir.register_lowering(_once, lambda context, x, **_: [x])
-mlir.register_lowering(_once, mlir.lower_fun(lambda x, **_: _divided_by_one(x)), platform="cpu")
+mlir.register_lowering(_once, lowering(lambda x, **_: _divided_by_one(x)), platform="cpu")
 
 
 def computed_once(tree: Tree, *, derivative_too: bool = True) -> Tree:
@@ -47,6 +49,12 @@ def computed_once(tree: Tree, *, derivative_too: bool = True) -> Tree:
 def computed_apart(tree: Tree) -> Tree:
     """The same arrays, which a GPU computes in a launch of their own and not within their users."""
     return lax.optimization_barrier(tree) if is_on("computed_apart") else tree
+
+
+def kept_apart(tree: Tree) -> Tree:
+    """The same arrays. XLA would otherwise add up constants first, and so round them."""
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return lax.optimization_barrier(tree) if traced else tree
 
 
 def compile_in_pieces(ascending: Float[Array, " n"]) -> Float[Array, " n"]:

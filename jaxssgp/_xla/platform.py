@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .batching import has_varying, one_at_a_time
 from .switches import is_on
-from .tracing import OnLeaves, jvp_in_moving
+from .tracing import OnLeaves, jvp_in_moving, lowering
 
 Result = TypeVar("Result")
 Axes = Sequence[int | None]
@@ -193,8 +193,8 @@ def _batch_deferred(
 
 for _primitive in _choice, _deferred:
     _primitive.def_abstract_eval(lambda *leaves, shapes, **_: shapes)
-    mlir.register_lowering(_primitive, mlir.lower_fun(_on_accelerator))
-mlir.register_lowering(_choice, mlir.lower_fun(_on_cpu), platform="cpu")
+    mlir.register_lowering(_primitive, lowering(_on_accelerator))
+mlir.register_lowering(_choice, lowering(_on_cpu), platform="cpu")
 _choice.def_impl(_as_branches)
 _deferred.def_impl(_on_accelerator)
 ad.primitive_jvps[_choice] = lambda primals, tangents, **parameters: jvp_in_moving(

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import numpy as np
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
-from jax.interpreters import ad
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, PyTree
 
 OnLeaves = Callable[..., list[Array]]
@@ -18,6 +19,18 @@ with eval_context():
 def is_tracing() -> bool:
     """Whether even a call on concrete values might now give a traced result."""
     return get_opaque_trace_state() != _EAGER
+
+
+def lowering(function: Callable[..., PyTree], **options: bool) -> Callable[..., PyTree]:
+    """A primitive's rule for lowering, which keeps float64 after `enable_x64` inside a `jit`."""
+    rule = mlir.lower_fun(function, **options)
+
+    def lower(context: PyTree, *operands: PyTree, **settings: PyTree) -> PyTree:
+        wide = any(x.dtype in (np.float64, np.int64) for x in context.avals_in)
+        with jax.enable_x64(wide or jax.enable_x64.value):
+            return rule(context, *operands, **settings)
+
+    return lower
 
 
 def is_batched_explicitly(value: object) -> bool:

@@ -18,6 +18,8 @@ _slope = jax.grad(log_prob, 2)
 _curvature = jax.grad(_slope, 2)
 _third_derivative = jax.grad(_curvature, 2)
 _SMALLEST_STEP = 2.0**-60
+_STEPS_WITH_NO_CURVATURE = 3
+"""Newton's method has nothing to go by on a log density that is straight but for a kink."""
 
 
 def _expansion(likelihood: Any, y: Scalar, f: Scalar) -> tuple[Scalar, Scalar]:
@@ -89,6 +91,7 @@ class Laplace(Approximation):
             weights = xp.where(moves, weights, now.weights)
             # With nothing left to try, there is no use in going on.
             stuck = ~moves & ~now.signed & (now.steps > 0)
+            stuck |= (sites.precision == 0).all() & (now.steps > _STEPS_WITH_NO_CURVATURE)
             steps = xp.where(stuck, self.max_steps, now.steps + 1)
             near = moves & (change < 1)
             return _Newton(mode, weights, mode, near, steps, converged)

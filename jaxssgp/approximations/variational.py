@@ -12,7 +12,8 @@ from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.trees import looping
-from ..likelihoods.integrals import expectation
+from ..likelihoods.base import is_built_in
+from ..likelihoods.integrals import expectation, expectation_across
 from ..likelihoods.rowwise import log_prob
 from ..solvers.dispatch import Solver
 from .base import Approximation, Moments, Scalar, Surrogate
@@ -25,7 +26,15 @@ _SMALLEST_STEP = 2.0**-30
 def _expected(likelihood: Any, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
     """One row's expected log likelihood under a Gaussian."""
     std = jnp.sqrt(jnp.maximum(variance, float(jnp.finfo(mean.dtype).tiny) ** 0.75))
-    return expectation(functools.partial(log_prob, likelihood, y), mean, std)
+    density = functools.partial(log_prob, likelihood, y)
+    if is_built_in(likelihood):
+        return expectation(density, mean, std)
+    # Where a user's density has a kink, it is nearly always at f = y.
+    return expectation_across(density, y, mean, std)
+
+
+def _observed(_: Any, y: Scalar) -> Scalar:
+    return y
 
 
 _slopes_of_expected = jax.grad(_expected, (2, 3))
@@ -104,11 +113,19 @@ class Variational(Approximation):
             return ~now.converged & (now.steps < self.max_steps) & (now.length > _SMALLEST_STEP)
 
         laplace = Laplace()
-        (mode,), _ = laplace._search(solver, problem)
+        (mode,), found = laplace._search(solver, problem)
         zeros = xp.zeros_like(mode)
         one = xp.ones((), mode.dtype)
         no = xp.asarray(False)
         sites = laplace._sites(problem, (mode,)).cautious()
+        # On the straight side of a kink, the slope alone would push the process without bound.
+        straight = (sites.precision == 0) & ~found
+        target = problem.observed.map(_observed)
+        sites = Sites(
+            xp.where(straight, target, sites.anchor),
+            xp.where(straight, 0, sites.slope),
+            xp.where(straight, sites.slope**2, sites.precision),
+        )
         fitted = Fitted(mode, zeros, zeros, one, no)
         motion = xp.stack([zeros, zeros])
         start = _Ascent(sites, fitted, zeros, motion, one, xp.zeros((), np.int32), no)

@@ -5,10 +5,8 @@ import inspect
 import os
 from typing import Any, Self
 
-import jax
 import numpy as np
 
-from .. import fields
 from .fitting import autofit
 from .forecast import Forecast
 from .result import AutoFit, given_to
@@ -47,8 +45,6 @@ class StatsForecastModel:
         self.season_length = season_length
         self.alias = alias
         self._options: dict[str, Any] = {"progress": False} | options
-        # A worker of a cluster does not share this process's settings.
-        self._float64 = fields.default_float() == np.float64
         self._result: AutoFit | None = None
 
     def __repr__(self) -> str:
@@ -69,19 +65,19 @@ class StatsForecastModel:
 
     def fit(self, y: np.ndarray, X: np.ndarray | None = None) -> Self:
         """Fit y, shape (n,), with the regressors X, shape (n, k). Returns itself."""
-        with self._settings():
-            self._result = autofit(np.arange(len(y)), y, inputs=_inputs(X), **self._options)
+        _check_not_forked()
+        self._result = autofit(np.arange(len(y)), y, inputs=_inputs(X), **self._options)
         return self
 
     def predict(self, h: int, X: np.ndarray | None = None, level: Any = None) -> Columns:
         """The next h rows: "mean", and "lo-80", "hi-80" and so on for each `level`, in percent."""
-        with self._settings():
-            return _columns(self._fitted().forecast(h, inputs=_inputs(X)), level, "mean", "")
+        _check_not_forked()
+        return _columns(self._fitted().forecast(h, inputs=_inputs(X)), level, "mean", "")
 
     def predict_in_sample(self, level: Any = None) -> Columns:
         """The smoothed y at the data's rows: "fitted", and "fitted-lo-80" and so on."""
-        with self._settings():
-            return _columns(self._fitted().predict(), level, "fitted", "fitted-")
+        _check_not_forked()
+        return _columns(self._fitted().predict(), level, "fitted", "fitted-")
 
     def forecast(
         self,
@@ -112,12 +108,12 @@ class StatsForecastModel:
             return self.forecast(y, h, X, X_future, level, fitted)
         later = self.new()
         t = len(old) + np.arange(len(y) - shared)
-        with self._settings():
-            inputs = _inputs(None if X is None else X[shared:])
-            try:
-                later._result = result.update(t, y[shared:], inputs=inputs)
-            except ValueError:  # A new value, such as a first 0, needs another transform.
-                later._result = result.update(t, y[shared:], inputs=inputs, refit=True)
+        _check_not_forked()
+        inputs = _inputs(None if X is None else X[shared:])
+        try:
+            later._result = result.update(t, y[shared:], inputs=inputs)
+        except ValueError:  # A new value, such as a first 0, needs another transform.
+            later._result = result.update(t, y[shared:], inputs=inputs, refit=True)
         return later._outputs(len(y), h, X_future, level, fitted)
 
     def _outputs(
@@ -131,13 +127,13 @@ class StatsForecastModel:
             raise ValueError("This StatsForecastModel has not been fitted; call fit first.")
         return self._result
 
-    def _settings(self) -> Any:
-        if os.getpid() != _IMPORTING_PROCESS:
-            raise RuntimeError(
-                "JAX does not survive a fork, which is how n_jobs starts its workers here. Use "
-                'n_jobs=1, or Dask, or first call multiprocessing.set_start_method("spawn").'
-            )
-        return jax.enable_x64(self._float64 or fields.default_float() == np.float64)
+
+def _check_not_forked() -> None:
+    if os.getpid() != _IMPORTING_PROCESS:
+        raise RuntimeError(
+            "JAX does not survive a fork, which is how n_jobs starts its workers here. Use "
+            'n_jobs=1, or Dask, or first call multiprocessing.set_start_method("spawn").'
+        )
 
 
 def _inputs(X: np.ndarray | None) -> Columns | None:

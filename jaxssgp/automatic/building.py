@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import fields, kernels
+from .. import kernels
 from ..models.exact import GaussianProcess
 from ..models.latent import LatentGaussianProcess
 from ..models.posterior import Posterior
@@ -173,7 +173,7 @@ def _kernel(sample: Sample, trial: Trial, scale: float, calendar: _Calendar) -> 
         return kernel
     times, holding = calendars.event_table(list(calendar.events), calendar.rows)
     variance = trial.shape.regressors[1, events] * scale
-    return kernel + Events(times, holding.astype(fields.default_float()), variance, name="events")
+    return kernel + Events(times, holding.astype(float), variance, name="events")
 
 
 def _mean(search: Search, trial: Trial, times: np.ndarray) -> Any:

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import precision
 from ..series import check_time_unit
-from ..series.inputs import read_periods
+from ..series.inputs import read_periods, units_of
+from ..series.padding import device_of
 from . import calendars, counts, screening, stamps
 from .building import dates_of
 from .grids import grid_of
@@ -15,6 +17,7 @@ from .regressors import column_specs_of
 from .result import AutoFit, fitted_to, times_and_values
 
 
+@precision.in_float64
 def autofit(
     t: Any,
     y: Any = None,
@@ -68,7 +71,8 @@ def autofit(
     grid = grid_of(times)
     unit = time_unit or ("D" if grid is None else grid.unit)
     specs = column_specs_of(inputs)
-    table = read_in_float64(t, y, yerr, inputs, specs, unit)
+    units = dict(units_of(y, inputs, specs))
+    table = read_in_float64(t, y, yerr, inputs, specs, unit, units)
     observed = np.flatnonzero(~np.isnan(table.y))
     distinct = len(np.unique(table.times.to_numpy()[observed]))
     if distinct < 3:
@@ -78,7 +82,7 @@ def autofit(
         )
     if likelihood:
         counts.check_counts(table)
-    screening.warn_of_integer_dates(times)
+    screening.refuse_integer_dates(times)
     screening.warn_of_stacked_series(table)
     days = {}
     if events is not None:
@@ -90,5 +94,9 @@ def autofit(
             )
         days = calendars.read_events(events, rows)
     given = None if periods is None else read_periods(periods, unit)
-    options = Options(given, transform, likelihood, unit, days)
-    return fitted_to(History.of(times, table), grid, specs, options, progress)
+    options = Options(given, transform, likelihood, unit, days, units)
+    dtype = precision.type_of(y)
+    history = History.of(times, table)._replace(
+        placement=None if dtype is None else (dtype, device_of(y))
+    )
+    return fitted_to(history, grid, specs, options, progress)

@@ -10,12 +10,13 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import fields, limits
+from .. import fields, limits, precision
 from ..models.base import read_shape
 from ..models.posterior import Posterior, data_of
 from ..models.results import Prediction, read_probability, values_like
-from ..series.columns import check_order
+from ..series.alignment import check_order
 from ..series.padding import to_device
+from .history import placed
 from .transforms import PowerTransform, array_module, log_slope
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
@@ -41,6 +42,8 @@ class Source:
     t: Any
     inputs: Any
     times: Any
+    placement: Any
+    """As in `History`."""
     covariance: Any = None
     """Of the process at those times. It takes a pass over the data, so it is kept once found."""
 
@@ -71,8 +74,8 @@ class Forecast(Prediction):
         self._transform = PowerTransform(lowest=0.0) if inner._is_discrete() else transform
         self._source = Aside(source)
         if inner._is_discrete():
-            self.mean = inner.mean
-            self.variance = inner.variance
+            self.mean = self._result(inner.mean)
+            self.variance = self._result(inner.variance)
             return
         xp = array_module(inner)
         centre, std = (xp.asarray(x, float)[:, None] for x in (inner.mean, inner.std))
@@ -87,10 +90,10 @@ class Forecast(Prediction):
 
     def _result(self, values: Any) -> Array:
         values = values.astype(self._inner.mean.dtype)
-        return values if fields.is_traced(values) else to_device(values)
+        return values if fields.is_traced(values) else placed(values, self._source.value.placement)
 
     def _values(self, y: Any) -> Any:
-        check_order(self.times, {"y": y})
+        check_order(self.times, {"y": y}, exactly=True)
         return values_like(self.mean, y)
 
     def _is_discrete(self) -> bool:
@@ -102,19 +105,23 @@ class Forecast(Prediction):
         return self._source.value.times
 
     @property
+    @precision.follows_self
     def median(self) -> Float[Array, " n"]:
         """The median of y, shape (n,)."""
         return self._result(self._transform.inverse(self._inner.median))
 
+    @precision.follows_self
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
         """The values with the mass `q` below them: shape (n,), or (k, n) for `q` of shape (k,)."""
         return self._result(self._transform.inverse(self._inner.quantile(q)))
 
+    @precision.follows_self
     def interval(self, level: float = 0.95) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The lower and upper ends, each of shape (n,), of the central interval of mass `level`."""
         lower, upper = map(self._transform.inverse, self._inner.interval(level))
         return self._result(lower), self._result(upper)
 
+    @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
         xp = array_module((self, y))
@@ -126,6 +133,7 @@ class Forecast(Prediction):
         with np.errstate(invalid="ignore"):
             return self._result(xp.where(possible, density + log_slope(transform, values), -np.inf))
 
+    @precision.follows_self
     def cdf(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
         xp = array_module((self, y))
@@ -133,6 +141,7 @@ class Forecast(Prediction):
         mass = xp.asarray(self._inner.cdf(self._transform.forward(values)))
         return self._result(xp.where(values < self._transform.lowest, 0, mass))
 
+    @precision.follows_self
     def sample(
         self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()
     ) -> Float[Array, "*shape n"]:
@@ -163,6 +172,7 @@ class Forecast(Prediction):
             return _drawn(data_of(source.posterior)[0].likelihood, key, paths)  # pyright: ignore
         return paths
 
+    @precision.follows_self
     def total(self) -> Prediction:
         """The distribution of the sum of y over these times, as a prediction of shape ().
 
@@ -244,25 +254,30 @@ class Total(Prediction):
         return to_device(np.asarray(values, self.mean.dtype))
 
     @property
+    @precision.follows_self
     def median(self) -> Float[Array, ""]:
         """A scalar."""
         return self.quantile(0.5)
 
+    @precision.follows_self
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
         """The least sum with the mass `q` up to it, in the shape of `q`."""
         mass = read_probability(q, "q", 0.9)
         return self._like_mean(np.quantile(np.asarray(self._draws), mass, method="inverted_cdf"))
 
+    @precision.follows_self
     def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The ends of the central interval of mass `level`."""
         tail = (1 - read_probability(level, "level", 0.95)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
+    @precision.follows_self
     def cdf(self, y: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
         """The mass up to and at `y`, in its shape."""
         below = np.searchsorted(np.asarray(self._draws), np.asarray(y), "right")
         return self._like_mean(np.where(np.isnan(y), np.nan, below / len(self._draws)))
 
+    @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
         """The log of the draws' smoothed density at `y`, in its shape."""
         draws = np.asarray(self._draws, float)

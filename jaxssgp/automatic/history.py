@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..series import ColumnSpec, Inputs, Table, read_table
+from ..series.padding import Device, to_device
+from ..series.units import Units
 from . import stamps
 
 
@@ -15,6 +17,7 @@ class Options(NamedTuple):
     time_unit: str
     events: dict[str, list[int]]
     """The days of each, counted from 1970."""
+    units: dict[str, str] | None = None
 
 
 class History(NamedTuple):
@@ -28,6 +31,8 @@ class History(NamedTuple):
     """As a user would give them."""
     outliers: np.ndarray
     """Which rows are set aside."""
+    placement: tuple[np.dtype, Device | None] | None = None
+    """The type and device of y, if it came as a JAX array. Results are given alike."""
 
     @staticmethod
     def of(t: Any, table: Table) -> "History":
@@ -55,13 +60,28 @@ class History(NamedTuple):
             None if new.yerr is None else np.append(errors, new.yerr),
             {name: np.append(x, new.columns[name]) for name, x in self.columns.items()},
             np.append(self.outliers, new.outliers),
+            self.placement,
         )
 
 
 def read_in_float64(
-    t: Any, y: Any, yerr: Any, inputs: Any, specs: list[ColumnSpec], unit: str
+    t: Any,
+    y: Any,
+    yerr: Any,
+    inputs: Any,
+    specs: list[ColumnSpec],
+    unit: str,
+    units: Units | None = None,
 ) -> Table:
-    return read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=np.dtype(np.float64))
+    return read_table(
+        t, y, yerr, inputs, specs, time_unit=unit, dtype=np.dtype(np.float64), units=units or {}
+    )
+
+
+def placed(values: Any, placement: tuple[np.dtype, Device | None] | None) -> Any:
+    """A result, as an array like y."""
+    dtype, device = placement or (values.dtype, None)
+    return to_device(np.asarray(values, dtype), device)
 
 
 def labels_of(inputs: Inputs) -> dict[str, np.ndarray]:

@@ -10,11 +10,10 @@ from ..kernels.hooks import check_state_dim
 from ..models.base import Model
 from ..models.structure import structure_of
 from ..series import ColumnSpec, dates
+from ..series.alignment import check_order, index_of
 from ..series.columns import (
     as_written,
-    check_order,
     first_row,
-    index_of,
     is_missing_marker,
     is_number,
 )
@@ -36,23 +35,21 @@ def column_specs_of(inputs: Any) -> list[ColumnSpec]:
             raise TypeError(f"The columns of inputs must be named by strings, got {name!r}.")
         values = as_written(inputs[name]).reshape(-1)
         categorical = str(getattr(inputs[name], "dtype", "")) == "category"
-        labelled = values.dtype.kind in "OUT" or categorical
+        labelled = values.dtype.kind in "OSUT" or categorical
         entries = values.tolist() if labelled else []
         entries += list(getattr(inputs[name].dtype, "categories", ())) if categorical else []
         present = [x for x in entries if not is_missing_marker(x) and x == x]
-        worded = any(isinstance(x, str) or type(x).__name__ == "Interval" for x in present)
+        worded = any(isinstance(x, str | bytes) or type(x).__name__ == "Interval" for x in present)
         labelled = labelled and (values.dtype != object or worded)
         if labelled and not categorical:
-            _warn_of_stray_text(name, entries)
-        if not labelled and values.dtype.kind in "fiu" and values.dtype.itemsize == 8:
-            _warn_of_rounding(name, values[np.isfinite(values)].astype(float))
+            _refuse_stray_text(name, entries)
         labels = read_labels(dict.fromkeys(present), name) if labelled else None
         check_state_dim(len(labels or ()), [name])
         specs.append(ColumnSpec(name, labels))
     return specs
 
 
-def _warn_of_stray_text(name: str, entries: list[Any]) -> None:
+def _refuse_stray_text(name: str, entries: list[Any]) -> None:
     """Each spelling becomes a label of its own, which is seldom meant of numbers or of variants."""
     rows = {text: row for row, text in reversed(list(enumerate(entries))) if isinstance(text, str)}
     words = sorted((text for text in rows if not is_number(text)), key=rows.__getitem__)
@@ -63,21 +60,19 @@ def _warn_of_stray_text(name: str, entries: list[Any]) -> None:
     numeric = sum(numbers) > 0.8 * len(numbers)
     if numeric and (words or any("." in text for text in rows)):
         cell = words[0] if words else min(rows, key=rows.__getitem__)
-        warn(
-            f"The column {name!r} holds numbers as text, so each counts as a label; row "
+        raise ValueError(
+            f"The column {name!r} holds numbers as text, so each would be a label; row "
             f"{rows[cell]} is {cell!r}. Strip any signs and separators, and convert it with "
             'pandas.to_numeric(errors="coerce"); or make it a category if labels are meant.'
         )
-        return
     spellings: dict[str, str] = {}
     for text in words:
         if (other := spellings.setdefault(text.strip().casefold(), text)) != text:
-            warn(
+            raise ValueError(
                 f"The column {name!r} has {text!r} in row {rows[text]} and {other!r} in row "
-                f"{rows[other]}, which count as two labels. Tidy it with .str.strip().str.lower(), "
+                f"{rows[other]}, which would be two labels. Tidy it with .str.strip().str.lower(), "
                 "or make it a category if both are meant."
             )
-            return
 
 
 def with_new_labels(specs: list[ColumnSpec], inputs: Any) -> list[ColumnSpec]:
@@ -107,18 +102,6 @@ def warn_of_extrapolation(history: History, inputs: Any) -> None:
                 f"it ran only from {past.min():.6g} to {past.max():.6g} in the data, which say "
                 "little of its effect so far out."
             )
-
-
-def _warn_of_rounding(name: str, values: np.ndarray) -> None:
-    if fields.default_float() == np.float64 or not len(values):
-        return
-    with np.errstate(over="ignore"):
-        lost = np.ptp(values - values.astype(np.float32))
-    if lost > 0.01 * np.ptp(values):
-        warn(
-            f"The column {name!r} varies so little beside its size that float32 rounds much of "
-            "that away. Subtract a constant from it, or turn on jax_enable_x64."
-        )
 
 
 def check_order_of_numbers(inputs: Any, t: Any) -> None:

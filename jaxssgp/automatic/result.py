@@ -8,20 +8,20 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .. import fields, limits
+from .. import fields, limits, precision
 from ..models.base import shown
 from ..models.latent import LatentGaussianProcess
-from ..models.posterior import Posterior
+from ..models.posterior import Posterior, with_units
 from ..models.structure import structure_of
 from ..printing import Text, as_html, as_table
-from ..series import first_row, read_times
-from ..series.padding import to_device
-from ..series.times import check_same_kind, warn_of_zones
+from ..series import Times, first_row, read_times
+from ..series.dates import on_scale
+from ..series.times import check_same_kind, check_zones
 from . import building, counts, regressors, screening, stamps
 from .building import Fitted
 from .forecast import Aside, Forecast, Source
 from .grids import Grid, grid_of, why_uneven
-from .history import History, Options, read_in_float64
+from .history import History, Options, placed, read_in_float64
 from .terms import Shifts
 from .transforms import PowerTransform, formula_of, log_slope
 
@@ -48,6 +48,7 @@ class AutoFit(eqx.Module):
     _given: Aside = eqx.field(static=True)
     """The history, its grid and the options."""
 
+    @precision.follows_self
     def forecast(self, steps: int, *, inputs: Any = None) -> Forecast:
         """Predict y at the next times of the data's grid.
 
@@ -70,6 +71,7 @@ class AutoFit(eqx.Module):
         regressors.check_order_of_numbers(inputs, times)
         return self.predict(times, inputs=inputs)
 
+    @precision.follows_self
     def predict(self, t: Any = None, *, inputs: Any = None) -> Forecast:
         """Predict y in its own units, noise included.
 
@@ -84,13 +86,18 @@ class AutoFit(eqx.Module):
         columns = regressors.at_dates(inputs, t, self.model)
         times = history.t if t is None else t if np.ndim(t) else [t]
         if t is None and inputs is None:
-            return Forecast(Source(self.posterior, None, None, times), self.transform)
+            return Forecast(
+                Source(self.posterior, None, None, times, history.placement), self.transform
+            )
         # Paths and totals read them later, when the caller may have written to them.
         times, columns = copy.deepcopy((times, columns))
-        forecast = Forecast(Source(self.posterior, times, columns, times), self.transform)
+        forecast = Forecast(
+            Source(self.posterior, times, columns, times, history.placement), self.transform
+        )
         regressors.warn_of_extrapolation(history, columns)
         return forecast
 
+    @precision.follows_self
     def update(
         self, t: Any, y: Any = None, yerr: Any = None, *, inputs: Any = None, refit: bool = False
     ) -> "AutoFit":
@@ -113,13 +120,13 @@ class AutoFit(eqx.Module):
         known = read_times(history.t[:1], unit)
         times = read_times(t, unit)
         check_same_kind(known.dated, times, "the data's times")
-        warn_of_zones(known.zone, times, "the data's times")
+        check_zones(known.zone, times, "the data's times")
         columns = regressors.at_dates(inputs, t, self.model)
         specs = list(structure_of(self.model).specs)
         if refit:
             specs = regressors.with_new_labels(specs, columns)
-        table = read_in_float64(t, y, yerr, columns, specs, unit)
-        screening.warn_of_repeated_rows(read_times(history.t, unit), history.y, table)
+        table = read_in_float64(t, y, yerr, columns, specs, unit, options.units)
+        screening.refuse_repeated_rows(read_times(history.t, unit), history.y, table)
         earlier = history.kept
         if refit:
             # With no later row to contradict them, these may have been the start of a new level.
@@ -138,6 +145,7 @@ class AutoFit(eqx.Module):
         screening.warn_of_surprise(before, after, earlier, np.asarray(table.y))
         return updated
 
+    @precision.follows_self
     def components(self) -> Any:
         """Split the series into its parts, on the scale of `transform`.
 
@@ -161,6 +169,7 @@ class AutoFit(eqx.Module):
         return history.t[history.outliers]
 
     @property
+    @precision.follows_self
     def residuals(self) -> Float[Array, " n"]:
         """The one-step errors over their standard deviations, in the order of the data.
 
@@ -179,15 +188,16 @@ class AutoFit(eqx.Module):
         ]
         settled = variance <= 2 * np.median(variance[len(order) // 2 :])
         residuals[order[: max(first_row(settled), 1)]] = np.nan
-        return to_device(residuals)
+        return placed(residuals, history.placement)
 
     @property
+    @precision.follows_self
     def log_likelihood(self) -> Float[Array, ""]:
         """The log density of the rows that were kept, in y's own units; a scalar."""
         history, _, options = given_to(self)
         value = np.asarray(self.posterior.log_likelihood)
         slopes = 0 if options.likelihood else np.nansum(log_slope(self.transform, history.kept))
-        return to_device(np.asarray(value + slopes, value.dtype))
+        return placed(value + slopes, history.placement)
 
     def __repr__(self) -> str:
         title, values = self._summary()
@@ -273,7 +283,7 @@ def assembled(
     grid: Grid | None,
     options: Options,
 ) -> AutoFit:
-    posterior = building.posterior_given(model, transform, history)
+    posterior = with_units(building.posterior_given(model, transform, history), options.units or {})
     return AutoFit(periods, transform, model, posterior, converged, Aside((history, grid, options)))
 
 
@@ -290,7 +300,7 @@ def times_and_values(t: Any, y: Any) -> tuple[Any, Any]:
             "autofit chooses a structure from the values, so call it outside jit and vmap."
         )
     if y is not None:
-        return t, y
+        return np.asarray(t) if isinstance(t, Times) else on_scale(t, "UTC"), y
     if hasattr(getattr(t, "index", None), "equals") and np.ndim(t) == 1:
         return t.index, t
     raise TypeError(f"autofit takes t and y, or a pandas Series alone; got one {type(t).__name__}.")

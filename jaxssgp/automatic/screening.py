@@ -15,7 +15,7 @@ _SLACK_OF_A_ROW = 3.0
 _DATE_PATTERNS = ("%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 
 
-def warn_of_integer_dates(t: Any) -> None:
+def refuse_integer_dates(t: Any) -> None:
     values = np.asarray(t)
     if values.dtype.kind not in "iuf" or (values != np.round(values)).any():
         return
@@ -27,15 +27,16 @@ def warn_of_integer_dates(t: Any) -> None:
         )
         # Seconds since 1970 can spell a date by chance, but they would not skip the hours past 23.
         if valid.all() and (finer < 2 or _spans_days(values // np.int64(100 ** (finer - 2)))):
-            warn(
+            raise ValueError(
                 f"The times, such as {int(values[0])}, look like dates written as integers, whose "
-                f"steps are uneven. Convert them with pandas.to_datetime(t, format={pattern!r})."
+                f"steps are uneven. Convert them with pandas.to_datetime(t, format={pattern!r}); "
+                "if they are plain numbers, subtract the first."
             )
-            return
     if kind := _other_kind_of_date(values):
-        warn(
+        raise ValueError(
             f"The times, such as {int(values[0])}, look like dates written as integers, {kind}, "
-            "whose steps are uneven. Convert them to datetimes or periods."
+            "whose steps are uneven. Convert them to datetimes or periods; if they are plain "
+            "numbers, subtract the first."
         )
 
 
@@ -69,16 +70,16 @@ def warn_of_stacked_series(table: Table) -> None:
         )
 
 
-def warn_of_repeated_rows(times: Times, y: np.ndarray, new: Table) -> None:
-    """Of new rows that have the time and the value of an earlier one."""
+def refuse_repeated_rows(times: Times, y: np.ndarray, new: Table) -> None:
+    """New rows that have the time and the value of an earlier one, unless times have repeated."""
     new_times = new.times.to_numpy()
     overlap = np.isin(times.to_numpy(), new_times)
     known = set(zip(times.to_numpy()[overlap].tolist(), y[overlap].tolist(), strict=True))
     repeats = sum(row in known for row in zip(new_times.tolist(), new.y.tolist(), strict=True))
-    if repeats:
-        warn(
+    if repeats and len(np.unique(times.to_numpy())) == len(times):
+        raise ValueError(
             f"{repeats} of the {len(new)} new rows have the time and the value of an earlier row, "
-            "and now count twice. Give update only the rows that it has not seen."
+            "and would count twice. Give update only the rows that it has not seen."
         )
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import fields
 from ..models.exact import GaussianProcess
 from ..models.posterior import Posterior
 from ..training.fitting import fit
@@ -100,12 +99,14 @@ class Search:
             "columns": tuple(self.sample.numbers),
             "labels": self.sample.vocabularies,
             "name": None,
+            "_harmonics": (),
+            "_orders_of_six": False,
         }
         # Its constructor would build the kernel, to check what is right by construction.
         kernel = object.__new__(recipe.Recipe)
         for name, part in parts.items():
             object.__setattr__(kernel, name, part)
-        return jax.tree.map(lambda x: np.asarray(x, fields.default_float()), kernel)
+        return jax.tree.map(lambda x: np.asarray(x, float), kernel)
 
     def _data(self, trial: Trial, rows: slice = slice(None)) -> tuple[Any, ...]:
         """The times, the standardised values and errors, and the inputs."""
@@ -151,7 +152,7 @@ class Search:
         sample = self.sample
         t, z, errors, inputs = self._data(start, rows)
         state_dim = 5 + 2 * sum(len(season.harmonics) for season in start.seasons)
-        least_noise = 100 * float(np.finfo(fields.default_float()).eps) ** 0.75
+        least_noise = 100 * float(np.finfo(float).eps) ** 0.75
         with silenced():
             result = fit(
                 GaussianProcess(self.recipe_of(start), max(start.noise, 2 * least_noise)),

@@ -33,7 +33,7 @@ class Shifts(RowValue):
             fields.check_value(f"The mean's {name}", fields.Rule("real"), value)
 
     def __call__(self, t: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
-        return self._at(Row(Times((jnp.asarray(t),)), Inputs()))
+        return self._at(Row(Times.from_parts((jnp.asarray(t),)), Inputs()))
 
     def _column_specs(self) -> list[ColumnSpec]:
         return []

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import numbers
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .. import fields
+from .. import fields, limits, precision
 from .._linalg.products import kronecker
 from .._linalg.trees import namespace
 from ..dynamics.stacks import Stack
 from ..printing import as_call, formatted
 from ..rowvalues import Row
 from . import evaluation, naming
+from .harmonics import with_enough_harmonics
 from .hooks import KernelHooks, ScaleRequest, Traits, check_state_dim, named_subkernels
 from .scales import Extent, Scale
 from .sde import SDE, check_own_sde, completed, initial_covariance, product
@@ -34,6 +35,15 @@ _FROM_THE_EQUATIONS = (
     "_trend_dim",
     "state_dim",
 )
+
+
+def _at_own_precision(sde: Callable[[Any], SDE]) -> Callable[[Any], SDE]:
+    @precision.follows_self
+    @functools.wraps(sde)
+    def method(kernel: Any) -> SDE:
+        return precision.for_users_code(sde(precision.for_users_code(kernel)))
+
+    return method
 
 
 class Kernel(KernelHooks):
@@ -57,6 +67,8 @@ class Kernel(KernelHooks):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
+        if "sde" in vars(cls):
+            cls.sde = _at_own_precision(cls.sde)
         # The shortcuts of a built-in class describe its own equations, not a subclass's.
         if any(fields.is_users(fields.definer(cls, name)) for name in ("sde", "transition")):
             for name in _FROM_THE_EQUATIONS:
@@ -69,6 +81,7 @@ class Kernel(KernelHooks):
         if fields.is_users(fields.definer(type(self), "sde")):
             check_own_sde(self)
 
+    @precision.follows("dt")
     def transition(
         self, dt: Float[ArrayLike, "*batch"]
     ) -> tuple[Float[Array, "*batch d d"], Float[Array, "*batch d d"]]:
@@ -80,8 +93,9 @@ class Kernel(KernelHooks):
         Returns:
             A and Q, each of shape `dt.shape + (d, d)`.
         """
-        return evaluation.transition(self, dt)
+        return evaluation.transition(self._ready(), dt)
 
+    @precision.follows("t1")
     def __call__(
         self, t1: Any, t2: Any, *, start: Any = 0.0, inputs: tuple[Any, Any] | None = None
     ) -> Float[Array, "n1 n2"]:
@@ -96,8 +110,9 @@ class Kernel(KernelHooks):
         Returns:
             Shape (n1, n2).
         """
-        return evaluation.covariance(self, t1, t2, start, inputs)
+        return evaluation.covariance(self._ready(), t1, t2, start, inputs)
 
+    @precision.follows("frequency")
     def spectral_density(self, frequency: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
         """The power spectrum, ∫k(τ)·exp(−2πifτ)dτ.
 
@@ -107,10 +122,13 @@ class Kernel(KernelHooks):
         Returns:
             The density, in the shape of `frequency`.
         """
-        return evaluation.spectral_density(self, frequency)
+        return evaluation.spectral_density(self._ready(), frequency)
 
     def __repr__(self) -> str:
         return as_call(self)
+
+    def _ready(self) -> "Kernel":
+        return with_enough_harmonics(precision.current(fields.with_arrays(self)))
 
     def __add__(self, other: "Kernel") -> "Kernel":
         if isinstance(other, numbers.Integral) and other == 0:
@@ -145,6 +163,10 @@ class Combination(Kernel):
     """A kernel made of other kernels."""
 
     def __check_init__(self) -> None:
+        level, depth = [self], 0
+        while level := [inner for part in level for _, inner in part._kernel_fields()]:
+            depth += 1
+        limits.check_at_most("A kernel's nesting", depth, limits.DEEPEST_KERNEL, "Merge factors.")
         check_state_dim(self.state_dim)
         naming.names_of(named_subkernels(self))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import fields
+from .. import fields, precision
 from .._linalg.products import full_precision, matmul
 from .._linalg.solve import solve
 from .._linalg.trees import choose
@@ -18,7 +18,9 @@ from ..dynamics.dynamics import Dynamics
 from ..dynamics.stacks import Stack
 from ..rowvalues import Row, RowValue
 from ..series import Times, read_inputs, read_moment, read_queries
+from ..series.rounding import trusted
 from ..series.times import check_not_before
+from .harmonics import has_enough_harmonics
 from .hooks import KernelHooks, column_specs_of, subkernels_of
 from .reading import dynamics_of, is_proper, reads_rows, refuse_flat_prior, textbook_row, uses_of
 from .sde import general_subsystem
@@ -26,9 +28,8 @@ from .sde import general_subsystem
 _NUMBERS_AT_ONCE = 2**22
 
 
-def _float_type(kernel: KernelHooks) -> np.dtype:
-    leaves = [leaf for leaf in jax.tree.leaves(kernel) if fields.is_float_array(leaf)]
-    return jnp.result_type(*leaves) if leaves else fields.default_float()
+def _float_type(data: Any) -> np.dtype:
+    return precision.type_of(data) or fields.default_float()
 
 
 def covariance(kernel: KernelHooks, t1: Any, t2: Any, start: Any, inputs: Any) -> Array:
@@ -38,7 +39,7 @@ def covariance(kernel: KernelHooks, t1: Any, t2: Any, start: Any, inputs: Any) -
     origin = read_moment(start, "D", "start")
     rows = []
     for name, t, columns in zip(("t1", "t2"), (t1, t2), inputs or (None, None), strict=True):
-        times = read_queries(t, "D", name).without_zone()
+        times = trusted(read_queries(t, "D", name), name).without_zone()
         if not kernel.stationary:
             check_not_before(times, origin)
         every = np.ones(len(times), bool)
@@ -46,19 +47,22 @@ def covariance(kernel: KernelHooks, t1: Any, t2: Any, start: Any, inputs: Any) -
             Row(times, read_inputs(columns, column_specs_of(kernel), every, beside={name: t}))
         )
     shape = [len(each.time) for each, raw in zip(rows, (t1, t2), strict=True) if np.ndim(raw)]
-    return _covariance(fields.with_arrays(kernel), *rows, origin).reshape(shape)
+    return _covariance(kernel, *rows, origin.without_zone(), dtype=_float_type(t1)).reshape(shape)
 
 
 @compiled(lambda kernel, a, b, _: uses_of(kernel, [a.inputs, b.inputs]))
-def _covariance(kernel: KernelHooks, first: Row, second: Row, start: Times) -> Array:
-    dynamics = dynamics_of(kernel, _float_type(kernel))
+def _covariance(
+    kernel: KernelHooks, first: Row, second: Row, start: Times, *, dtype: np.dtype
+) -> Array:
+    dynamics = dynamics_of(kernel, dtype)
     both = (first, first.time), (second, second.time)
     start_or_none = None if kernel.stationary else start
     matrix = prior_covariance(kernel, dynamics, dynamics.initial(), start_or_none, *both)
     for spec in column_specs_of(kernel):
         known = first.inputs.meets(spec)[:, None] & second.inputs.meets(spec)[None, :]
         matrix = fields.nan_unless(matrix, known)
-    return fields.nan_unless(matrix, fields.all_allowed(kernel) & is_proper(kernel))
+    valid = fields.all_allowed(kernel) & is_proper(kernel) & has_enough_harmonics(kernel, 0.0, 1)
+    return fields.nan_unless(matrix, valid)
 
 
 @full_precision()
@@ -111,12 +115,12 @@ def prior_covariance(
 def transition(kernel: KernelHooks, dt: ArrayLike) -> tuple[Array, Array]:
     steps = fields.as_parameter(dt)
     fields.check_value("dt", fields.Rule("positive"), steps)
-    return _transition(fields.with_arrays(kernel), steps)
+    return _transition(kernel, steps.astype(_float_type(dt)))
 
 
 @compiled(lambda kernel, _: uses_of(kernel, []))
 def _transition(kernel: KernelHooks, dt: Float[Array, "*batch"]) -> tuple[Array, Array]:
-    dtype = _float_type(kernel)
+    dtype = dt.dtype
     if not fields.is_users(fields.definer(type(kernel), "transition")):
         dynamics = dynamics_of(kernel, dtype)
     else:
@@ -153,7 +157,7 @@ def spectral_density(kernel: KernelHooks, frequency: ArrayLike) -> Array:
         )
     frequencies = fields.as_parameter(frequency)
     fields.check_value("frequency", fields.Rule("real"), frequencies)
-    return _spectral_density(fields.with_arrays(kernel), frequencies)
+    return _spectral_density(kernel, frequencies.astype(_float_type(frequency)))
 
 
 @compiled(lambda kernel, _: uses_of(kernel, []))
@@ -161,7 +165,7 @@ def _spectral_density(
     kernel: KernelHooks, frequency: Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
     """G·Qc·G*, with the transfer function G = H(2πif − F)⁻¹L."""
-    dtype = _float_type(kernel)
+    dtype = frequency.dtype
 
     def of_term(term: KernelHooks) -> Array:
         sde = fields.cast(term.sde(), dtype)

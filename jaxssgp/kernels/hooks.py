@@ -79,7 +79,7 @@ class KernelHooks(fields.HashedByValue):
     @property
     def state_dim(self) -> int:
         """d, the number of entries in the state."""
-        return jax.eval_shape(lambda: self.sde().F).shape[0]
+        return jax.eval_shape(lambda kernel: kernel.sde().F, self).shape[0]
 
     # What it is made of.
 

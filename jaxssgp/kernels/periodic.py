@@ -1,11 +1,14 @@
 """Kernels with no driving noise: a constant, a cosine, and a periodic sum of cosines."""
 
-from typing import ClassVar
+import functools
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -21,6 +24,9 @@ from .sde import SDE, chain, side_by_side
 
 _NODES = 32
 """Of the midpoint rule for the harmonics' weights, which is then exact to rounding."""
+FEWEST_HARMONICS = 6
+_SHARE_LEFT_OUT = 2e-6
+"""Of the variance, by default. Six harmonics reach it down to a lengthscale of 0.96."""
 
 
 class ConstantSubsystem(Subsystem):
@@ -126,48 +132,69 @@ def _scaled_bessels(last: int, z: Scalar) -> Float[Array, " last+1"]:
     return (height * reach / np.pi * integrand).mean(1)
 
 
-def _harmonics_needed(lengthscale: float) -> int:
-    """The fewest harmonics that hold 99% of the variance."""
-    if lengthscale < 1e-3:
-        return int(np.ceil(2.576 / lengthscale))  # The weights are Gaussian in j.
-    angles = np.linspace(0, np.pi, 64 + int(16 / lengthscale), endpoint=False)
-    weights = np.fft.rfft(np.exp(-2 * (np.sin(angles) / lengthscale) ** 2)).real / len(angles)
-    return int(np.argmax(2 * np.cumsum(weights) - weights[0] >= 0.99))
+@functools.lru_cache(maxsize=256)
+def _harmonics_for(lengthscale: float, share: float) -> int:
+    """The fewest harmonics that leave out at most this share of the variance."""
+    if lengthscale < 1e-3:  # The weights are Gaussian in j.
+        return math.ceil(-scipy.special.ndtri(share / 2) / lengthscale)
+    weights = scipy.special.ive(np.arange(16 + int(8 / lengthscale)), lengthscale**-2)
+    return int(np.argmax(2 * np.cumsum(weights) - weights[0] >= 1 - share))
 
 
 class Periodic(Kernel):
-    """σ²·exp(−2sin²(πτ/p)/ℓ²), cut to its first harmonics (Solin and Särkkä, 2014).
+    """σ²·exp(−2sin²(πτ/p)/ℓ²), as a sum of harmonics (Solin and Särkkä, 2014).
 
-    That is σ²·Σⱼ cⱼ·exp(−1/ℓ²)·Iⱼ(1/ℓ²)·cos(2πjτ/p) for j = 0…harmonics, with c₀ = 1 and
-    cⱼ = 2. It warns if the cut leaves out over 1% of the variance.
+    That is σ²·Σⱼ cⱼ·exp(−1/ℓ²)·Iⱼ(1/ℓ²)·cos(2πjτ/p) for j = 0…harmonics, with c₀ = 1 and cⱼ = 2.
 
     Args:
         period: p, a scalar.
         lengthscale: ℓ, a scalar with no unit.
         variance: σ², a scalar.
-        harmonics: the state has 2·(harmonics + 1) entries.
+        harmonics: the state has 2·(harmonics + 1) entries. By default there are at least six, and
+            as many as leave out under 2e-6 of the variance, which is about 4.8/ℓ. A number cuts
+            the sum there, with a warning if that leaves out over 1%.
     """
 
     period: fields.Number = fields.scalar(strict=True)
     lengthscale: fields.Number = fields.scalar(strict=True, default=1.0)
     variance: fields.Number = fields.scalar(default=1.0)
-    harmonics: int = eqx.field(static=True, default=6, kw_only=True)
+    harmonics: int | Any = eqx.field(static=True, default=None, kw_only=True)
+    _automatic: bool = eqx.field(static=True, default=False, init=False)
     _transition_work: ClassVar[int | None] = 0
 
     def _traits(self) -> Traits:
         return Traits(driven=False)
 
     def __check_init__(self) -> None:
+        fields.check(self)
+        if self.harmonics is None:
+            object.__setattr__(self, "_automatic", True)
+            object.__setattr__(self, "harmonics", self._harmonics_needed())
         fields.check_count("harmonics", self.harmonics, 0)
         check_state_dim(self.state_dim)
-        if fields.is_traced(self.lengthscale):
+        if self._automatic or fields.is_traced(self.lengthscale):
             return
         lengthscale = float(np.asarray(self.lengthscale))
-        if (needed := _harmonics_needed(lengthscale)) > self.harmonics:
+        if (needed := _harmonics_for(lengthscale, 0.01)) > self.harmonics:
             warn(
                 f"Periodic with lengthscale {lengthscale:.3g} leaves out over 1% of its variance "
-                f"at harmonics={self.harmonics}. It needs harmonics={needed}."
+                f"at harmonics={self.harmonics}. It needs harmonics={needed}, or leave that out."
             )
+
+    def _harmonics_needed(self) -> int:
+        """By default; the fewest there may be, if the lengthscale is hidden or not valid."""
+        value = self.lengthscale
+        value = value.to_concrete_value() if fields.is_traced(value) else value
+        least = math.nan if value is None else float(np.min(np.asarray(value)))
+        needed = _harmonics_for(least, _SHARE_LEFT_OUT) if 0 < least < math.inf else 0
+        return max(needed, FEWEST_HARMONICS)
+
+    def _share_left_out(self) -> Scalar:
+        return 1 - self._shares().sum()
+
+    def _shares(self) -> Float[Array, " harmonics+1"]:
+        j = jnp.arange(self.harmonics + 1, dtype=self.period.dtype)
+        return _scaled_bessels(self.harmonics, self.lengthscale**-2) * jnp.minimum(j + 1, 2)
 
     @property
     def state_dim(self) -> int:
@@ -175,11 +202,15 @@ class Periodic(Kernel):
 
     def _rotations(self) -> RotationSubsystem:
         j = jnp.arange(self.harmonics + 1, dtype=self.period.dtype)
-        weights = _scaled_bessels(self.harmonics, self.lengthscale**-2) * jnp.minimum(j + 1, 2)
-        return RotationSubsystem(j / self.period, self.variance * weights)
+        return RotationSubsystem(j / self.period, self.variance * self._shares())
 
     def sde(self) -> SDE:
-        return side_by_side(jax.vmap(rotation_sde)(self._rotations()))
+        rotations = self._rotations()
+        if self._automatic:
+            # A user's own kernel may build on this, where nothing else would see it cut short.
+            variance = fields.nan_unless(rotations.variance, self._share_left_out() < 1e-3)
+            rotations = RotationSubsystem(rotations.frequency, variance)
+        return side_by_side(jax.vmap(rotation_sde)(rotations))
 
     def _stacks(self) -> list[Stack]:
         return [Stack.in_a_row(self._rotations())]

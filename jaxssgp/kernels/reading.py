@@ -130,7 +130,7 @@ def _all_that_it_computes(kernel: KernelHooks, time: Array, inputs: Inputs | Non
     found.append(Static(specs))
     columns = set() if inputs is None else {*inputs.numbers, *inputs.codes}
     if inputs is not None and reads_rows(kernel) and columns >= {x.column for x in specs}:
-        found.append(kernel._observation(Row(Times((time,)), inputs)))
+        found.append(kernel._observation(Row(Times.from_parts((time,)), inputs)))
     return found
 
 
@@ -184,22 +184,31 @@ def check_derivative(kernel: KernelHooks, term: int | None, derivative: int) -> 
     )
 
 
-def derivative_at(kernel: KernelHooks, row: Row, order: int) -> Float[Array, " d"]:
-    """The row that reads a derivative of the process: H ← HF, plus H′ if weights change in time."""
+def derivative_at(
+    kernel: KernelHooks, row: Row, order: int, lag: ByRow | None = None
+) -> Float[Array, " d"]:
+    """The row that reads a derivative of the process: H ← HF, plus H′ if weights change in time.
+
+    Through a `lag` that changes in time, the process runs at the rate 1 − lag′.
+    """
     if not order:
         return kernel._observation(row)
-    lower = functools.partial(derivative_at, kernel, order=order - 1)
-    if not reads_rows(kernel):
-        return matmul(lower(row), kernel.sde().F)
-    return matmul(lower(row), kernel.sde().F) + rowvalues.time_derivative(lower, row)
+    lower = functools.partial(derivative_at, kernel, order=order - 1, lag=lag)
+    moved = matmul(lower(row), kernel.sde().F)
+    if lag is not None:
+        lag_at = functools.partial(rowvalues.value_at, lag, dtype=moved.dtype)
+        moved *= 1 - rowvalues.time_derivative(lag_at, row)
+    elif not reads_rows(kernel):
+        return moved
+    return moved + rowvalues.time_derivative(lower, row)
 
 
 def textbook_row(
-    kernel: KernelHooks, row: Row, dtype: DTypeLike, derivative: int = 0
+    kernel: KernelHooks, row: Row, dtype: DTypeLike, derivative: int = 0, lag: ByRow | None = None
 ) -> Float[Array, " d"]:
     """The row that reads the process or a derivative; NaN if there is no such derivative."""
     kernel = fields.cast(kernel, dtype, constants=False)
-    H = derivative_at(kernel, row, derivative).astype(dtype)
+    H = derivative_at(kernel, row, derivative, lag).astype(dtype)
     return jnp.where(kernel._has_derivative(derivative), H, jnp.nan) if derivative else H
 
 
@@ -215,6 +224,7 @@ def observations(
     wanted: Bool[Array, " n"],
     terms: Bool[Array, " terms"] | None = None,
     derivative: int = 0,
+    lag: ByRow | None = None,
 ) -> tuple[Float[Array, "n d"], Bool[Array, " n"]]:
     """H for each row, in the textbook's coordinates, and where it is known. Elsewhere it is 0.
 
@@ -222,8 +232,11 @@ def observations(
     """
 
     def of_part(part: KernelHooks, rows: Row) -> tuple[Float[Array, "n size"], Bool[Array, " n"]]:
-        read = functools.partial(textbook_row, dtype=dtype, derivative=derivative)
-        H, known = rowvalues.over_rows(read, part, rows, column_specs_of(part), wanted)
+        def read(held: tuple[KernelHooks, ByRow | None], row: Row) -> Float[Array, " size"]:
+            return textbook_row(held[0], row, dtype, derivative, held[1])
+
+        specs = column_specs_of(part) + rowvalues.column_specs_of(lag)
+        H, known = rowvalues.over_rows(read, (part, lag), rows, specs, wanted)
         return H, known & jnp.isfinite(H).all(1)
 
     if terms is None:

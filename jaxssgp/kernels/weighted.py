@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .. import fields, rowvalues
@@ -12,7 +13,7 @@ from ..dynamics.stacks import Stack
 from ..rowvalues import ByGroup, Row, RowValue
 from ..series import ColumnSpec
 from .base import Combination, Kernel
-from .hooks import ScaleRequest
+from .hooks import ScaleRequest, subkernels_of
 from .reading import derivative_at
 from .scales import Extent, Scale, positive_or_one, weight_units
 from .sde import SDE
@@ -104,3 +105,13 @@ class Weighted(Combination):
             elif eqx.is_array(value):
                 units[field] = abs(value)
         return units
+
+
+def rows_differ_in_slope(kernel: Kernel) -> bool:
+    """Whether some rows may observe only a slope, and so be of another quantity than f."""
+
+    def is_zero(weight: object) -> bool:
+        return eqx.is_array(weight) and not fields.is_traced(weight) and not np.any(weight)  # pyright: ignore
+
+    sloped = (x for x in subkernels_of(kernel) if isinstance(x, Weighted) and x._reads_slope())
+    return any(isinstance(x.slope, RowValue) or is_zero(x.weight) for x in sloped)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import fields
+from .. import fields, precision
 from ..printing import as_call
 from ..rowvalues import Column
-from ..series import read_column
+from ..series import alignment, read_column
 
 Scalar = Float[Array, ""]
 
@@ -42,7 +42,8 @@ def read_constant(value: Any) -> Any:
     """The converter of a constant that may have one entry for each row."""
     if value is None or isinstance(value, str | fields.Varying):
         return value
-    return fields.as_parameter(read_column(value, "A constant") if np.ndim(value) else value)
+    array = fields.as_parameter(read_column(value, "A constant") if np.ndim(value) else value)
+    return alignment.attach(array, alignment.labels_in(y=value))
 
 
 def rules_of(likelihood: object) -> dict[str, fields.Rule]:
@@ -96,6 +97,12 @@ class BuiltIn(Likelihood):
     _traits: ClassVar[Traits] = Traits()
     _non_negative: ClassVar[tuple[str, ...]] = ()
     """The constants that may not be below 0."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        for name in ("log_prob", "cdf", "moments", "sample") if not fields.is_users(cls) else ():
+            if name in vars(cls):
+                setattr(cls, name, precision.follows("f")(vars(cls)[name]))
 
     def __check_init__(self) -> None:
         for name in self._non_negative:

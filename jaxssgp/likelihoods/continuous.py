@@ -124,8 +124,8 @@ class Censored(BuiltIn):
     """
 
     variance: fields.Number = fields.scalar(strict=True)
-    lower: Any = fields.for_each_row(default=None, converter=read_constant)
-    upper: Any = fields.for_each_row(default=None, converter=read_constant)
+    lower: Any = fields.for_each_row(limit=True, default=None, converter=read_constant)
+    upper: Any = fields.for_each_row(limit=True, default=None, converter=read_constant)
     _traits: ClassVar[Traits] = Traits(log_concave=True, linked=False)
 
     def _limits(self, *values: ArrayLike) -> list[Array]:

@@ -20,6 +20,8 @@ from .rowwise import log_prob
 
 _NEAR = np.array([0.75, 1.5, 2.5, 3.5, 5, 6.5, 8.5])
 _FAR = np.concatenate([_NEAR, 5 * 3.0 ** np.arange(1, 16)])
+_REACH = 9.0
+"""In standard deviations, beyond which a Gaussian has no mass."""
 _HALVINGS = 64
 _LEAST_JUMP = 1e-4
 
@@ -29,6 +31,18 @@ def expectation(function: Callable[[Scalar], Any], mean: Scalar, std: Scalar) ->
     nodes, weights = (x.astype(mean.dtype) for x in np.polynomial.hermite_e.hermegauss(40))
     values = jax.vmap(function)(mean + std * nodes)
     return jax.tree.map(lambda each: jnp.sum(each * (weights / weights.sum())), values)
+
+
+def expectation_across(
+    function: Callable[[Scalar], Scalar], kink: Scalar, mean: Scalar, std: Scalar
+) -> Scalar:
+    """By Gauss-Legendre quadrature on each side of `kink`, so that it is smooth in all three."""
+    nodes, weights = (x.astype(mean.dtype) for x in np.polynomial.legendre.leggauss(40))
+    middle = jnp.clip((kink - mean) / std, -_REACH, _REACH)
+    halves = jnp.stack([_REACH + middle, _REACH - middle])[:, None] / 2
+    z = (middle + halves * np.stack([-1 - nodes, 1 + nodes])).reshape(-1)
+    weights = (halves * weights[None]).reshape(-1) * jnp.exp(-z * z / 2)
+    return jnp.sum(jax.vmap(function)(mean + std * z) * weights) / weights.sum()
 
 
 def _panels(*features: tuple[Scalar, Scalar, np.ndarray]) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .. import fields, rowvalues
+from .. import fields, precision, rowvalues
 from .._xla.hints import first_true
 from ..compiling import Use, compiled
 from ..rowvalues import Column, RowValue
@@ -56,6 +56,33 @@ def _every_method(likelihood: Any, x: Array) -> PyTree:
     return [getattr(own, name)(*given) for name, given in arguments.items() if hasattr(own, name)]
 
 
+def has_kink(likelihood: PyTree) -> bool:
+    """Whether a user's log density comes to a point at f = y, as the double exponential's does.
+
+    Its second difference then shrinks with the step, and not with the step's square.
+    """
+    if is_built_in(likelihood):
+        return False
+
+    def known(leaf: Any) -> Any:
+        return np.full(leaf.shape, 0.5 if fields.is_float_array(leaf) else 1, leaf.dtype)
+
+    with jax.ensure_compile_time_eval():
+        own = jax.tree.map(lambda x: known(x) if fields.is_traced(x) else x, likelihood)
+        y = jnp.ones(())
+        own = reveal_static(_with_row_values(precision.for_users_code(own), lambda _: y))
+        try:
+            values = [own.log_prob(y, y + x) for x in (0, -(2**-8), 2**-8, -(2**-10), 2**-10)]
+        except Exception:  # The call itself reports the code's faults, in its own words.
+            return False
+    if fields.is_traced(values):
+        return False
+    middle, *sides = (np.asarray(x, np.float64) for x in values)
+    with np.errstate(all="ignore"):
+        far, near = (2 * middle - a - b for a, b in (sides[:2], sides[2:]))
+        return bool(np.any((near > 1e-5 * (1 + abs(middle))) & (abs(far / near - 4) < 0.5)))
+
+
 def _is_column(node: object) -> TypeGuard[Column]:
     return isinstance(node, Column)
 
@@ -80,12 +107,14 @@ def constant_columns(likelihood: PyTree) -> list[str]:
 
 def column_specs_of(likelihood: PyTree) -> list[ColumnSpec]:
     """The columns of `inputs` that it reads."""
-    roles = {}
+    traits = {}
     for name, rule in rules_of(likelihood).items():
         non_negative = isinstance(likelihood, BuiltIn) and name in likelihood._non_negative
         if non_negative or rule.kind == "positive":
-            roles[id(getattr(likelihood, name))] = f"the likelihood's {name}"
-    each = (rowvalues.column_specs_of(x, role=roles.get(id(x))) for x in _row_values(likelihood))
+            traits[id(getattr(likelihood, name))] = {"role": f"the likelihood's {name}"}
+        elif rule.limit:
+            traits[id(getattr(likelihood, name))] = {"limit": True}
+    each = (rowvalues.column_specs_of(x, **traits.get(id(x), {})) for x in _row_values(likelihood))
     return [spec for specs in each for spec in specs if not spec.column.startswith(_OWN)]
 
 

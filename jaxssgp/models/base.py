@@ -10,12 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .. import fields, means, rowvalues
+from .. import fields, means, precision, rowvalues
 from ..compiling import Use
 from ..dynamics.process import Process
 from ..kalman.smoothing import Marginals
 from ..kalman.steps import Scalar, Square, Vector
 from ..kernels import Kernel
+from ..kernels.harmonics import with_enough_harmonics
+from ..kernels.weighted import rows_differ_in_slope
 from ..printing import as_html, as_table
 from ..rowvalues import Column, Row, RowValue
 from ..series import ColumnSpec, Inputs, Table, Times, check_time_unit, read_moment
@@ -52,8 +54,8 @@ class Smoothed(NamedTuple):
 class Remembered:
     """A number that is still known after `jit` has hidden its array.
 
-    Only a change to or from 0 causes a retrace. If another value then needs more slots than the
-    traced one, the result is NaN.
+    Only a change to or from 0 causes a retrace. So it is only a guess at the value that a
+    program is run with.
     """
 
     def __init__(self, value: float | None) -> None:
@@ -78,6 +80,8 @@ class Model(fields.HashedByValue):
     duration: eqx.AbstractVar[Array | Column | None]
     _constants: eqx.AbstractVar[frozenset[str]]
     _duration: eqx.AbstractVar[Remembered]
+    _reliable: eqx.AbstractVar[Bool[Array, ""] | None]
+    """Set on a call's own copy, where `reliability` cannot tell until the program runs."""
 
     def parameters(self) -> dict[str, Float[Array, "..."]]:
         """Every parameter that can be fitted, by name, in its own shape, on its natural scale.
@@ -96,7 +100,7 @@ class Model(fields.HashedByValue):
         Returns:
             A new model. This one stays as it is.
         """
-        return parameters.with_values(self, mapping)
+        return with_enough_states(parameters.with_values(self, mapping))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}\n{as_table(shown(self))}"
@@ -136,10 +140,18 @@ class Model(fields.HashedByValue):
         self.solver = solver
         self.time_unit = time_unit
         if start is not None:
-            start = read_moment(start, time_unit, "start").map(fields.as_parameter)
+            start = read_moment(start, time_unit, "start")
+            start = jax.tree.map(fields.as_parameter, start)
+        self._reliable = None
         self.start = start
         self.mean = means.read_mean(mean, time_unit)
         self._constants = float_paths(self.mean, "mean")
+        if callable(self.mean) and rows_differ_in_slope(kernel):
+            raise ValueError(
+                "Some rows observe a slope, so a mean that is a function of time is ambiguous: a "
+                "mean is added to y, and is never differentiated. Say what each row gets, with "
+                "ssgp.ByRow(function, *columns)."
+            )
         self.lag, self.duration = (_read_length(x, time_unit) for x in (lag, duration))
         if self.lag is not None:
             fields.check_field("lag", fields.Rule("real", ndim=0), self.lag)
@@ -159,6 +171,27 @@ def _read_length(value: object, time_unit: str) -> Any:
 
 
 Own = TypeVar("Own", bound=Model)
+
+
+def with_enough_states(model: Own) -> Own:
+    """The model itself, unless the lengthscale of a `Periodic` now needs more harmonics."""
+    kernel = with_enough_harmonics(model.kernel)
+    return model if kernel is model.kernel else with_kernel(model, kernel)
+
+
+def with_kernel(model: Own, kernel: Kernel) -> Own:
+    """The model with its kernel at another size."""
+    if model._observation_model().has_own_start:
+        raise ValueError(
+            f"The Periodic kernel's lengthscale now needs {kernel.state_dim} states, but "
+            f"initial_state has {model.kernel.state_dim}. Give the kernel its harmonics."
+        )
+    return fields.altered(model, kernel=kernel)
+
+
+def ready(model: Own) -> Own:
+    """A user's model as a call takes it: of arrays, in JAX's present types, and large enough."""
+    return with_enough_states(precision.current(fields.with_arrays(model)))
 
 
 class ObservationModel(abc.ABC, Generic[Own]):
@@ -202,9 +235,16 @@ class ObservationModel(abc.ABC, Generic[Own]):
         """The variance that y has beyond the process's, if that is all that differs."""
         return 0.0
 
+    @abc.abstractmethod
+    def noise_of(self, table: Table, wanted: Bool[Array, " n"]) -> Float[Array, " #n"]:
+        """Roughly the variance with which each row's y measures the process; 0 if not known."""
+
     def predictive(self, process: Prediction, rows: Callable[[], Table]) -> PyTree:
         """The distribution of y at some rows, from a prediction that has `noise_at` added."""
         return process
+
+    def check_labels(self, labels: Mapping[str, Any]) -> None:
+        """Refuse rows whose labels disagree with those of the model's constants for each row."""
 
     def check_drawable(self, table: Table) -> None:
         """Raise an error if y has no distribution at one of these concrete rows."""

@@ -16,6 +16,7 @@ from ..solvers.dispatch import Plan
 from .base import Model
 from .evaluation import mean_at
 from .results import Prediction
+from .slots import with_enough_slots
 from .stages import both_stages
 from .structure import uses_of
 from .timeline import Timeline, finite_or_zero
@@ -44,8 +45,12 @@ def uses_given(model: Model, given: Conditioned, *_: object) -> PyTree:
 
 
 @both_stages(uses_of)
+@with_enough_slots
 def condition(model: Model, table: Table, *, plan: Plan) -> Conditioned:
     evaluated, (value, marginals, converged) = model._observation_model().smooth(table, plan)
+    if model.duration is not None:
+        # Its size goes with the slots, and no forecast starts from it.
+        marginals = marginals._replace(last=None)
     kept = evaluated.table, evaluated.timeline, evaluated.known, marginals
     return Conditioned(fields.nan_unless(value, evaluated.valid), converged, evaluated.valid, *kept)
 

@@ -23,13 +23,15 @@ from ..kalman import sampling
 from ..kalman.drivers import COLUMNS_AT_ONCE
 from ..kalman.sampling import Sampler
 from ..kernels.reading import at_sites, is_proper, refuse_flat_prior
+from ..rowvalues import with_groups_packed
 from ..series import Table, lengths, padding
 from ..solvers.dispatch import Plan, dispatch
 from ..solvers.plain import PlainSolver
 from . import reading
-from .base import Model, read_shape
+from .base import Model, read_shape, ready
 from .evaluation import evaluate_model
 from .merging import Query, merged, plans_of, uses_in_query
+from .slots import with_most_slots
 from .stages import both_stages, first_stage
 from .structure import process_column_specs, structure_of, uses_of
 
@@ -68,14 +70,14 @@ def sample_prior(
     yerr: Any,
     inputs: Any,
 ) -> Array:
-    model = fields.with_arrays(model)
+    model = ready(with_groups_packed(model))
     refuse_flat_prior(model.kernel, "A draw from the prior")
     specs = structure_of(model).specs if noise else process_column_specs(model)
     shape = read_shape(shape)
     data = reading.read_rows(model, t, yerr, inputs, specs, others=key, with_noise=noise)
     limits.check_draws(math.prod(shape) * data.length)
     _, (plan,) = reading.plans_for(data.model, data.table, "other", others=key)
-    prepared = _prepare_prior(data.model, data.table, plan=plan)
+    prepared = _prepare_prior(data.model, with_most_slots(data.table), plan=plan)
     table = data.table if noise else None
     return _in_batches(data.model, table, prepared, key, shape, data.length, plan)
 
@@ -110,7 +112,7 @@ def sample_posterior(
     """`rows` and `length` are those of the data and of the query, without their padding."""
     limits.check_draws(math.prod(shape) * length)
     _, (plan,) = plans_of(model, query, "other", rows + length, key)
-    prepared = _prepare_posterior(model, query, plan=plan)
+    prepared = _prepare_posterior(model, with_most_slots(query), plan=plan)
     return _in_batches(model, query.asked if noise else None, prepared, key, shape, length, plan)
 
 

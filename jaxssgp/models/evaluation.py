@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .. import fields, means, rowvalues
 from ..dynamics.process import EveryH, Process
 from ..kernels import reading as kernels
-from ..rowvalues import Row, rows_of
+from ..rowvalues import ByRow, Row, rows_of
 from ..series import Table, Times
 from ..series.windows import Windows, events_of
 from ..solvers.choices import mesh_of
@@ -43,7 +43,7 @@ def observation_times(model: Model, table: Table) -> tuple[Times, Float[Array, "
 def start_of(model: Model, earliest: Times) -> Times | None:
     if model.kernel.stationary and not model._observation_model().has_own_start:
         return None
-    return earliest if model.start is None else model.start
+    return earliest if model.start is None else model.start.without_zone()
 
 
 def order_table(model: Model, table: Table) -> OrderedTable:
@@ -82,7 +82,8 @@ def observations_at(
     """H at each row, or None if that is the dynamics' own; and where it is wanted and known."""
     if terms is None and not derivative and not kernels.reads_rows(model.kernel):
         return None, wanted
-    return kernels.observations(model.kernel, dtype, rows, wanted, terms, derivative)
+    lag = model.lag if derivative and isinstance(model.lag, ByRow) else None
+    return kernels.observations(model.kernel, dtype, rows, wanted, terms, derivative, lag)
 
 
 def process_along(
@@ -129,5 +130,6 @@ def evaluate_model(
             valid &= jnp.all(missing | (known & kernels.at_sites(model.kernel, table.inputs)))
     # A NaN mean would otherwise pass for a missing row.
     valid &= jnp.all(jnp.isfinite(mean) | missing) if mean.ndim else jnp.isfinite(mean)
+    valid &= True if model._reliable is None else model._reliable
     process = process_along(model, dtype, timeline, H, windows, table.unpadded)
     return ModelAtRows(table, timeline, process, mean, known, valid & fields.all_allowed(model))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import fields, rowvalues
+from .. import fields, precision, rowvalues
 from .._linalg.trees import namespace, zero_padded
 from ..compiling import code_unchanged, compiled
 from ..dynamics.process import Problem, series_of
@@ -17,7 +17,7 @@ from ..kernels import Kernel
 from ..kernels.reading import refuse_flat_prior
 from ..planning import Job
 from ..rowvalues import ByRow, Column, RowValue, rows_of
-from ..series import Table, Times, first_row, padding, read_times
+from ..series import Table, Times, alignment, first_row, padding, read_times
 from ..solvers.choices import Choice
 from ..solvers.dispatch import Plan, dispatch
 from ..solvers.plain import PlainSolver
@@ -30,6 +30,7 @@ from .likelihood import log_likelihood_of
 from .posterior import Posterior, posterior_of
 from .reading import Data, read_data
 from .results import Filtered, Prediction, State, standard_deviation
+from .slots import with_enough_slots
 from .stages import both_stages
 from .structure import float_type_of, uses_of
 
@@ -71,6 +72,7 @@ class GaussianProcess(Model):
     duration: Array | Column | None = fields.field("constant", converter=fields.unchanged)
     _constants: frozenset[str] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _duration: Remembered = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    _reliable: Array | None  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self,
@@ -97,6 +99,7 @@ class GaussianProcess(Model):
             )
         fields.check_field("noise_variance", fields.Rule("positive", ndim=0), self.noise_variance)
 
+    @precision.follows("y")
     @code_unchanged()
     def log_likelihood(
         self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None
@@ -115,6 +118,7 @@ class GaussianProcess(Model):
         """
         return log_likelihood_of(self._read(t, y, yerr, inputs, "likelihood"))
 
+    @precision.follows("y")
     def explain(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Explanation:
         """Say which algorithm `fit` and `log_likelihood` would use, and why. It compiles nothing.
 
@@ -135,6 +139,7 @@ class GaussianProcess(Model):
         """
         return explanation_of(read_data(self, t, y, yerr, inputs, "likelihood"))
 
+    @precision.follows("y")
     def filter(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Filtered:
         """The Kalman filter: the process before and after each y, from the rows up to it.
 
@@ -150,8 +155,12 @@ class GaussianProcess(Model):
         """
         data = self._read(t, y, yerr, inputs, "other")
         _, (plan,) = data.plans("other")
-        return padding.trimmed(_filter(data.model, data.table, plan=plan), data.length)
+        found = padding.trimmed(_filter(data.model, data.table, plan=plan), data.length)
+        for prediction in found.filtered, found.predicted:
+            alignment.attach(prediction.mean, data.labels)
+        return found
 
+    @precision.follows("y")
     @code_unchanged()
     def condition(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Posterior:
         """Condition the process on all the rows.
@@ -168,6 +177,7 @@ class GaussianProcess(Model):
         """
         return posterior_of(self._read(t, y, yerr, inputs, "marginals"))
 
+    @precision.follows("t")
     def factor(self, t: Any, yerr: Any = None, *, inputs: Any = None) -> Factor:
         """Factorise Σ = K + noise at some rows, in linear time.
 
@@ -187,9 +197,10 @@ class GaussianProcess(Model):
         refuse_flat_prior(self.kernel, "A factor")
         times = read_times(t, self.time_unit).value
         xp = np if isinstance(times, np.ndarray) else jnp
-        y = xp.where(xp.isnan(times), np.nan, 0).astype(float_type_of(self))
-        return factor_of(self._read(t, y, yerr, inputs, "other"))
+        y = xp.where(xp.isnan(times), np.nan, 0)
+        return factor_of(self._read(t, y, yerr, inputs, "other", float_type_of(self, t)))
 
+    @precision.follows("t")
     def sample(
         self,
         key: PRNGKeyArray,
@@ -220,10 +231,12 @@ class GaussianProcess(Model):
     def _observation_model(self) -> GaussianNoise:
         return GaussianNoise(self)
 
-    def _read(self, t: Any, y: Any, yerr: Any, inputs: Any, job: Job) -> Data:
+    def _read(
+        self, t: Any, y: Any, yerr: Any, inputs: Any, job: Job, dtype: np.dtype | None = None
+    ) -> Data:
         if getattr(self.noise_variance, "ndim", 0):
             raise ValueError("This is a batch of models; call its methods inside jax.vmap.")
-        data = read_data(self, t, y, yerr, inputs, job)
+        data = read_data(self, t, y, yerr, inputs, job, dtype)
         if isinstance(self.noise_variance, ByRow):
             _check_noise(self, data.table)
         return data
@@ -279,6 +292,7 @@ def _run_filter(solver: PlainSolver, problem: Problem, T: Array) -> filtering.Fi
 
 
 @both_stages(uses_of)
+@with_enough_slots
 def _filter(model: GaussianProcess, table: Table, *, plan: Plan) -> Filtered:
     problem, evaluated = problem_of(plan, model, table)
     found = dispatch(plan, _run_filter, problem, evaluated.to_textbook)

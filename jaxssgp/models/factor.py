@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .. import fields
+from .. import fields, precision
 from .._linalg.trees import at, namespace, zero_padded
 from ..compiling import CodeVersion, Use
 from ..dynamics.process import series_of
@@ -19,12 +19,15 @@ from ..kalman import columns, filtering
 from ..kalman.columns import Columns, Gains
 from ..kalman.series import Series
 from ..printing import formatted
-from ..series import Table, padding
+from ..series import Table, alignment, padding
+from ..series.columns import mask_of
+from ..series.units import refuse_unit
 from ..solvers.dispatch import Plan, dispatch
 from ..solvers.plain import PlainSolver
 from .base import Model
 from .gaussian_noise import problem_of
 from .reading import Data
+from .slots import with_most_slots
 from .stages import both_stages
 from .structure import uses_of
 
@@ -82,11 +85,17 @@ class Factor(fields.Module):
     def __repr__(self) -> str:
         return f"Factor of {np.shape(self.mean)[-1]} rows, with log_det {formatted(self.log_det)}"
 
+    @precision.follows("b")
     def _apply(self, operation: str, b: Any) -> Array:
         if self.mean.ndim > 1:
             raise ValueError("This is a batch of factors; call its methods inside jax.vmap.")
-        self._code.check(self._factored.uses(), "factor")
+        alignment.check_against(self.mean, b, "b")
+        factored = precision.current(self._factored)
+        self._code.check(factored.uses(), "factor")
         b = jnp.asarray(b) if fields.is_traced(b) or isinstance(b, jax.Array) else _on_host(b)
+        dtype = precision.type_of(b) or fields.default_float()
+        if dtype != factored.series.y.dtype:
+            factored = fields.cast(factored, dtype)
         if b.dtype.kind not in "fiub":
             raise TypeError(f"{operation} takes real numbers, got the type {b.dtype}.")
         length = len(self.mean)
@@ -96,11 +105,9 @@ class Factor(fields.Module):
                 f"time; got {b.shape}."
             )
         if not b.size:
-            return jnp.zeros(b.shape, self.mean.dtype)
-        plan = self._factored.plan.for_operands(
-            self._factored, b, host=b.size <= _LARGEST_ON_THE_HOST
-        )
-        given = self._factored, b
+            return jnp.zeros(b.shape, dtype)
+        plan = factored.plan.for_operands(factored, b, host=b.size <= _LARGEST_ON_THE_HOST)
+        given = factored, b
         return _applied(
             *(jax.tree.map(np.asarray, given) if plan.on_host else given),
             plan=plan,
@@ -109,23 +116,26 @@ class Factor(fields.Module):
 
 
 def _on_host(b: Any) -> np.ndarray:
-    """With NaN for a masked entry, and floats for a table whose columns differ in type."""
-    if np.ma.is_masked(b):
-        return np.ma.filled(b.astype(float), np.nan)
+    """As floats, with NaN for a masked entry. What is not real numbers stays, to be reported."""
+    refuse_unit(b, "b")
     array = np.asarray(b)
-    return b.to_numpy(float) if array.dtype == object and hasattr(b, "iloc") else array
+    if array.dtype == object and hasattr(b, "iloc"):
+        return b.to_numpy(float)
+    if array.dtype.kind not in "fiub":
+        return array
+    array = array.astype(float, copy=False)
+    return np.where(mask_of(b), np.nan, array) if np.any(mask_of(b)) else array
 
 
 def factor_of(data: Data) -> Factor:
     _, (plan,) = data.plans("other")
-    log_det, mean, factored = _factor(data.model, data.table, plan=plan)
+    log_det, mean, factored = _factor(data.model, with_most_slots(data.table), plan=plan)
     places = factored.places
     if places is not None and not fields.is_traced(places):
         in_order = np.array_equal(np.asarray(places)[: data.length], np.arange(data.length))
         factored = factored._replace(places=None if in_order else places)
-    return Factor(
-        log_det, padding.trimmed(mean, data.length), factored, CodeVersion(factored.uses())
-    )
+    mean = alignment.attach(padding.trimmed(mean, data.length), data.labels)
+    return Factor(log_det, mean, factored, CodeVersion(factored.uses()))
 
 
 @both_stages(uses_of)

@@ -106,6 +106,10 @@ class GaussianNoise(ObservationModel[Any]):
         noise = rowvalues.evaluate(self.model.noise_variance, rows, dtype, wanted)
         return fields.nan_unless(noise, noise >= 0) if noise.ndim else noise
 
+    def noise_of(self, table: Table, wanted: Bool[Array, " n"]) -> Float[Array, " #n"]:
+        noise = self.noise_at(rows_of(table)[0], wanted, table.y.dtype)
+        return noise if table.yerr is None else noise + table.yerr**2
+
     def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
         problem, evaluated = observed(self.model, evaluated)
         return fields.nan_unless(dispatch_score(plan, _score, problem), evaluated.valid)

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import fields
-from ..approximations import Laplace
+from .. import fields, precision
+from ..approximations import Laplace, Variational
 from ..approximations.base import Approximation
 from ..compiling import code_unchanged
 from ..kernels import Kernel
@@ -33,7 +33,8 @@ class LatentGaussianProcess(Model):
         kernel: a `kernels.Kernel`.
         likelihood: one from `likelihoods`, or any object with `log_prob(y, f)`.
         mean: as for `GaussianProcess`.
-        method: `approximations.Laplace()`, the default, or `approximations.Variational()`.
+        method: `approximations.Laplace()` or `approximations.Variational()`. The default is the
+            first, unless the log density has a kink at f = y and so no curvature to go by.
         solver: as for `GaussianProcess`.
         start: as for `GaussianProcess`.
         time_unit: as for `GaussianProcess`.
@@ -57,6 +58,7 @@ class LatentGaussianProcess(Model):
     duration: Array | Column | None = fields.field("constant", converter=fields.unchanged)
     _constants: frozenset[str] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _duration: Remembered = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    _reliable: Array | None  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self,
@@ -78,8 +80,9 @@ class LatentGaussianProcess(Model):
         self._set_options(kernel, mean, solver, start, time_unit, lag, duration)
         self.likelihood = rowwise.read_likelihood(likelihood)
         self._constants |= float_paths(self.likelihood, "likelihood")
-        self.method = Laplace() if method is None else method
+        self.method = method or (Variational() if rowwise.has_kink(self.likelihood) else Laplace())
 
+    @precision.follows("y")
     @code_unchanged()
     def log_likelihood(self, t: Any, y: Any, *, inputs: Any = None) -> Float[Array, ""]:
         """The approximate log evidence.
@@ -99,6 +102,7 @@ class LatentGaussianProcess(Model):
             self._warn_unless(not np.isnan(value), data)
         return value
 
+    @precision.follows("y")
     def explain(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Explanation:
         """Say which algorithm `fit` and `log_likelihood` would use, and why. It compiles nothing.
 
@@ -114,6 +118,7 @@ class LatentGaussianProcess(Model):
         """
         return explanation_of(read_data(self, t, y, yerr, inputs, "likelihood"))
 
+    @precision.follows("y")
     @code_unchanged()
     def condition(self, t: Any, y: Any, *, inputs: Any = None) -> Posterior:
         """Condition the process on all the rows, approximately.
@@ -133,6 +138,7 @@ class LatentGaussianProcess(Model):
             self._warn_unless(bool(posterior.converged), data)
         return posterior
 
+    @precision.follows("t")
     def sample(
         self,
         key: PRNGKeyArray,
@@ -164,5 +170,6 @@ class LatentGaussianProcess(Model):
             data.model._observation_model().explain_failure(data.table)
             warn(
                 f"The {type(self.method).__name__} approximation did not converge. Raise its "
-                "max_steps, use float64, or bring the mean and the kernel nearer to the data."
+                "max_steps, or bring the mean and the kernel nearer to the data. For a log density "
+                "that is not smooth, use method=approximations.Variational()."
             )

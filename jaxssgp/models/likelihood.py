@@ -11,6 +11,7 @@ from ..solvers.dispatch import Plan, first_accurate
 from .base import Model
 from .evaluation import OrderedTable, evaluate_model
 from .reading import Data
+from .slots import with_enough_slots
 from .stages import both_stages
 from .structure import uses_of
 
@@ -21,6 +22,7 @@ def log_likelihood_of(data: Data) -> Scalar:
     return first_accurate(request, plans, run, PASSES_FOR_A_VALUE)
 
 
+@with_enough_slots
 def log_likelihood(model: Model, data: Table | OrderedTable, *, plan: Plan) -> Scalar:
     if plan.on_host:
         return model._observation_model().on_host(cast(Table, data), plan, slopes=False)[0]

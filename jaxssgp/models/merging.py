@@ -18,6 +18,7 @@ from ..planning import Job, Request
 from ..rowvalues import rows_of
 from ..series import Table, Times, lengths
 from ..series.columns import stays_on_device
+from ..series.rounding import too_small_to_square
 from ..series.table import in_time_order, inverse_of, never_empty
 from ..series.windows import Events, events_of, interleaved, margin
 from ..solvers.dispatch import Plan
@@ -87,11 +88,9 @@ def query_of(
     model: Model, given: Conditioned, length: int, asked: Table, question: Question
 ) -> Query:
     """`length` is that of the data, without their padding."""
-    slots = reading.slots_for(model, asked) if len(asked) else 0
-    reading.check_slots(model, slots + given.table.slots)
-    asked = never_empty(
-        in_time_order(asked.with_blanks_for(given.table.inputs).replace(slots=slots))
-    )
+    asked = reading.with_slots(model, asked)
+    reading.check_slots(model, asked.slots + given.table.slots)
+    asked = never_empty(in_time_order(asked.with_blanks_for(given.table.inputs)))
     table = given.table
     size, order = max(length, 1), None
     if reading.can_pad(asked, (model, given)):
@@ -187,12 +186,16 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
     y = events.spread(jnp.pad(y, extra, constant_values=np.nan))
     problem = process.observed(y, 0.0, jnp.pad(noise, extra)[events.source])
     known &= events.fits
+    valid = given.valid
+    if dtype == np.float32 and structure_of(model).gaussian:
+        # The posterior may have come from float64.
+        valid &= ~too_small_to_square(given.marginals.y, given.marginals.noise.max())
     at_sites = known & kernels.at_sites(model.kernel, asked.inputs)
     added = _added(model, asked, known, question, dtype)
     found = asked.restore(Asked(events.places[size:], *added, timed, known, at_sites))
     places = events.places[:size]
     places = places if table.slots or table.places is None else places[table.places[:size]]
-    return problem, Merged(found, places, to_textbook(process), timeline.start, given.valid)
+    return problem, Merged(found, places, to_textbook(process), timeline.start, valid)
 
 
 def _added(

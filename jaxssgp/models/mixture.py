@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import fields
+from .._linalg.trees import frozen, namespace
 from ..compiling import compiled
 from ..likelihoods.integrals import as_quantile
 
@@ -28,13 +29,16 @@ def read_weights(weights: Any, like: Array) -> Weights:
         )
     dtype = jnp.result_type(like, float)
     weights = np.ones(len(like)) if weights is None else weights
-    weights = (jnp if fields.is_traced(weights) else np).asarray(weights, dtype)
+    weights = (jnp if fields.is_traced(weights) else np).asarray(weights, float)
     if weights.shape != like.shape[:1]:
         raise ValueError(f"weights must have shape {like.shape[:1]}, got {weights.shape}.")
     valid = ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any()
     if not fields.is_traced(valid) and not valid:
         raise ValueError(f"weights must be finite, not negative and not all 0; got {weights}.")
-    return fields.nan_unless(weights / weights.sum(), valid)
+    # Weights that come from exponentials may be too large to add up.
+    xp = namespace(weights)
+    weights = xp.ldexp(weights, -xp.frexp(frozen(weights).max())[1])
+    return fields.nan_unless((weights / weights.sum()).astype(dtype), valid)
 
 
 def _along_members(weights: Weights, like: Array) -> Array:
@@ -73,17 +77,17 @@ def log_prob(members: Any, weights: Weights, y: Array) -> Array:
 @_given_members
 def quantile(members: Any, weights: Weights, probability: Array) -> Array:
     """By bisection, between the least and the greatest of the members' own quantiles."""
-    frozen, fixed_weights, target = lax.stop_gradient((members, weights, probability))
-    each = jax.vmap(lambda member: member.quantile(target))(frozen)
+    held, fixed_weights, target = lax.stop_gradient((members, weights, probability))
+    each = jax.vmap(lambda member: member.quantile(target))(held)
     counted = _along_members(fixed_weights, each) != 0
     low = jnp.where(counted, each, jnp.inf).min(0)
     high = jnp.where(counted, each, -jnp.inf).max(0)
     # A discrete distribution's quantile may be the lower end itself.
-    high = jnp.where(cdf(frozen, fixed_weights, low) >= target, low, high)
+    high = jnp.where(cdf(held, fixed_weights, low) >= target, low, high)
 
     def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = ends[0] + 0.5 * (ends[1] - ends[0])
-        short = cdf(frozen, fixed_weights, middle) < target
+        short = cdf(held, fixed_weights, middle) < target
         return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
     _, found = lax.fori_loop(0, _HALVINGS, bisect, (low, high))

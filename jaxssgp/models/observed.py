@@ -1,14 +1,14 @@
 """The predictive distribution of y under a likelihood that is not Gaussian."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .. import fields
+from .. import fields, precision
 from .._linalg.trees import map_in_batches
 from ..compiling import Use, compiled
 from ..likelihoods import integrals, rowwise
@@ -58,9 +58,12 @@ def _for_each_row(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return call
 
 
-class ObservedPrediction(fields.Module):
-    """Like a `Prediction`, for y. Its interval runs between true quantiles, so counts are whole."""
+class ObservedPrediction(Prediction):
+    """A `Prediction` of y. Its interval runs between true quantiles, so counts are whole."""
 
+    # Not fields here, since a likelihood need not have moments.
+    mean: ClassVar[Any]  # pyright: ignore[reportRedeclaration]
+    variance: ClassVar[Any]  # pyright: ignore[reportRedeclaration]
     _process: Prediction
     _likelihood: Rowwise
     _moments: Prediction | None
@@ -90,10 +93,16 @@ class ObservedPrediction(fields.Module):
         return self._moments
 
     @property
+    def outlier(self) -> Bool[Array, " n"]:
+        """All False, shape (n,): only a stream's gate sets values aside."""
+        return self._process.outlier
+
+    @property
     def median(self) -> Float[Array, " n"]:
         """Shape (n,)."""
         return self.quantile(0.5)
 
+    @precision.follows_self
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
         """The least y with the mass `q` up to it: shape (n,), or (k, n) for `q` of shape (k,)."""
         self._check_has_cdf()
@@ -109,26 +118,25 @@ class ObservedPrediction(fields.Module):
         tail = (1 - read_probability(level, "level", 0.95)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
+    @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The log density or mass of each value of `y`, shape (n,); NaN where `y` is missing."""
         like = self._process.mean
         return _log_prob(self._likelihood, self._process, _column(values_like(like, y), like))
 
+    @precision.follows_self
     def cdf(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
         self._check_has_cdf()
         like = self._process.mean
         return _cdf(self._likelihood, self._process, _column(values_like(like, y), like))
 
-    mixture = Prediction.mixture
-    to_frame = Prediction.to_frame
-    _as_members = Prediction._as_members
-
     def __repr__(self) -> str:
         if self._moments is None:
             return f"Prediction of y, with no moments, given the process's {self._process}"
         return repr(self._moments)
 
+    @precision.follows_self
     def _moments_or_nan(self) -> Prediction:
         if self._moments is not None:
             return self._moments

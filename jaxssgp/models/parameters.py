@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from .. import fields
 from ..kernels.hooks import KernelHooks, named_subkernels
 from ..kernels.naming import names_of
-from ..series.columns import index_of
+from ..series.alignment import index_of
 from ..series.inputs import in_order_of, listed
 
 

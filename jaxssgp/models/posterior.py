@@ -1,6 +1,5 @@
 """The process given the data, for either model."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,19 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .. import fields, limits
+from .. import fields, limits, precision
 from ..compiling import CodeVersion, code_unchanged
 from ..kernels.reading import check_derivative, coefficient_rows, find_term, refuse_flat_prior
 from ..printing import as_table
-from ..series import ColumnSpec, Table, padding
-from ..series.dates import Zone
-from ..series.times import check_precision, check_same_kind, warn_of_zones
+from ..series import ColumnSpec, Table, alignment, padding
+from ..series.dates import Zone, on_scale
+from ..series.inputs import columns_named
+from ..series.rounding import trusted
+from ..series.times import check_same_kind, check_zones
 from ..solvers.dispatch import first_accurate
 from . import conditioned, draws, predictions, reading
 from .base import Model, read_shape, shown
 from .conditioned import Conditioned
 from .merging import Question, query_of
-from .results import Prediction, State
+from .results import Prediction, State, labelled
 from .structure import process_column_specs, structure_of, uses_of
 
 
@@ -29,7 +30,7 @@ class _HostInfo(NamedTuple):
 
     length: int
     zone: Zone | None
-    needs_float64: bool
+    units: tuple[tuple[str, str], ...]
     code: CodeVersion
 
 
@@ -49,6 +50,7 @@ class Posterior(fields.Module):
     """Empty. Its shape keeps the leaves of one length from being loaded into another's."""
     _info: _HostInfo = eqx.field(static=True)
 
+    @precision.follows_self
     @code_unchanged()
     def predict(
         self,
@@ -90,16 +92,19 @@ class Posterior(fields.Module):
         if likelihood is not None and not noise:
             raise ValueError("A likelihood describes y, so it needs noise=True.")
         observation_model = model._observation_model()
+        labels = self._labels() if t is None else alignment.labels_in(t=t)
         if likelihood is not None:
-            observation_model = observation_model.with_likelihood(likelihood)
+            observation_model = observation_model.with_likelihood(precision.current(likelihood))
+            observation_model.check_labels(labels)
         if derivative and term is None:
-            reading.warn_of_flat_mean(model)
+            reading.check_mean_has_derivative(model)
 
         given = self._given
         length = self._info.length
         if t is None and inputs is None and term is None and not derivative:
             process = self._at_rows(noise=noise, left_out=False)
-            return observation_model.predictive(process, self._rows) if noise else process
+            found = observation_model.predictive(process, self._rows) if noise else process
+            return labelled(found, labels)
         specs = process_column_specs(model, term) + (
             observation_model.column_specs() if noise else []
         )
@@ -111,8 +116,10 @@ class Posterior(fields.Module):
             process = self._at_rows(noise=noise, left_out=False)
         else:
             process = predictions.predict(model, given, length, asked, question)
-        return observation_model.predictive(process, lambda: asked) if noise else process
+        found = observation_model.predictive(process, lambda: asked) if noise else process
+        return labelled(found, labels)
 
+    @precision.follows_self
     def covariance(self, t: Any, *, inputs: Any = None) -> Float[Array, "m m"]:
         """The joint covariance of the process.
 
@@ -137,6 +144,7 @@ class Posterior(fields.Module):
         question = self._question(None, 0, False, asked)
         return predictions.covariance(model, self._given, self._info.length, asked, question)
 
+    @precision.follows_self
     def sample(
         self,
         key: PRNGKeyArray,
@@ -172,6 +180,7 @@ class Posterior(fields.Module):
         given = model, query, self._info.length, len(asked), key, read_shape(shape)
         return draws.sample_posterior(*given, noise=bool(noise))
 
+    @precision.follows_self
     def leave_one_out(self) -> Prediction:
         """The prediction of each y from all the others, noise included.
 
@@ -180,8 +189,9 @@ class Posterior(fields.Module):
         """
         model = self._checked_model()
         process = self._at_rows(noise=True, left_out=True)
-        return model._observation_model().predictive(process, self._rows)
+        return labelled(model._observation_model().predictive(process, self._rows), self._labels())
 
+    @precision.follows_self
     def kl_divergence(self) -> Float[Array, ""]:
         """KL(posterior ‖ prior) of the process, as in a variational bound.
 
@@ -191,6 +201,7 @@ class Posterior(fields.Module):
         refuse_flat_prior(self._model.kernel, "The KL divergence")
         return conditioned.kl_divergence(self._checked_model(), self._given)
 
+    @precision.follows_self
     def coefficients(self) -> dict[str, Prediction]:
         """The coefficients of each `Regression` that is a term of the kernel by itself.
 
@@ -204,6 +215,7 @@ class Posterior(fields.Module):
         return {name: found[name] for name in names}
 
     @property
+    @precision.follows_self
     def states(self) -> State:
         """The smoothed states at the data's times, of shapes (n, d) and (n, d, d)."""
         given = self._checked_model(), self._given, self._info.length
@@ -217,11 +229,13 @@ class Posterior(fields.Module):
         return f"{title}\n{as_table(summary | shown(self._model))}"
 
     def _checked_model(self) -> Model:
-        check_precision(self._info.needs_float64, "This posterior")
         if np.ndim(self.log_likelihood):
             raise ValueError("This is a batch of posteriors; call its methods inside jax.vmap.")
         self._info.code.check(uses_of(self._model, self._given.table), "condition")
         return self._model
+
+    def _labels(self) -> dict[str, Any]:
+        return alignment.labels_of(self._length)
 
     def _rows(self) -> Table:
         """The data as the user gave them."""
@@ -257,7 +271,7 @@ class Posterior(fields.Module):
             terms if count > 1 else None, np.bool(term is None), np.bool(noise), derivative
         )
 
-    def _asked(self, t: Any, inputs: Any, specs: Iterable[ColumnSpec]) -> Table:
+    def _asked(self, t: Any, inputs: Any, specs: list[ColumnSpec]) -> Table:
         """The rows to predict at, checked, in the user's order."""
         model = self._model
         given = self._given
@@ -265,11 +279,15 @@ class Posterior(fields.Module):
             rows = self._rows()
             blank = np.full(len(rows), np.nan, rows.y.dtype)
             return Table(rows.times, blank, None, rows.inputs, checked=True)
-        t = self._rows().times if t is None else t
-        asked = reading.read_asked(model, t, inputs, specs, given.table.y.dtype)
+        if t is None:
+            alignment.check({**self._labels(), **columns_named(inputs, specs)})
+        t = self._rows().times if t is None else on_scale(t, self._info.zone)
+        units = dict(self._info.units)
+        asked = reading.read_asked(model, t, inputs, specs, given.table.y.dtype, units)
         check_same_kind(given.table.times.dated, asked.times, "the data's times")
-        warn_of_zones(self._info.zone, asked.times, "the data's times")
-        asked = asked.replace(times=asked.times.without_zone())
+        check_zones(self._info.zone, asked.times, "the data's times")
+        times = trusted(asked.times, beside=given.table.times.value)
+        asked = asked.replace(times=times.without_zone())
         reading.check_start(model, asked, given.timeline.start)
         return asked
 
@@ -279,13 +297,22 @@ def posterior_of(data: reading.Data) -> Posterior:
         *data.plans("marginals"),
         lambda plan: conditioned.condition(data.model, data.table, plan=plan),
     )
-    needs_float64 = fields.default_float() == np.float64
     code = CodeVersion(uses_of(data.model, given.table))
-    info = _HostInfo(data.length, data.zone, needs_float64, code)
-    length = np.zeros((data.length, 0), bool)
+    info = _HostInfo(data.length, data.zone, tuple(data.units.items()), code)
+    length = alignment.attach(np.zeros((data.length, 0), bool), data.labels)
     return Posterior(given.log_likelihood, given.converged, data.model, given, length, info)
 
 
 def data_of(posterior: Posterior) -> tuple[Model, Table, Zone | None]:
     """The model, the rows as the user gave them, and their time zone."""
+    posterior = precision.current(posterior)
     return posterior._checked_model(), jax.device_get(posterior._rows()), posterior._info.zone
+
+
+def units_in_data(posterior: Posterior) -> dict[str, str]:
+    return dict(posterior._info.units)
+
+
+def with_units(posterior: Posterior, units: dict[str, str]) -> Posterior:
+    """As if its data had come with these units."""
+    return fields.altered(posterior, _info=posterior._info._replace(units=tuple(units.items())))

@@ -26,6 +26,7 @@ from .conditioned import Conditioned
 from .evaluation import observation_times
 from .merging import Query, Question, forecast_of, merged, plans_of, query_of, uses_in_query
 from .results import Prediction, State
+from .slots import with_enough_slots
 from .stages import both_stages
 from .structure import structure_of, uses_of
 from .timeline import Timeline
@@ -75,6 +76,7 @@ def _smoothed(solver: Solver, problem: Any) -> tuple[Scalar, smoothing.Moments]:
 
 
 @both_stages(uses_in_query)
+@with_enough_slots
 def _predict(model: Model, query: Query, *, plan: Plan) -> tuple[Scalar, Prediction]:
     problem, (asked, *_, valid) = merged(plan, model, query)
     value, moments = dispatch(plan, _smoothed, problem)
@@ -103,6 +105,7 @@ def _joint(solver: PlainSolver, problem: Any, places: Array) -> Array:
 
 
 @both_stages(uses_in_query)
+@with_enough_slots
 def _covariance(model: Model, query: Query, *, plan: Plan, count: int) -> Array:
     problem, (asked, _, _, start, valid) = merged(plan, model, query)
     xp = namespace(valid)
@@ -134,7 +137,7 @@ def _away_from_sites(model: Model, asked: Table, timeline: Timeline, known: Arra
 
 def _of_the_data(model: Model, given: Conditioned, length: int, question: Question) -> PyTree:
     """A query with no rows, and its plan."""
-    times = Times(
+    times = Times.from_parts(
         tuple(np.zeros(0, x.dtype) for x in given.table.times.parts), given.table.times.dated
     )
     nothing = Table(times, np.zeros(0, given.table.y.dtype), checked=True)
@@ -149,6 +152,7 @@ def states(model: Model, given: Conditioned, length: int, question: Question) ->
 
 
 @both_stages(uses_in_query)
+@with_enough_slots
 def _states(model: Model, query: Query, *, plan: Plan) -> State:
     def read(solver: PlainSolver, problem: Any, T: Array) -> PyTree:
         return smoothing.states(solver.driver, series_of(problem), T)
@@ -167,6 +171,7 @@ def coefficients(
 
 
 @both_stages(uses_in_query)
+@with_enough_slots
 def _coefficients(model: Model, query: Query, *, plan: Plan) -> dict[str, Prediction]:
     """They never change, so the filter's estimate at the last row is final."""
 

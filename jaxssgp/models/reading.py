@@ -1,6 +1,7 @@
 """On the host: a user's data or queries, checked against a model, ordered and padded."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from ..series import (
     Inputs,
     Table,
     Times,
+    alignment,
     lengths,
     padding,
     read_inputs,
@@ -25,15 +27,18 @@ from ..series import (
 )
 from ..series.columns import stays_on_device
 from ..series.dates import Zone
+from ..series.inputs import units_of
 from ..series.padding import Device
+from ..series.rounding import trusted
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
-from ..series.times import check_not_before, check_same_kind
+from ..series.times import check_not_before, check_same_kind, check_zones
+from ..series.units import in_unit
 from ..series.windows import margin, most_open
 from ..solvers import dispatch
 from ..solvers.dispatch import Plan
-from ..warning import warn
-from .base import Model
-from .structure import structure_of
+from .base import Model, ready
+from .reliability import vetted
+from .structure import float_type_of, structure_of
 
 MOST_OPEN_WINDOWS = 32
 SLOTS_WHEN_TRACED = 2
@@ -51,6 +56,9 @@ class Data(NamedTuple):
     zone: Zone | None
     device: Device | None
     """The one that the user's data were committed to, where the model now is."""
+    labels: Mapping[str, Any] = MappingProxyType({})
+    """Of the rows, for `alignment`."""
+    units: Mapping[str, str] = MappingProxyType({})
 
     def plans(
         self, job: Job, passes: float = 1, others: PyTree = None
@@ -91,15 +99,36 @@ def plans_for(
     return request, dispatch.plans_for(request, passes, padding.device_of(*arrays), host=host)
 
 
-def read_data(model: Model, t: Any, y: Any, yerr: Any, inputs: Any, job: Job) -> Data:
-    """The user's rows checked, in time order, and padded for this job."""
-    model = fields.with_arrays(model)
+def read_data(
+    model: Model,
+    t: Any,
+    y: Any,
+    yerr: Any,
+    inputs: Any,
+    job: Job,
+    dtype: np.dtype | None = None,
+    *,
+    named: bool = False,
+) -> Data:
+    """The user's rows checked, in time order, and padded for this job.
+
+    With `named`, each of the model's parameters is sure to keep its name.
+    """
+    model = ready(model if named else rowvalues.with_groups_packed(model))
     structure = structure_of(model)
-    table = read_table(t, y, yerr, inputs, structure.specs, time_unit=model.time_unit)
+    dtype = dtype or float_type_of(model, y)
+    units = units_of(y, inputs, structure.specs)
+    unit = model.time_unit
+    table = read_table(
+        t, y, yerr, inputs, structure.specs, time_unit=unit, dtype=dtype, units=units
+    )
+    labels = alignment.labels_in(t=t, y=y)
+    model._observation_model().check_labels(labels)
     model, table = model._observation_model().take(table)
     if structure.has_sites and isinstance(table.y, np.ndarray):
         check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
-    return _ready(model, structure, table, job, padding.device_of(y, t, yerr), None)
+    data = _ready(model, structure, table, job, padding.device_of(y, t, yerr), None)
+    return data._replace(labels=labels, units=units)
 
 
 def read_rows(
@@ -113,8 +142,12 @@ def read_rows(
     others: PyTree = None,
 ) -> Data:
     """Rows with no y, for draws from the prior. `others` are the call's other arrays."""
-    table = read_asked(model, t, inputs, specs, fields.default_float(), yerr)
+    specs = list(specs)
+    units = units_of(yerr, inputs, specs)
+    table = read_asked(model, t, inputs, specs, float_type_of(model, t), units, yerr)
+    table = table.replace(times=trusted(table.times))
     if with_noise:
+        model._observation_model().check_labels(alignment.labels_in(t=t))
         model, table = model._observation_model().take(table)
         model._observation_model().check_drawable(table)
     check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
@@ -132,15 +165,18 @@ def _ready(
     """The rows in time order, and padded."""
     zone = table.times.zone
     length = len(table)
+    if structure.has_start and model.start is not None:
+        check_zones(model.start.zone, table.times, "the model's start")
     table = table.replace(times=table.times.without_zone())
     check_start(model, table, model.start if structure.has_start else None)
-    table = table.replace(slots=slots_for(model, table))
+    table = with_slots(model, table)
     table = never_empty(in_time_order(table, may_sort=structure.mesh is None))
     traced = fields.gives_traced(model, table, others)
     if can_pad(table, (model, others) if traced else None):
         skips = structure.gaussian and not structure.parallel and not (traced and job == "other")
         choices = lengths.COARSE if skips else lengths.FINE
         table = table.padded_to(lengths.standard_length(len(table), choices, structure.state_dim))
+    model = vetted(model, table)
     under_grad_alone = traced and fields.is_traced(model) and not padding.is_being_compiled(model)
     if device is not None and (under_grad_alone or not traced):
         model = jax.device_put(model, device)
@@ -153,18 +189,26 @@ def read_asked(
     inputs: Any,
     specs: Iterable[ColumnSpec],
     dtype: np.dtype,
+    units: Mapping[str, str],
     yerr: Any = None,
 ) -> Table:
     """Rows with no y, of which every one must be complete. They stay in the user's order."""
     times = read_queries(t, model.time_unit)
     every = np.ones(len(times), bool)
     beside = {"t": t, "yerr": yerr}
-    errors = None if yerr is None else read_errors(yerr, len(times)).astype(dtype)
+    errors = in_unit(yerr, units.get(""), "yerr")
+    errors = None if yerr is None else read_errors(errors, len(times)).astype(dtype)
     check_errors(errors, every)
     specs = list(specs)
     all_specs = (*structure_of(model).specs, *specs)
     columns = read_inputs(
-        inputs, specs, every, time_unit=model.time_unit, beside=beside, all_specs=all_specs
+        inputs,
+        specs,
+        every,
+        time_unit=model.time_unit,
+        beside=beside,
+        all_specs=all_specs,
+        units=units,
     )
     return Table(times, np.full(len(times), np.nan, dtype), errors, columns, checked=True)
 
@@ -196,11 +240,11 @@ def check_sites(model: Model, inputs: Inputs, required: np.ndarray, what: str) -
             part._check_at_sites(inputs, required, what)
 
 
-def warn_of_flat_mean(model: Model) -> None:
+def check_mean_has_derivative(model: Model) -> None:
     if isinstance(model.mean, Column):
-        warn(
-            f"The mean is the column {model.mean}, whose derivative in time is not known, so it "
-            "counts as flat. Add its derivative yourself, or give the mean as a function of time."
+        raise ValueError(
+            f"The mean is the column {model.mean}, whose derivative in time is not known. Ask for "
+            "each component, which leaves the mean out, or give the mean as a function of time."
         )
 
 
@@ -241,10 +285,23 @@ def durations_on_host(model: Model, table: Table) -> np.ndarray | None:
     return rowvalues.on_host(value, table.inputs, len(table))
 
 
-def slots_for(model: Model, table: Table) -> int:
+def with_slots(model: Model, table: Table) -> Table:
+    """The table with room for its windows. If the host cannot see them, that is a guess."""
+    if model.duration is None or not len(table):
+        return table
+    slots = _slots_for(model, table)
+    durations = rowvalues.on_host(model.duration, table.inputs, len(table))
+    hidden = durations is None or centres_on_host(model, table) is None
+    hidden &= fields.gives_traced(model, table)
+    # A query's slots are added to the data's.
+    most = min(
+        MOST_OPEN_WINDOWS, (LARGEST_STATE // structure_of(model).state_dim - 1) // 2, len(table)
+    )
+    return table.replace(slots=slots, most_slots=most if hidden and 0 < slots < most else 0)
+
+
+def _slots_for(model: Model, table: Table) -> int:
     """How many of the rows' windows may be open at once, whatever values a fit gives the lag."""
-    if model.duration is None:
-        return 0
     durations = durations_on_host(model, table)
     times = table.times
     if durations is not None and not (durations > 0).any():

@@ -3,9 +3,9 @@
 import functools
 import math
 import statistics
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,11 +16,14 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .. import fields
+from .. import fields, precision
 from ..printing import as_call, as_table, formatted
-from ..series import read_column
+from ..series import alignment, read_column
 from ..series.columns import stays_on_device
+from ..series.units import refuse_unit
 from . import mixture
+
+Own = TypeVar("Own")
 
 
 def elementwise(formula: Callable[..., Any], *arrays: Any) -> Any:
@@ -60,11 +63,21 @@ def normal_quantile(probability: Any, like: Array | np.ndarray) -> Any:
 
 def values_like(mean: Array, y: Any) -> Any:
     """`y` with one value for each prediction."""
+    alignment.check_against(mean, y, "y")
+    refuse_unit(y, "y")
     values = read_column(y, "y") if np.ndim(y) and mean.ndim == 1 else y
     values = (jnp if stays_on_device(values) else np).asarray(values, _float_type(mean))
     if values.ndim and mean.ndim and values.shape != mean.shape:
         raise ValueError(f"y must have the predictions' shape, {mean.shape}; got {values.shape}.")
     return values
+
+
+def labelled(prediction: Own, labels: Mapping[str, Any]) -> Own:
+    """The same prediction, which now refuses values whose labels are for other rows."""
+    if labels:
+        for leaf in jax.tree.leaves(prediction):
+            alignment.attach(leaf, labels)
+    return prediction
 
 
 def _shifted(xp: ModuleType, mean: Any, variance: Any, z: Any, sign: int = 1) -> Any:
@@ -124,6 +137,7 @@ class Prediction(fields.Module):
     variance: Float[Array, "*n"]
 
     @property
+    @precision.follows_self
     def std(self) -> Float[Array, "*n"]:
         """The standard deviation, shape (n,)."""
         return elementwise(lambda xp, variance: standard_deviation(variance, xp), self.variance)
@@ -134,15 +148,18 @@ class Prediction(fields.Module):
         return self.mean
 
     @property
+    @precision.follows_self
     def outlier(self) -> Bool[Array, "*n"]:
         """Whether a stream's `gate` set each y aside, shape (n,). With no gate, none is."""
         return elementwise(lambda xp, mean: xp.zeros(mean.shape, bool), self.mean)
 
+    @precision.follows_self
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
         """The values with the mass `q` below them: shape (n,), or (k, n) for `q` of shape (k,)."""
         z = normal_quantile(read_probability(q, "q", 0.9), self.mean)
         return elementwise(_shifted, self.mean, self.variance, z)
 
+    @precision.follows_self
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
         """The lower and upper ends, each of shape (n,), of the central interval of mass `level`."""
         z = normal_quantile((1 - read_probability(level, "level", 0.95)) / 2, self.mean)
@@ -150,14 +167,17 @@ class Prediction(fields.Module):
         moments = self.mean, self.variance
         return elementwise(lower, *moments, z), elementwise(upper, *moments, z)
 
+    @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
         return elementwise(_log_density, self.mean, self.variance, values_like(self.mean, y))
 
+    @precision.follows_self
     def cdf(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
         return elementwise(_mass_below, self.mean, self.variance, values_like(self.mean, y))
 
+    @precision.follows_self
     def mixture(self, weights: Float[ArrayLike, " k"] | None = None) -> "Prediction":
         """Average a batch of predictions, such as one for each draw of the parameters.
 
@@ -226,6 +246,7 @@ class Mixture(Prediction):
         """Shape (n,)."""
         return self.quantile(0.5)
 
+    @precision.follows_self
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
         """The least y with the mass `q` up to it: shape (n,), or (k, n) for `q` of shape (k,)."""
         mass = read_probability(q, "q", 0.9).astype(self.mean.dtype)
@@ -233,15 +254,18 @@ class Mixture(Prediction):
         shape = mass.shape + self.mean.shape
         return elementwise(lambda xp, *rows: xp.stack(rows).reshape(shape), *found)
 
+    @precision.follows_self
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
         """The lower and upper ends, each of shape (n,), of the central interval of mass `level`."""
         tail = (1 - read_probability(level, "level", 0.95)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
+    @precision.follows_self
     def cdf(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
         return mixture.cdf(self._members, self._weights, values_like(self.mean, y))
 
+    @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
         return mixture.log_prob(self._members, self._weights, values_like(self.mean, y))

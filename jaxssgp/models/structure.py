@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .. import fields, means, rowvalues
+from .. import fields, means, precision, rowvalues
 from ..compiling import Use, version_of
 from ..kernels import reading as kernels
 from ..kernels.hooks import column_specs_of, transition_work_of
@@ -84,10 +84,15 @@ def process_column_specs(model: Model, term: int | None = None) -> list[ColumnSp
     ]
 
 
-def float_type_of(model: Model) -> np.dtype:
-    """For a call with no y to decide it: float32 if every parameter is, or else the default."""
+def float_type_of(model: Model, data: Any) -> np.dtype:
+    """The type that a call is computed in, given its y; or with no y, its times."""
+    if own := precision.type_of(data):
+        return own
+    if not fields.is_traced(model):
+        return fields.default_float()
     widest = max((x.dtype.itemsize for x in model.parameters().values()), default=0)
-    return np.dtype(np.float32) if widest == 4 else fields.default_float()
+    narrow = widest == 4 and getattr(data, "dtype", np.float32) == np.float32
+    return np.dtype(np.float32) if narrow else fields.default_float()
 
 
 def holds_users_code(model: Model) -> bool:

@@ -1,13 +1,13 @@
 """Observations through any likelihood, for which inference is approximate."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .. import fields
 from ..approximations.base import final_sites, log_evidence, solved
@@ -16,9 +16,9 @@ from ..compiling import Use
 from ..kalman.series import Series
 from ..kalman.steps import Scalar
 from ..likelihoods import rowwise
-from ..likelihoods.base import traits_of
+from ..likelihoods.base import is_built_in, peak_of, traits_of
 from ..likelihoods.rowwise import Observed, ObservedOnHost, Rowwise
-from ..series import ColumnSpec, Inputs, Table
+from ..series import ColumnSpec, Inputs, Table, alignment
 from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score, with_variances_mended
 from ..solvers.plain import PlainSolver
 from .base import Model, ModelAtRows, ObservationModel, Smoothed, part_of
@@ -59,6 +59,11 @@ class ThroughLikelihood(ObservationModel[Any]):
         rowwise.check_same_rows(self.model.likelihood, rows.times, asked.times)
         return asked.with_columns({name: rows.inputs.numbers[name] for name in names})
 
+    def check_labels(self, labels: Mapping[str, Any]) -> None:
+        for path, _, leaf in fields.ruled_leaves(self.model.likelihood) if labels else ():
+            if own := alignment.labels_of(leaf):
+                alignment.check({**labels, f"the likelihood's {path}": own["y"]})
+
     def take(self, table: Table) -> tuple[Model, Table]:
         if table.yerr is not None:
             raise TypeError("A latent model takes no yerr: its likelihood describes the noise.")
@@ -73,6 +78,11 @@ class ThroughLikelihood(ObservationModel[Any]):
     @property
     def may_widen(self) -> bool:
         return not traits_of(self.model.likelihood).log_concave
+
+    def noise_of(self, table: Table, wanted: Bool[Array, " n"]) -> Float[Array, " #n"]:
+        if not is_built_in(self.model.likelihood):
+            return jnp.zeros((), table.y.dtype)
+        return Observed.of(self.model.likelihood, table).map(peak_of)[1] ** 2
 
     def problem(self, evaluated: ModelAtRows) -> Problem:
         mean = jnp.broadcast_to(evaluated.mean, evaluated.table.y.shape)

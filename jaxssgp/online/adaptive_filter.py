@@ -13,10 +13,11 @@ from .._linalg.trees import choose
 from ..compiling import compiled
 from ..dynamics.dynamics import Dynamics
 from ..kalman.steps import Belief, Scalar
+from ..kernels.harmonics import chooses_harmonics, has_enough_harmonics, with_fixed_harmonics
 from ..kernels.reading import refuse_flat_prior
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
-from ..models.structure import float_type_of, holds_users_code, structure_of, uses_of
+from ..models.structure import holds_users_code, structure_of, uses_of
 from ..planning import Structure
 from .learner import Learner
 from .step import StepResult, StreamRow, all_finite, dynamics_of, first_belief, observe
@@ -25,6 +26,8 @@ OUTLIER_LIMIT = 20.0
 """While learning, a point this many standard deviations from its forecast is set aside."""
 # Each such point in a row widens the limit, so that a real jump gets through after a few.
 _WIDENING = 30.0
+_ROWS_OF_A_STREAM = 1000
+"""What to judge the harmonics of a traced `Periodic` by, since no length is known."""
 
 
 @jax.tree_util.register_static
@@ -33,7 +36,6 @@ class HostInfo:
     """Facts about the model that each update checks, worked out once to keep updates quick."""
 
     structure: Structure
-    needs_float64: bool
     has_users_code: bool
 
 
@@ -58,15 +60,15 @@ class AdaptiveFilter(NamedTuple):
                 "A stream takes no lag or duration, since it cannot look back or wait for a "
                 "window to close. Use GaussianProcess.condition."
             )
-        model = fields.with_arrays(model)
         if model.initial_state is None:
             refuse_flat_prior(model.kernel, "A stream")
         if learner is not None and not any(x.size for x in learner._free(model).values()):
             learner = None
+        if learner is not None:
+            # A stream's state cannot grow with a lengthscale that it learns.
+            model = fields.altered(model, kernel=with_fixed_harmonics(model.kernel))
         leaves, learner, state, memory, outlier_limit = _begin(model, learner)
-        info = HostInfo(
-            structure_of(model), fields.default_float() == np.float64, holds_users_code(model)
-        )
+        info = HostInfo(structure_of(model), holds_users_code(model))
         model = jax.tree.structure(model).unflatten(leaves)
         return AdaptiveFilter(model, learner, state, memory, outlier_limit, info)
 
@@ -86,7 +88,10 @@ class AdaptiveFilter(NamedTuple):
 
     def forecast(self, dynamics: Dynamics, point: StreamRow, noise: bool) -> Prediction:
         result = observe(self.model, dynamics, self.state, point, noise=noise)
-        return Prediction(result.mean, result.variance)
+        return Prediction(result.mean, self._widened(result.variance))
+
+    def _widened(self, variance: Scalar) -> Scalar:
+        return variance if self.learner is None else self.learner._widened(self.memory, variance)
 
     def step(
         self, dynamics: Dynamics, point: StreamRow, learns: Bool[Array, ""] | bool = True
@@ -99,8 +104,13 @@ class AdaptiveFilter(NamedTuple):
         outlier = (surprise > self.outlier_limit) | ~all_finite(result)
         widened = jnp.where(outlier, _WIDENING * self.outlier_limit, self.outlier_limit)
         outlier_limit = jnp.where(surprise <= OUTLIER_LIMIT, OUTLIER_LIMIT, widened)
+        if (variance := self._widened(result.variance)) is not result.variance:
+            density = Prediction(result.mean, variance).log_prob(point.y)
+            density = jnp.where(jnp.isnan(point.y), 0, density)
+            result = result._replace(variance=variance, log_density=density)
         point = point._replace(y=jnp.where(outlier, jnp.nan, point.y))
-        learnt = self.learner._learn(self.model, self.state, self.memory, point)
+        memory = self.learner._noting(self.memory, surprise)
+        learnt = self.learner._learn(self.model, self.state, memory, point)
         model, state, memory = choose(learns, learnt, (self.model, result.state, self.memory))
         return AdaptiveFilter(model, self.learner, state, memory, outlier_limit, self.info), result
 
@@ -109,7 +119,8 @@ class AdaptiveFilter(NamedTuple):
 def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     """The model's leaves, the learner, and the first state, memory and outlier limit."""
     # Compiled, so that every leaf has the very type that an update gives back.
-    dtype = float_type_of(model)
+    widest = max((x.dtype.itemsize for x in model.parameters().values()), default=0)
+    dtype = np.dtype(np.float32) if widest == 4 else fields.default_float()
     typed = {
         name: fields.cast(getattr(model, name), dtype, constants=False)
         for name in ("kernel", "noise_variance", "mean")
@@ -118,6 +129,10 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     learner = fields.cast(learner, dtype)
     dynamics = dynamics_of(model, dtype)
     state = first_belief(model, dynamics)
+    noise = model.noise_variance if isinstance(model.noise_variance, jax.Array) else 0.0
+    if chooses_harmonics(model.kernel):
+        enough = has_enough_harmonics(model.kernel, noise, _ROWS_OF_A_STREAM)
+        model = fields.altered(model, kernel=fields.nan_unless(model.kernel, enough))
     memory = None if learner is None else learner._memory(model, state)
     # Each leaf gets a buffer of its own, so that a stream can be donated.
     parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(OUTLIER_LIMIT, dtype)

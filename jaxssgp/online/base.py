@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .. import fields
-from .._linalg.trees import at, choose, map_in_batches
+from .. import fields, precision
+from .._linalg.trees import at, choose, map_in_batches, namespace
 from .._xla.batching import masked_scan
 from .._xla.hints import computed_once
 from .._xla.native import native_call
@@ -24,11 +24,11 @@ from ..kalman.steps import Scalar
 from ..models import reading
 from ..models.base import shown
 from ..models.exact import GaussianProcess
-from ..models.results import Prediction
+from ..models.results import Prediction, labelled
 from ..models.structure import process_column_specs, uses_of
 from ..printing import as_table
-from ..series import Table, lengths, padding, read_table
-from ..series.times import check_precision
+from ..series import Table, alignment, lengths, padding, read_table
+from ..series.rounding import too_small_to_square, trusted
 from ..warning import warn
 from .adaptive_filter import AdaptiveFilter
 from .clock import UNKNOWN_KIND, UTC_KIND, Clock, kind_of
@@ -73,14 +73,30 @@ class Online(fields.Module):
         """
         if inputs is None and (found := self._update_quickly(t, y, yerr)):
             return found
+        take = Online._take_from_jax if isinstance(y, jax.Array) else Online._take_from_host
+        return take(self, t, y, yerr, inputs)
+
+    @precision.in_float64
+    def _take_from_host(self, *rows: Any) -> tuple[Self, Prediction]:
+        stream = precision.current(self)
+        narrow = stream._filter.dtype == np.float32 and not fields.gives_traced(stream)
+        return (precision.widened(stream) if narrow else stream)._take(*rows)
+
+    @precision.follows_self
+    def _take_from_jax(self, t: Any, y: Array, *rest: Any) -> tuple[Self, Prediction]:
+        """The stream keeps its own type, so that it can be a carry and loses no digits."""
+        stream, prediction = self._take(t, y, *rest)
+        return stream, fields.cast(prediction, precision.type_of(y))
+
+    def _take(self, t: Any, y: Any, yerr: Any, inputs: Any) -> tuple[Self, Prediction]:
         adaptive_filter = self._filter
         scalar = isinstance(t, float) or np.ndim(t) == 0
         model = adaptive_filter.model
         structure = adaptive_filter.info.structure
-        check_precision(adaptive_filter.info.needs_float64, "This stream")
         unit = model.time_unit
-        dtype = adaptive_filter.dtype
-        table = read_table(t, y, yerr, inputs, structure.specs, time_unit=unit, dtype=dtype)
+        given = self._clock.on_own_scale(t), y, yerr, inputs, structure.specs
+        table = read_table(*given, time_unit=unit, dtype=adaptive_filter.dtype, units={})
+        table = self._with_trusted_times(table)
         self._clock.check(table.times, unit, in_order=True)
         if structure.has_sites and isinstance(table.y, np.ndarray):
             reading.check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
@@ -91,8 +107,10 @@ class Online(fields.Module):
             stream = jax.tree.structure(self).unflatten(stream)
         if table.checked and not fields.is_traced(prediction.mean):
             _check_result(self._clock, stream._clock, len(table))
-        return stream, prediction if scalar else padding.trimmed(prediction, len(table))
+        prediction = prediction if scalar else padding.trimmed(prediction, len(table))
+        return stream, labelled(prediction, alignment.labels_in(t=t, y=y))
 
+    @precision.follows_self
     def predict(self, t: Any, *, inputs: Any = None, noise: bool = False) -> Prediction:
         """Forecast from the current state, which does not change.
 
@@ -107,21 +125,31 @@ class Online(fields.Module):
         model = self._filter.model
         info = self._filter.info
         scalar = np.ndim(t) == 0
-        check_precision(info.needs_float64, "This stream")
         specs = info.structure.specs if noise else process_column_specs(model)
-        table = reading.read_asked(model, t, inputs, specs, self._filter.dtype)
+        table = reading.read_asked(
+            model, self._clock.on_own_scale(t), inputs, specs, self._filter.dtype, {}
+        )
+        table = self._with_trusted_times(table)
         self._clock.check(table.times, model.time_unit, in_order=False)
         prediction = _predict(self, self._ready(table, scalar), noise=bool(noise), scalar=scalar)
-        return padding.trimmed(prediction, len(table))
+        return labelled(padding.trimmed(prediction, len(table)), alignment.labels_in(t=t))
 
     def __repr__(self) -> str:
         summary = {"log likelihood": self.log_likelihood} | shown(self.model)
         return f"{type(self).__name__}\n{as_table(summary)}"
 
+    def _with_trusted_times(self, table: Table) -> Table:
+        """A lone time in float32 can be judged only beside the stream's first."""
+        times = table.times
+        if not times.rounded or not len(times):
+            return table
+        ends = self._clock.first.value, times.value[-1]
+        return table.replace(times=trusted(times, beside=namespace(ends).stack(ends)))
+
     def _ready(self, table: Table, scalar: bool) -> Table:
         """The table as the compiled programs take it: with no zone, and padded unless scalar."""
-        if table.times.zone is not None:
-            table = table.replace(times=table.times.without_zone())
+        if (times := table.times.without_zone()) is not table.times:
+            table = table.replace(times=times)
         if scalar:
             return table
         return reading.standardised(self._filter.model, table, lengths.FINE, self._clock)
@@ -155,8 +183,9 @@ def _check_result(before: Clock, after: Clock, count: int) -> None:
     score, _, values, outside = np.asarray(after.score).tolist()
     if math.isnan(score) and not np.isnan(before.score).any():
         raise ValueError(
-            "The model cannot take this point: either it has no noise and a different value "
-            "was already known at this time, or its mean or a parameter is not finite."
+            "The model cannot take this point: it has no noise and a different value "
+            "was already known at this time, or its mean or a parameter is not finite, or y is in "
+            "float32 and has lost digits that matter."
         )
     warn_of_intervals(values, outside, count)
 
@@ -168,8 +197,8 @@ def warn_of_intervals(values: float, outside: float, count: int) -> None:
     if values >= _VALUES_TO_JUDGE_BY and doubled and outside > values / 2:
         warn(
             f"This stream's 95% intervals have held only {1 - outside / values:.0%} of its "
-            f"{values:.0f} values, so do not rely on them. Fit the model to the data first, or use "
-            "the learner RecursiveMLE(), which also learns how large its errors are."
+            f"{values:.0f} values, so do not rely on them. Fit the model to the data first, or "
+            "give the stream a learner."
         )
 
 
@@ -194,6 +223,9 @@ def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[On
     point = point._replace(dt=dt)
     valid = valid > 0
     new, prediction, density = stream._step(dynamics or adaptive_filter.dynamics(), point)
+    if y.dtype == np.float32:
+        blurred = (jnp.spacing(abs(y)) ** 2 > 0.1 * prediction.variance) & (prediction.variance > 0)
+        valid &= ~(blurred | too_small_to_square(y[None], prediction.variance))
     moved = clock._replace(first=clock.first.where(~point.first, point.time), last=point.time)
     new, clock = choose(valid, (new, moved), (stream, clock))
     squared_error = (y - prediction.mean) ** 2 / prediction.variance

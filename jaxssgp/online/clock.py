@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import fields
 from ..kalman.steps import Scalar
 from ..series import Inputs, Times, first_row
-from ..series.dates import Zone
-from ..series.times import check_same_kind, most_parts, warn_of_zones
+from ..series.dates import SCALES, Zone, on_scale
+from ..series.times import check_same_kind, check_zones, most_parts
 from .step import StreamRow
 
 KINDS: tuple[tuple[bool | None, Zone | None], ...] = (
@@ -20,6 +20,7 @@ KINDS: tuple[tuple[bool | None, Zone | None], ...] = (
     (True, "UTC"),
     (True, "other"),
     (True, "none"),
+    *((True, scale) for scale in SCALES),
 )
 """Whether times came as datetimes, and with what zone. Saved files hold an index into this."""
 UNKNOWN_KIND = KINDS.index((None, None))
@@ -42,7 +43,7 @@ class Clock(NamedTuple):
 
     @staticmethod
     def opened(start: Times | None, dtype: np.dtype) -> "Clock":
-        never = Times((np.array(np.nan),))
+        never = Times.from_parts((np.array(np.nan),))
         kind = UNKNOWN_KIND if start is None or not start.dated else kind_of(start)
         last = _stored(never if start is None else start)
         clock = Clock(_stored(never), last, np.array(kind, np.int32), np.zeros(4, dtype))
@@ -70,6 +71,12 @@ class Clock(NamedTuple):
         outside = self.score[3] + (squared_error > 1.96**2)
         return self._replace(score=jnp.stack([new, rounding, values, outside]))
 
+    def on_own_scale(self, t: Any) -> Any:
+        """An astropy `Time`, converted to the time scale that the stream has had."""
+        if not hasattr(t, "jd2") or fields.is_traced(self.kind) or self.kind.ndim:
+            return t
+        return on_scale(t, KINDS[np.asarray(self.kind).item()][1])
+
     def check(self, times: Times, time_unit: str, *, in_order: bool) -> None:
         """Refuse concrete times that the stream has passed."""
         if times.on_device or fields.is_traced(self.kind):
@@ -79,7 +86,7 @@ class Clock(NamedTuple):
         # `np.asarray` reads a device's scalar several times faster than `int` and `float` do.
         dated, zone = KINDS[np.asarray(self.kind).item()]
         check_same_kind(dated, times, "the stream's times")
-        warn_of_zones(zone, times, "the stream's times")
+        check_zones(zone, times, "the stream's times")
         if len(times) == 1 and float(times.value[0]) > np.asarray(self.last.value).item():
             return
         times = times[np.isfinite(times.value)]
@@ -105,4 +112,4 @@ def kind_of(times: Times) -> int:
 
 def _stored(times: Times) -> Times:
     """The times in one fixed form, so that a stream's structure never changes."""
-    return Times(times.widened(most_parts(), fields.default_float()).parts)
+    return Times.from_parts(times.widened(most_parts(), fields.default_float()).parts)

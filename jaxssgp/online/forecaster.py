@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import fields, kernels, limits, means
+from .. import fields, kernels, limits, means, precision
 from ..dynamics.dynamics import Dynamics
 from ..kalman.steps import Scalar
 from ..models.exact import GaussianProcess
@@ -65,6 +65,18 @@ def _first_model(
         lengthscale = memory * np.maximum(season, 1)
         kernel = kernels.SpectralMatern(period, lengthscale, variance, nu=nu) + kernel
     return GaussianProcess(kernel, 0.2, time_unit=time_unit)
+
+
+@precision.in_float64
+def _opened(
+    model: GaussianProcess, learner: Learner | None, rate: Array, points: int
+) -> tuple[Clock, AdaptiveFilter, Scaling, Pace]:
+    adaptive_filter = AdaptiveFilter.of(precision.current(model), learner)
+    dtype = adaptive_filter.dtype
+    rate = jnp.array(rate, dtype)
+    with fields.quiet_about_nans():
+        scaling = jax.device_put(Scaling.fresh(dtype))
+        return Clock.opened(None, dtype), adaptive_filter, scaling, Pace(rate / points, rate)
 
 
 def _seasons(periods: Any, rate: Array, components: int, time_unit: str) -> list[tuple[float, int]]:
@@ -134,17 +146,11 @@ class Forecaster(Online):
             points = _POINTS_IN_A_UNIT
             # A season that is named is more to be trusted than one that is assumed.
             memory = 20
-        self._filter = AdaptiveFilter.of(
-            _first_model(seasons, memory, nu, trend, time_unit), learner
-        )
-        dtype = self._filter.dtype
-        self._clock = Clock.opened(None, dtype)
-        rate = jnp.array(rate, dtype)
-        with fields.quiet_about_nans():
-            self._pace = Pace(rate / points, rate)
-            self._scaling = jax.device_put(Scaling.fresh(dtype))
+        model = _first_model(seasons, memory, nu, trend, time_unit)
+        self._clock, self._filter, self._scaling, self._pace = _opened(model, learner, rate, points)
 
     @property
+    @precision.follows_self
     def model(self) -> GaussianProcess:
         """The model learnt so far, in the units of the data."""
         inner = self._filter.model
@@ -203,7 +209,7 @@ class Forecaster(Online):
         pace = self._pace.pace
         elapsed = jnp.nan_to_num(point.time - self._clock.first).astype(pace.dtype)
         return point._replace(
-            time=Times((elapsed * pace,)),
+            time=Times.from_parts((elapsed * pace,)),
             dt=point.dt * pace,
             y=(point.y - scaling.offset) / scaling.scale,
             extra_noise=point.extra_noise / scaling.scale**2,

@@ -46,6 +46,14 @@ class Learner(eqx.Module):
         """The memory, had every y been multiplied by `factor`."""
         return memory
 
+    def _noting(self, memory: Any, surprise: Array) -> Any:
+        """The memory after an error of so many of the model's deviations; NaN if y is missing."""
+        return memory
+
+    def _widened(self, memory: Any, variance: Array) -> Array:
+        """The variance to report, from the model's own."""
+        return variance
+
     @abc.abstractmethod
     def _learn(
         self, model: GaussianProcess, state: Belief, memory: Any, point: StreamRow

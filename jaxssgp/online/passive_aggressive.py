@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,11 +11,25 @@ from jaxtyping import Array
 
 from .._linalg.products import matmul
 from .._linalg.trees import choose
-from ..kalman.steps import Belief
+from ..kalman.steps import Belief, Scalar
 from ..models.exact import GaussianProcess
 from ..training.transforms import read_patterns
 from .learner import Learner, read_setting, usable
 from .step import StepResult, StreamRow, dynamics_of, observe
+
+_ERRORS_REMEMBERED = 50
+_STEP_OF_THE_MARGIN = 0.5
+_LARGEST_ERROR = 6.0
+"""In reported deviations, so that one wild point does not widen the intervals for long."""
+
+
+class Errors(NamedTuple):
+    """Of the recent one-step forecasts, in units of the model's standard deviation."""
+
+    mean_square: Scalar
+    errors_seen: Scalar
+    margin: Scalar
+    """The log of a further factor, which follows the share of misses (Gibbs and Candès, 2021)."""
 
 
 class PassiveAggressive(Learner):
@@ -24,6 +38,10 @@ class PassiveAggressive(Learner):
     With L the point's log predictive density and g its gradient in the free parameters θ, the
     last state held fixed: θ ← θ + cₖ·max(−ε − L, 0)/(1 + cₖ‖g‖²)·g, where
     cₖ = c·max(‖θ‖², 1)/(ε + L)². The filter then steps with the new θ.
+
+    That rule does not learn how large its errors are. So each variance that is reported is the
+    model's own, widened by the mean square of about the last 50 standardised errors, and further
+    while over 5% of the points fall outside their 95% intervals.
 
     Args:
         aggressiveness: c, a scalar.
@@ -43,6 +61,23 @@ class PassiveAggressive(Learner):
         )
         self.epsilon = read_setting("epsilon", epsilon, math.isfinite, "finite")
         self.fixed = read_patterns(fixed)
+
+    def _memory(self, model: GaussianProcess, state: Belief) -> Errors:
+        return Errors(*jnp.array([1, 0, 0], state.mean.dtype))
+
+    def _noting(self, memory: Errors, surprise: Scalar) -> Errors:
+        seen = ~jnp.isnan(surprise)
+        count = memory.errors_seen + seen
+        largest = self._widened(memory, _LARGEST_ERROR**2)
+        square = jnp.minimum(jnp.where(seen, surprise, 0) ** 2, largest)
+        weight = seen / jnp.minimum(count + 1, _ERRORS_REMEMBERED)
+        missed = square > self._widened(memory, 1.96**2)
+        margin = jnp.maximum(memory.margin + _STEP_OF_THE_MARGIN * seen * (missed - 0.05), 0)
+        mean_square = memory.mean_square + weight * (square - memory.mean_square)
+        return Errors(mean_square, count, margin.astype(count.dtype))
+
+    def _widened(self, memory: Errors, variance: Scalar | float) -> Scalar:
+        return variance * jnp.maximum(memory.mean_square, 1) * jnp.exp(memory.margin)
 
     def _learn(
         self, model: GaussianProcess, state: Belief, memory: Any, point: StreamRow

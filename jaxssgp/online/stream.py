@@ -1,5 +1,6 @@
 """A stream for a model of your own."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -9,17 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .. import fields
+from .. import fields, precision
 from .._xla.flat import Flat, Layout, Numbers
 from .._xla.tracing import is_tracing
 from ..compiling import is_debugging
 from ..dynamics.dynamics import Dynamics
 from ..kalman.steps import Scalar
+from ..models.base import ready
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..series import Table, Times
 from ..series.columns import stays_on_device
-from ..series.times import split
 from .adaptive_filter import AdaptiveFilter
 from .base import Online, take_rows, warn_of_intervals
 from .clock import NUMBERS_KIND, UNKNOWN_KIND, Clock
@@ -40,8 +41,7 @@ class Parts(NamedTuple):
 class Stream(Online):
     """The Kalman filter, one point at a time, in constant time and memory.
 
-    Its structure and float type, the model's, are fixed when it is built, so a fresh one can be
-    the carry of `lax.scan`.
+    Its structure is fixed when it is built, so a fresh one can be the carry of `lax.scan`.
 
     Args:
         gp: the `GaussianProcess` to start from.
@@ -68,11 +68,7 @@ class Stream(Online):
     ) -> None:
         if not isinstance(gp, GaussianProcess):
             raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
-        adaptive_filter = AdaptiveFilter.of(gp, learner)
-        dtype = adaptive_filter.dtype
-        start = gp.start if adaptive_filter.info.structure.has_start else None
-        own_gate = None if gate is None else Gate.of(gate, gp, dtype)
-        self._parts = Flat(Parts(own_gate, adaptive_filter, Clock.opened(start, dtype)))
+        self._parts = _opened(gp, learner, gate, grows=True)
 
     @property
     def _gate(self) -> Gate | None:
@@ -99,16 +95,19 @@ class Stream(Online):
         row = _plain_row(t, y, yerr)
         if row is None or is_tracing() or is_debugging() or type(self) is not Stream:
             return None
-        parts = _joined(self._parts)
-        if parts.layout is None or parts.layout.dtype != row.dtype:
-            return None
-        vector, prediction = _step_for(parts.layout)(parts.vector, row)
+        finish = None if precision.is_on() else precision.as_numpy
+        with contextlib.nullcontext() if finish is None else jax.enable_x64(True):
+            parts = _joined(self._parts)
+            if parts.layout is None:
+                return None
+            vector, prediction = _step_for(parts.layout)(parts.vector, row)
         score, _, values, outside = np.asarray(vector)[-4:].tolist()
         # The general path says what is wrong.
         if math.isnan(score):
             return None
         warn_of_intervals(values, outside, 1)
-        return _stream_of(Flat.joined(parts.layout, vector)), prediction
+        prediction = prediction if finish is None else jax.tree.map(np.asarray, prediction)
+        return _stream_of(Flat.joined(parts.layout, vector, finish)), prediction
 
     def _step(self, dynamics: Dynamics, point: StreamRow) -> tuple[Self, Prediction, Scalar]:
         if self._gate is None:
@@ -134,6 +133,23 @@ class Stream(Online):
         return Prediction(forecast.mean + shift, forecast.variance)
 
 
+@precision.in_float64
+def _opened(
+    gp: GaussianProcess, learner: Learner | None, gate: float | None, *, grows: bool
+) -> Flat:
+    gp = ready(gp) if grows else precision.current(gp)
+    adaptive_filter = AdaptiveFilter.of(gp, learner)
+    dtype = adaptive_filter.dtype
+    start = gp.start if adaptive_filter.info.structure.has_start else None
+    own_gate = None if gate is None else Gate.of(gate, gp, dtype)
+    return Flat(Parts(own_gate, adaptive_filter, Clock.opened(start, dtype)))
+
+
+def reopened(gp: GaussianProcess, learner: Learner | None) -> Stream:
+    """A fresh stream whose state has the size that the model had when it was saved."""
+    return _stream_of(_opened(gp, learner, None, grows=False))
+
+
 def _stream_of(parts: Flat) -> Any:
     stream = object.__new__(Stream)
     object.__setattr__(stream, "_parts", parts)
@@ -146,28 +162,27 @@ def changed(stream: Stream, **parts: Any) -> Any:
 
 
 def _plain_row(t: Any, y: Any, yerr: Any) -> np.ndarray | None:
-    """The parts of t, then y and yerr; None unless they are numbers that need no reading."""
+    """t, y and yerr; None unless they are numbers that need no reading."""
     numbers = t, y, 0.0 if yerr is None else yerr
-    if not _PLAIN_TYPES.issuperset(map(type, numbers)) or not abs(t) < 2**53 or abs(y) > 1e38:
+    if not _PLAIN_TYPES.issuperset(map(type, numbers)) or not abs(t) < 2**53:
         return None
-    if fields.default_float() == np.float64:
-        return np.array(numbers, np.float64)
-    with np.errstate(over="ignore"):
-        return np.array([*split(np.array(t, np.float64)).parts, *numbers[1:]], np.float32)
+    return np.array(numbers, np.float64)
 
 
 def _joined(parts: Flat) -> Flat:
     """The parts in one vector, if they are those of one stream that takes plain numbers."""
     if parts.layout is not None:
         return parts
-    tree = parts.tree
+    tree = precision.current(parts.tree)
     info = tree.filter.info
     if info.has_users_code or info.structure.specs or any(map(_is_placed, jax.tree.leaves(tree))):
         return parts
-    layout = Layout(tree)
-    same_precision = info.needs_float64 == (layout.dtype == np.float64)
-    if not same_precision or tree.clock.kind.tolist() not in (UNKNOWN_KIND, NUMBERS_KIND):
+    if tree.filter.dtype != np.float64 or tree.clock.kind.tolist() not in (
+        UNKNOWN_KIND,
+        NUMBERS_KIND,
+    ):
         return parts
+    layout = Layout(tree)
     return Flat.joined(layout, layout.join(tree, np))
 
 
@@ -183,9 +198,8 @@ def _step_for(layout: Layout) -> Callable[[Any, np.ndarray], tuple[Numbers, Pred
     @jax.jit
     def take_point(vector: Array, row: Array) -> tuple[Numbers, Prediction]:
         stream = _stream_of(Flat(layout.split(vector)))
-        *time, y, yerr = row[:, None]
-        dtype = stream._filter.dtype
-        table = Table(Times(tuple(time), dated=False), y.astype(dtype), yerr.astype(dtype))
+        time, y, yerr = row[:, None]
+        table = Table(Times.from_parts((time,), dated=False), y, yerr)
         stream, prediction = take_rows(stream, table, kind=NUMBERS_KIND, scalar=True)
         return layout.join(stream), prediction
 

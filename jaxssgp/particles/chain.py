@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .. import fields, limits
+from .. import fields, limits, precision
 from ..compiling import Use, compiled
 from ..likelihoods import rowwise
 from ..models.latent import LatentGaussianProcess
@@ -51,6 +51,7 @@ class _Chain(NamedTuple):
     steps: Int[Array, ""]
 
 
+@precision.follows("y")
 def pimh(
     key: PRNGKeyArray,
     model: LatentGaussianProcess,

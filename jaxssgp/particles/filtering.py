@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import fields, limits
+from .. import fields, limits, precision
 from ..compiling import compiled
 from ..likelihoods.rowwise import Observed, Rowwise
 from ..models.latent import LatentGaussianProcess
@@ -46,6 +46,7 @@ class ParticleFiltered(eqx.Module):
         return as_call(self)
 
 
+@precision.follows("y")
 def filter(
     key: PRNGKeyArray,
     model: LatentGaussianProcess,
@@ -88,6 +89,7 @@ def filter(
     return result
 
 
+@precision.follows("y")
 def log_likelihood(
     key: PRNGKeyArray,
     model: LatentGaussianProcess,

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import precision
 from ..kernels import Kernel
 from ..kernels.evaluation import why_no_spectrum
 from ..models.exact import GaussianProcess
 from ..models.posterior import Posterior, data_of
 from ..models.results import Filtered, normal_quantile
 from ..series import Times
-from ..training.fitting import FitResult
+from ..training.result import FitResult
 from .axes import along, expect, markers, panels
 
 _LAGS = 40
@@ -33,6 +34,7 @@ def _longest_lag(kernel: Kernel) -> float:
     return float(min(lags, default=1.0))
 
 
+@precision.in_float64
 def kernel(kernel: Kernel, lag: Any = None, *, inputs: Any = None, ax: Any = None) -> Any:
     """The covariance against the lag, and the spectrum if the kernel has one.
 
@@ -79,6 +81,7 @@ def _residuals(source: Posterior) -> tuple[np.ndarray, tuple[Times, str]]:
     return np.asarray(errors)[order], (table.times[order], model.time_unit)
 
 
+@precision.in_float64
 def diagnostics(source: Posterior | Filtered, *, ax: Any = None) -> Any:
     """Standardised residuals, their autocorrelation and their QQ plot, in three panels.
 

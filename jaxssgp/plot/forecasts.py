@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .. import precision
 from ..automatic.result import AutoFit, given_to
 from ..series import read_times
 from .axes import along, expect, legend_above, panels
 
 
+@precision.in_float64
 def forecast(
     result: AutoFit, steps: int, *, inputs: Any = None, ax: Any = None, level: float = 0.95
 ) -> Any:

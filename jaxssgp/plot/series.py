@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .. import precision
 from ..kernels.reading import names_by_term
 from ..likelihoods import rowwise
 from ..likelihoods.base import BuiltIn, traits_of
@@ -89,13 +90,14 @@ def _curve(table: Table, view: _View, ax: Any, time_unit: str) -> tuple[np.ndarr
     times = table.times if view.times is None else view.times
     order = np.asarray(times.ordering())
     order = order[view.rows[order]] if view.times is None else order
-    return along(ax, Times(times[order].parts, table.times.dated), time_unit), order
+    return along(ax, Times.from_parts(times[order].parts, table.times.dated), time_unit), order
 
 
 def _picked(prediction: Any, order: np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[order] if np.ndim(leaf) else leaf, prediction)
 
 
+@precision.in_float64
 def posterior(
     posterior: Posterior,
     t: Any = None,
@@ -163,6 +165,7 @@ def posterior(
     return ax
 
 
+@precision.in_float64
 def components(
     posterior: Posterior, t: Any = None, *, inputs: Any = None, ax: Any = None, level: float = 0.95
 ) -> Any:

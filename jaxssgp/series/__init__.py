@@ -1,5 +1,6 @@
 """The user's input, made valid, ordered and padded. Every entry point comes through here."""
 
+from . import alignment
 from .columns import first_row, read_column
 from .inputs import ColumnSpec, Inputs, read_inputs
 from .table import Table, read_table
@@ -10,6 +11,7 @@ __all__ = [
     "Inputs",
     "Table",
     "Times",
+    "alignment",
     "check_time_unit",
     "first_row",
     "read_column",

@@ -1,6 +1,7 @@
 """Columns of numbers, from whatever container holds them. No optional package is imported."""
 
-from collections.abc import Mapping, Sized
+import re
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 
 from .._xla.tracing import is_batched_explicitly
 from ..fields import is_traced
+from .units import refuse_unit
 
 
 def stays_on_device(value: Any) -> bool:
@@ -41,8 +43,9 @@ def one_dimensional(array: Any, name: str) -> Any:
 
 
 def on_host(value: Any, name: str) -> np.ndarray:
+    refuse_unit(value, name)
     try:
-        return np.asarray(value)
+        return np.asarray(getattr(value, "unmasked", value))
     except jax.errors.TracerArrayConversionError:
         raise TypeError(f"{name} mixes traced and plain values; join them by jnp.stack.") from None
     except ValueError as error:
@@ -117,6 +120,11 @@ def read_numbers(value: Any, name: str) -> Any:
         array = _with_automatic_axes(jnp.asarray(value))
     else:
         array = on_host(value, name)
+        array = (
+            array.astype(array.dtype.newbyteorder("="), copy=False)
+            if array.dtype.kind in "fiu"
+            else array
+        )
         if array.dtype == object:
             array = _from_objects(array, name)
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
@@ -126,9 +134,13 @@ def read_numbers(value: Any, name: str) -> Any:
             f"{_first_text(array)}. "
             "Convert them first, for example with pandas.to_numeric or pandas.to_datetime."
         )
-    if np.ma.is_masked(value):
-        array = np.where(np.ma.getmask(value), np.nan, array)
-    return array
+    mask = mask_of(value)
+    return np.where(mask, np.nan, array) if np.any(mask) else array
+
+
+def mask_of(value: Any) -> Any:
+    """Which entries of one of NumPy's or astropy's masked arrays are masked; otherwise False."""
+    return value.mask if isinstance(value, np.ndarray) and hasattr(value, "mask") else False
 
 
 def is_number(text: object) -> bool:
@@ -144,7 +156,9 @@ def _first_text(array: Any) -> str:
     if array.dtype.kind not in "UST" or not array.size:
         return ""
     entries = array.reshape(-1).tolist()
-    row = next((row for row, text in enumerate(entries) if not is_number(text)), 0)
+    rows = [row for row, text in enumerate(entries) if not is_number(text)]
+    # Among dates that came as text, the cause is more likely a word, such as "Total".
+    row = next((row for row in rows if not re.search(r"\d", str(entries[row]))), [*rows, 0][0])
     return f": row {row} is {entries[row][:40]!r}"
 
 
@@ -162,62 +176,3 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
         return np.array(items, dtype=np.float64).reshape(array.shape)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers; convert it first. ({error})") from None
-
-
-def index_of(column: Any) -> Any:
-    """A pandas column's index, or the coordinate of a one-dimensional xarray; otherwise None."""
-    if hasattr(column, "dims") and hasattr(column, "indexes"):
-        return next((column.indexes[d] for d in column.dims[:1] if d in column.indexes), None)
-    index = getattr(column, "index", None)
-    return index if hasattr(index, "equals") else None
-
-
-def check_indexes(columns: Mapping[str, object]) -> None:
-    """Refuse columns whose labels disagree, which pairing by position would hide."""
-    indexes = {name: index_of(column) for name, column in columns.items()}
-    indexed = [(name, index) for name, index in indexes.items() if index is not None]
-    for name, index in indexed[1:]:
-        first, expected = indexed[0]
-        if len(index) == len(expected) and not index.equals(expected):
-            row = first_row([a != b for a, b in zip(index, expected, strict=True)])
-            raise ValueError(
-                f"{first} and {name} have different pandas indexes or xarray coordinates, first "
-                f"at row {row}. Align them, or pass .to_numpy() of each to pair them by position."
-            )
-
-
-def _comparable(a: Any, b: Any) -> bool:
-    """Whether two indexes are as long, and hold one kind of value, in whatever unit or zone."""
-    kinds = {a.dtype.kind, b.dtype.kind}
-    alike = a.dtype == b.dtype or kinds <= set("iuf") or kinds in ({"M"}, {"m"})
-    return alike and len(a) == len(b)
-
-
-def _in_one_form(a: Any, b: Any) -> tuple[Any, Any]:
-    """Two indexes of dates both as periods, or both on the wall clock, if only one of them is."""
-    if (getattr(a, "tz", None) is None) != (getattr(b, "tz", None) is None):
-        a, b = (x.tz_localize(None) if hasattr(x, "tz") else x for x in (a, b))
-    if hasattr(a, "to_period") and hasattr(b, "to_timestamp"):
-        return a.to_period(b.freq), b
-    if hasattr(b, "to_period") and hasattr(a, "to_timestamp"):
-        return a, b.to_period(a.freq)
-    return a, b
-
-
-def _same(a: Any, b: Any) -> bool:
-    return bool(a.equals(b) or (a == b).all())
-
-
-def check_order(t: Any, columns: Mapping[str, object]) -> None:
-    """Refuse a column whose index holds the pandas Index `t` in another order."""
-    if not hasattr(t, "is_monotonic_increasing") or index_of(t) is not None:
-        return
-    for name, column in columns.items():
-        index, times = _in_one_form(index_of(column), t)
-        if index is None or not _comparable(index, times) or _same(index, times):
-            continue
-        if _same(index.sort_values(), times.sort_values()):
-            raise ValueError(
-                f"The index of {name} holds the times t in another order, first at row "
-                f"{first_row(index != times)}. Align them, or pass .to_numpy() to pair by position."
-            )

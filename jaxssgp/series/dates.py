@@ -1,17 +1,23 @@
 """Datetimes and durations, as numbers of a time unit."""
 
 import datetime
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .columns import is_missing_marker, on_host
+from .units import in_unit, unit_of
 
 SECONDS = {"s": 1, "m": 60, "h": 3600, "D": 86_400, "W": 604_800, "M": 2_629_800, "Y": 31_557_600}
 """Dates count in "M" by the calendar. Only durations use its length here, a twelfth of a year."""
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
 
-Zone = Literal["none", "UTC", "other"]
+_JULIAN_DATE_OF_1970 = 2_440_587.5
+
+SCALES = "TAI", "TCB", "TCG", "TDB", "TT", "UT1", "LOCAL"
+"""Astronomers' time scales besides UTC, which differ from it by about a minute."""
+Zone = str
+""""none", "UTC", "other", or one of `SCALES`."""
 
 
 class Calendar(NamedTuple):
@@ -68,8 +74,33 @@ def _starts_of(periods: Any) -> Any:
         return periods.asfreq("s", "start").array.asi8.astype("M8[s]")
 
 
+def _from_seconds(coarse: Any, fine: Any, *, dated: bool, zone: Zone = "none") -> Calendar:
+    whole = np.floor(np.nan_to_num(coarse + fine, posinf=0, neginf=0))
+    return Calendar(whole.astype(np.int64), np.asarray((coarse - whole) + fine), dated, zone)
+
+
+def _from_julian_dates(time: Any) -> Calendar:
+    """An astropy `Time` or `TimeDelta`. As for datetimes, a day of UTC has 86,400 seconds."""
+    dated = not hasattr(time, "sec")
+    days, fraction = (np.array(getattr(x, "unmasked", x), np.float64) for x in (time.jd1, time.jd2))
+    days = np.where(time.mask, np.nan, days - _JULIAN_DATE_OF_1970 * dated)
+    zone = time.scale.upper() if dated else "none"
+    return _from_seconds(days * SECONDS["D"], fraction * SECONDS["D"], dated=dated, zone=zone)
+
+
+def on_scale(value: Any, zone: Zone | None) -> Any:
+    """An astropy `Time` on the scale of the data's times. Anything else stays as it is."""
+    if zone is None or not hasattr(value, "jd2") or hasattr(value, "sec"):
+        return value
+    return getattr(value, zone.lower() if zone in SCALES else "utc")
+
+
 def read_calendar(value: Any, name: str) -> Calendar | None:
     """None if `value` holds neither datetimes nor durations."""
+    if hasattr(value, "jd2"):
+        return _from_julian_dates(value)
+    if unit_of(value) is not None:
+        return _from_seconds(in_unit(value, "s", name), 0.0, dated=False)
     dtype = getattr(value, "dtype", None)
     tz = getattr(dtype, "tz", None)
     periods = type(dtype).__name__ == "PeriodDtype"
@@ -103,10 +134,12 @@ def _from_objects(array: np.ndarray, name: str) -> Calendar | None:
     for i, raw in present.items():
         item = _as_numpy(raw)
         if item is None:
-            raise TypeError(f"{name} mixes datetimes with other values; use one kind throughout.")
+            raise TypeError(
+                f"{name} mixes datetimes with other values: row {i} is {raw!r:.40}. Mend it."
+            )
         by_type.setdefault(item.dtype, {})[i] = item
     kinds = {dtype.kind for dtype in by_type}
-    zones: set[Zone] = {_zone(getattr(x, "tzinfo", None)) for x in present.values()}
+    zones = {_zone(getattr(x, "tzinfo", None)) for x in present.values()}
     if len(kinds) > 1:
         raise TypeError(f"{name} mixes datetimes with durations; use one kind throughout.")
     if "none" in zones and len(zones) > 1:

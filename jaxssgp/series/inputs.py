@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Real
 
+from .. import limits
 from ..fields import default_float, is_traced
-from . import dates
+from . import alignment, dates, rounding
 from .columns import (
     as_written,
-    check_indexes,
-    check_order,
     first_row,
-    index_of,
     is_missing_marker,
+    mask_of,
     read_numbers,
     stays_on_device,
 )
+from .units import Units, in_unit, units_in
 
 Label = str | int | float
 Labels = tuple[Label, ...]
@@ -42,6 +42,8 @@ class ColumnSpec(NamedTuple):
     """What the numbers are, if they cannot be negative, as in "a duration"."""
     time: bool = False
     """Whether the numbers are lengths of time, and so may come as timedeltas."""
+    limit: bool = False
+    """Whether they may be infinite."""
 
 
 @jax.tree_util.register_dataclass
@@ -71,12 +73,16 @@ class Inputs:
         if spec.labels is not None:
             return self.place(spec.column, spec.labels) >= 0
         values = self.numbers[spec.column]
-        usable = (abs(values) < np.inf) & (values >= 0 if spec.role else True)
+        usable = (values == values if spec.limit else abs(values) < np.inf) & (
+            values >= 0 if spec.role else True
+        )
         return usable.all(1) if usable.ndim > 1 else usable
 
 
 def _as_label(item: Any) -> Any:
-    """An interval, as `pandas.cut` gives, goes by its text."""
+    """An interval, as `pandas.cut` gives, goes by its text. So do bytes, which FITS pads."""
+    if isinstance(item, bytes):
+        return item.decode(errors="surrogateescape").rstrip(" ")
     if type(item).__name__ == "Interval":
         return str(item)
     return item.item() if isinstance(item, np.generic) else item
@@ -115,10 +121,14 @@ def column_names(inputs: Any) -> list[Any]:
         return []
     if isinstance(inputs, Mapping):
         return list(inputs)
+    if names := getattr(getattr(inputs, "dtype", None), "names", None):
+        return list(names)
+    if hasattr(type(inputs), "column_names"):
+        return list(inputs.column_names)
     if not hasattr(type(inputs), "collect") and hasattr(inputs, "columns"):
         return list(inputs.columns)
     raise TypeError(
-        "inputs must be a mapping from names to columns, or a pandas or polars DataFrame; got "
+        "inputs must be a mapping from names to columns, a DataFrame or a table; got "
         f"{type(inputs).__name__}. Use .to_dict() on a row, or .collect() on a lazy frame."
     )
 
@@ -131,6 +141,7 @@ def read_inputs(
     time_unit: str = "D",
     beside: Mapping[str, Any] | None = None,
     all_specs: Iterable[ColumnSpec] | None = None,
+    units: Units | None = None,
 ) -> Inputs:
     """Convert and check the columns that are needed.
 
@@ -138,6 +149,7 @@ def read_inputs(
         required: for each row, whether its concrete values must be usable.
         beside: the other columns of the call, whose index these must share.
         all_specs: all that the model has, if `specs` is only some of them.
+        units: what to convert to. A column with any other unit is refused.
     """
     if isinstance(inputs, Inputs):
         return _read_again(inputs, specs, required)
@@ -154,10 +166,7 @@ def read_inputs(
                 "with one entry a row or one value for all."
             )
     raw = {spec.column: inputs[spec.column] for spec in specs}
-    named = {f"the column {name!r}": x for name, x in raw.items()}
-    beside = beside or {}
-    check_indexes({**beside, **named})
-    check_order(beside.get("t"), named)
+    alignment.check({**(beside or {}), **columns_named(inputs, specs)})
     result = Inputs({}, {}, vocabularies)
     for spec in specs:
         value = raw[spec.column]
@@ -165,7 +174,8 @@ def read_inputs(
         store = result.numbers if spec.labels is None else result.codes
         if spec.column not in store:
             if spec.labels is None:
-                column = _numbers(value, name, spec, time_unit)
+                plain = value if spec.time else in_unit(value, (units or {}).get(spec.column), name)
+                column = _numbers(plain, name, spec, time_unit)
             else:
                 column = _codes(value, name, dict(vocabularies)[spec.column])
             store[spec.column] = _one_a_row(column, name, len(required), spec.vectors)
@@ -174,6 +184,19 @@ def read_inputs(
         if isinstance(store[spec.column], np.ndarray):
             _check_usable(result, spec, value, required)
     return result
+
+
+def columns_named(inputs: Any, specs: Iterable[ColumnSpec]) -> dict[str, Any]:
+    """Those that are read and are there, under the names that a message gives them."""
+    names = [] if isinstance(inputs, Inputs) else column_names(inputs)
+    return {f"the column {x.column!r}": inputs[x.column] for x in specs if x.column in names}
+
+
+def units_of(y: Any, inputs: Any, specs: Iterable[ColumnSpec]) -> Units:
+    """Of y, by the name "", and of the columns of plain numbers that a model reads."""
+    names = [] if isinstance(inputs, Inputs) else column_names(inputs)
+    read = (x.column for x in specs if x.labels is None and not x.time and x.column in names)
+    return units_in({"": y} | {name: inputs[name] for name in read})
 
 
 def _read_again(inputs: Inputs, specs: Iterable[ColumnSpec], required: np.ndarray) -> Inputs:
@@ -196,11 +219,16 @@ def in_time_unit(value: Any, name: str, time_unit: str) -> Any:
 
 def _numbers(value: Any, name: str, spec: ColumnSpec, time_unit: str) -> Any:
     array = read_numbers(in_time_unit(value, name, time_unit) if spec.time else value, name)
-    if array.dtype.kind in "iu" and isinstance(array, np.ndarray):
-        small = np.abs(array.astype(np.float64)).max(initial=0) < 2**31
-        return array.astype(np.int32 if small else default_float())
-    if array.dtype.kind in "iub" or array.dtype == np.float32:
+    if not isinstance(array, np.ndarray):
+        return (
+            array if array.dtype.kind in "iub" else array.astype(jnp.result_type(array, np.float32))
+        )
+    if array.dtype.kind in "iu" and np.abs(array.astype(np.float64)).max(initial=0) < 2**31:
+        return array.astype(np.int32)
+    if array.dtype.kind == "b":
         return array
+    if default_float() == np.float32:
+        rounding.check_column(array, name)
     return array.astype(default_float())
 
 
@@ -214,6 +242,15 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
                 f"{array.dtype} and {listed(vocabulary)}. Number the labels, or close over it."
             )
         labels = np.array(vocabulary).reshape((1,) * array.ndim + (-1,))
+        if (
+            array.dtype == np.int32
+            and default_float() == np.float32
+            and (abs(labels) >= 2**31).any()
+        ):
+            raise TypeError(
+                f"{name} is traced in int32, which cannot hold the labels {listed(vocabulary)}. "
+                "Number the labels from 0, or close over the column."
+            )
         # A label that the column's type cannot hold would wrap round to another.
         held = labels.astype(array.dtype)
         matches = (array[..., None] == held) & (held == labels)
@@ -223,6 +260,13 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
         known = _codes(np.asarray(categorical.categories), name, vocabulary)
         return np.append(known, np.int32(-1))[np.asarray(categorical.codes)]
     array = as_written(value)
+    array = (
+        np.char.rstrip(np.char.decode(array, "utf-8", "surrogateescape"), " ")
+        if array.dtype.kind == "S"
+        else array
+    )
+    # A FITS column hides its padding, until it is made a plain array.
+    array = np.char.rstrip(array, " ") if type(value).__name__.lower() == "chararray" else array
     places = {label: place for place, label in enumerate(vocabulary)}
     if array.dtype != object and len(vocabulary) <= _MOST_COMPARED:
         codes = np.full(array.shape, -1, np.int32)
@@ -231,14 +275,15 @@ def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
                 codes[array == label] = place
     else:
         entries = array.reshape(-1).tolist()
-        if entries and type(entries[0]).__name__ == "Interval":
+        if entries and not {"Interval", "bytes"}.isdisjoint(
+            x.__name__ for x in set(map(type, entries))
+        ):
             entries = map(_as_label, entries)
         try:
             codes = np.array([places.get(x, -1) for x in entries], np.int32)
         except TypeError:
             raise TypeError(f"{name} must hold one label a row, a string or an integer.") from None
-    masked = np.ma.getmask(value) if np.ma.is_masked(value) else False
-    return np.where(masked, -1, codes.reshape(array.shape))
+    return np.where(mask_of(value), -1, codes.reshape(array.shape))
 
 
 def _one_a_row(column: Any, name: str, length: int, vectors: bool) -> Any:
@@ -286,6 +331,7 @@ def _check_usable(inputs: Inputs, spec: ColumnSpec, raw: Any, required: np.ndarr
 def read_periods(periods: Any, time_unit: str) -> tuple[float, ...]:
     """Lengths of seasons, as numbers or timedeltas; each once, from the shortest."""
     given = list(periods) if np.ndim(periods) else [periods]
+    limits.check_at_most("The number of periods", len(given), limits.MOST_PERIODS, "Use a few.")
     lengths = [read_numbers(in_time_unit(x, "periods", time_unit), "periods") for x in given]
     if not all(x.ndim == 0 and 0 < x < np.inf for x in lengths):
         raise ValueError(
@@ -296,7 +342,7 @@ def read_periods(periods: Any, time_unit: str) -> tuple[float, ...]:
 
 def in_order_of(labels: Labels, values: Any, name: str) -> Any:
     """Values with one entry for each label. A pandas index of those labels says which is whose."""
-    index = index_of(values)
+    index = alignment.index_of(values)
     if index is None or len(index) != len(labels):
         return values
     given = list(map(_as_label, index))

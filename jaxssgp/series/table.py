@@ -12,18 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.trees import at
 from .._xla.batching import if_any
-from ..fields import default_float, is_traced
-from .columns import (
-    check_indexes,
-    check_order,
-    first_row,
-    read_column,
-    refuse_wide_form,
-    stays_on_device,
-)
+from ..fields import is_traced
+from . import alignment, rounding
+from .columns import first_row, read_column, refuse_wide_form, stays_on_device
 from .inputs import ColumnSpec, Inputs, read_inputs
 from .padding import padded
 from .times import Times, read_times, split
+from .units import Units, in_unit
 
 Tree = TypeVar("Tree")
 
@@ -49,6 +44,8 @@ class Table:
     checked: bool = _static(False)
     slots: int = _static(0)
     """The most windows that may be open at once, if the rows are averages."""
+    most_slots: int = _static(0)
+    """If that is only a guess, the most that there may be; see `models.slots`."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -96,7 +93,7 @@ class Table:
 
     def as_given(self, length: int) -> "Table":
         """The user's rows in the user's order; on the host, if they can be brought there."""
-        whole = self.replace(unpadded=None, ordered=False, slots=0)
+        whole = self.replace(unpadded=None, ordered=False, slots=0, most_slots=0)
         if not any(map(stays_on_device, jax.tree.leaves(whole))):
             whole = jax.tree.map(np.asarray, whole)
         index = slice(length) if whole.places is None else whole.places[:length]
@@ -157,25 +154,26 @@ def read_table(
     specs: Iterable[ColumnSpec],
     *,
     time_unit: str,
-    dtype: np.dtype | None = None,
+    dtype: np.dtype,
+    units: Units,
 ) -> Table:
-    """Convert and check a user's data, leaving its rows where they are."""
+    """Convert and check a user's data, leaving its rows where they are.
+
+    `units` are those to convert to. Numbers with any other unit are refused.
+    """
     plain = isinstance(t, float) and isinstance(y, float) and yerr is None and inputs is None
-    if plain and not specs and dtype is not None and math.isfinite(t) and abs(y) < 1e38:
+    if plain and not specs and math.isfinite(t) and abs(y) < 1e38:
         # One ordinary point, as a stream gets them, for which the checks would take longest.
         return Table(split(np.array([t])), np.array([y], dtype), checked=True)
     refuse_wide_form(t, y)
     given = {"t": t, "y": y, "yerr": yerr}
-    check_indexes(given)
-    check_order(t, {"y": y, "yerr": yerr})
-    times = read_times(t, time_unit)
-    values = read_column(y, "y")
+    alignment.check(given)
+    times = rounding.trusted(read_times(t, time_unit))
+    values = read_column(in_unit(y, units.get(""), "y"), "y")
+    yerr = in_unit(yerr, units.get(""), "yerr", difference=True)
     errors = None if yerr is None else read_errors(yerr, len(times))
     if len(values) != len(times):
         raise ValueError(f"t and y must have the same length, got {len(times)} and {len(values)}.")
-    if dtype is None:
-        narrow = jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize <= 4
-        dtype = np.dtype(np.float32) if narrow else default_float()
     with np.errstate(over="ignore"):
         values = values.astype(dtype, copy=False)
         errors = None if errors is None else errors.astype(dtype, copy=False)
@@ -183,7 +181,7 @@ def read_table(
     observed = ~np.isnan(values) if _on_host(values) else np.zeros(len(times), bool)
     _check_rows(times, values, observed)
     check_errors(errors, observed)
-    columns = read_inputs(inputs, specs, observed, time_unit=time_unit, beside=given)
+    columns = read_inputs(inputs, specs, observed, time_unit=time_unit, beside=given, units=units)
     table = Table(times, values, errors, columns)
     return table.replace(checked=table.on_host)
 
@@ -217,7 +215,9 @@ def never_empty(table: Table) -> Table:
     if len(table):
         return table
     empty = table.map(lambda column: np.zeros(column.shape, column.dtype))
-    return empty.replace(times=Times(empty.times.parts), ordered=True, checked=True).padded_to(1)
+    return empty.replace(
+        times=Times.from_parts(empty.times.parts), ordered=True, checked=True
+    ).padded_to(1)
 
 
 _is_ordered = jax.jit(Times.is_ordered)

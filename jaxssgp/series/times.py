@@ -1,10 +1,9 @@
 """Times, kept to float64 precision or better whatever float type the computation has."""
 
-import dataclasses
 import functools
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,44 +13,122 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from .._linalg.trees import joined
 from .._xla.batching import varying_like
+from .._xla.hints import kept_apart
 from ..fields import default_float, is_traced
 from ..printing import formatted
-from ..warning import warn
 from . import dates
 from .columns import as_written, first_row, one_dimensional, read_column, stays_on_device
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Times:
-    """Each time is the sum of its parts, and each part is what the ones before it rounded off.
+class Origin(NamedTuple):
+    """What freshly read times came as. It is dropped before they enter a program."""
 
-    Parts are NumPy arrays until they enter a compiled call. Times order as their parts do.
+    zone: dates.Zone | None = None
+    unit: str | None = None
+    """The time unit that they were converted to, if they had a unit of their own."""
+    rounded: bool = False
+    """Whether they came in float32."""
+
+
+_UNKNOWN = Origin()
+
+
+@jax.tree_util.register_pytree_node_class
+class Times:
+    """Times that keep float64's precision as an argument of `jit` or `vmap`.
+
+    They stand wherever `t` does. Each time is held as a sum of floats, where each part is what the
+    ones before it rounded off.
+
+    Args:
+        t: numbers, datetimes or durations, of any shape. Leading axes are a batch.
+        time_unit: what datetimes count in. It must be the model's.
+
+    Examples:
+        >>> gp = ssgp.GaussianProcess(kernels.Matern12(1.0), noise_variance=0.1)
+        >>> times = ssgp.Times(2460000.1 + np.arange(2))
+        >>> round(float(jax.jit(gp.log_likelihood)(times, np.array([1.0, 2.0]))), 3)
+        -3.748
     """
 
+    __slots__ = ("_origin", "dated", "parts")
     parts: tuple[Any, ...]
-    dated: bool | None = dataclasses.field(default=None, metadata={"static": True})
+    """Times order as their parts do."""
+    dated: bool | None
     """Whether they came as datetimes; None if they might have been converted from them."""
-    zone: dates.Zone | None = dataclasses.field(default=None, metadata={"static": True})
-    """The time zone that datetimes came with. Only freshly read times have it."""
+    _origin: Origin
+
+    def __init__(self, t: Any, *, time_unit: str = "D") -> None:
+        check_time_unit(time_unit)
+        shape = t.shape if hasattr(t, "shape") else np.shape(t)
+        flat = (t if hasattr(t, "reshape") else np.asarray(t)).reshape(-1) if shape[1:] else t
+        times = flat if isinstance(flat, Times) else _read(flat, time_unit, "t")
+        self.parts = tuple(part.reshape(shape).copy() for part in times.parts)
+        self.dated = times.dated
+        self._origin = times._origin
+
+    @classmethod
+    def from_parts(
+        cls, parts: Iterable[Any], dated: bool | None = None, origin: Origin = _UNKNOWN
+    ) -> "Times":
+        times = object.__new__(cls)
+        times.parts, times.dated, times._origin = tuple(parts), dated, origin
+        return times
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[bool | None, Origin]]:
+        return self.parts, (self.dated, self._origin)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[bool | None, Origin], parts: Iterable[Any]) -> "Times":
+        return cls.from_parts(parts, *static)
+
+    @property
+    def zone(self) -> dates.Zone | None:
+        return self._origin.zone
+
+    @property
+    def rounded(self) -> bool:
+        return self._origin.rounded
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.value.ndim
 
     def __len__(self) -> int:
         return len(self.parts[0])
 
     def __getitem__(self, index: Any) -> "Times":
-        return self.map(lambda part: part[index])
+        return Times.from_parts((part[index] for part in self.parts), self.dated, self._origin)
+
+    def reshape(self, *shape: int) -> "Times":
+        return jax.tree.map(lambda part: part.reshape(*shape), self)
 
     def __repr__(self) -> str:
-        return formatted(self.value)
+        return formatted(self.value if self.on_device else np.asarray(self.to_numpy()))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Datetimes if they were made from datetimes, and otherwise float64."""
+        unit = self._origin.unit if self.dated else None
+        return np.asarray(
+            dates.as_datetimes(self.to_numpy(), unit) if unit else self.to_numpy(), dtype
+        )
 
     def __float__(self) -> float:
         return float(self.to_numpy())
 
+    def with_zone(self, zone: dates.Zone | None) -> "Times":
+        return Times.from_parts(self.parts, self.dated, Origin(zone))
+
     def without_zone(self) -> "Times":
-        return self if self.zone is None else Times(self.parts, self.dated)
+        """Without any note of what they came as, so that all times share their programs."""
+        return self if self._origin == _UNKNOWN else self.with_zone(None)
 
     def map(self, function: Callable[[Any], Any]) -> "Times":
-        return Times(tuple(map(function, self.parts)), self.dated)
+        return Times.from_parts(tuple(map(function, self.parts)), self.dated)
 
     @property
     def on_device(self) -> bool:
@@ -69,10 +146,12 @@ class Times:
         """The same times in at least `count` parts."""
         zeros = np.zeros_like if isinstance(self.value, np.ndarray | np.generic) else jnp.zeros_like
         parts = tuple(part.astype(dtype) for part in self.parts)
-        return Times(parts + (zeros(parts[0]),) * (count - len(parts)), self.dated)
+        return Times.from_parts(parts + (zeros(parts[0]),) * (count - len(parts)), self.dated)
 
     def __sub__(self, other: "Times") -> Float[Array, "..."]:
         a, b = (times.parts for times in alike(self, other))
+        if min(len(self.parts), len(other.parts)) > 1:
+            a, b = kept_apart((a, b))
         difference = a[0] - b[0]
         # In this order, each sum is exact when the two times are close.
         for mine, theirs in zip(a[1:], b[1:], strict=True):
@@ -84,10 +163,10 @@ class Times:
         first, *rest = self.widened(most_parts(), default_float()).parts
         high, low = _two_sum(first, offset.astype(first.dtype))
         if len(rest) == 1:
-            return Times(_two_sum(high, low + rest[0]), self.dated)
+            return Times.from_parts(_two_sum(high, low + rest[0]), self.dated)
         middle, low = _two_sum(low, rest[0])
         high, middle = _two_sum(high, middle)
-        return Times((high, *_two_sum(middle, low + rest[1])), self.dated)
+        return Times.from_parts((high, *_two_sum(middle, low + rest[1])), self.dated)
 
     def precedes(self, other: "Times") -> Any:
         """Whether each time is earlier. One that has been rounded equals what rounds to it."""
@@ -104,17 +183,21 @@ class Times:
 
     def where(self, keep: Bool[Array, "..."], other: "Times") -> "Times":
         a, b = alike(self, other)
-        return Times(tuple(map(functools.partial(jnp.where, keep), a.parts, b.parts)), self.dated)
+        return Times.from_parts(
+            tuple(map(functools.partial(jnp.where, keep), a.parts, b.parts)), self.dated
+        )
 
     def followed_by(self, other: "Times") -> "Times":
         a, b = alike(self, other)
-        return Times(joined(a.parts, b.parts), self.dated)
+        return Times.from_parts(joined(a.parts, b.parts), self.dated)
 
     def previous(self, first: "Times") -> "Times":
         """Each row's predecessor. Padding, unlike joining, keeps a split array on its devices."""
         times, first = alike(self, first)
         pairs = zip(times.parts, first.parts, strict=True)
-        return Times(tuple(lax.pad(part, x, [(1, -1, 0)]) for part, x in pairs), self.dated)
+        return Times.from_parts(
+            tuple(lax.pad(part, x, [(1, -1, 0)]) for part, x in pairs), self.dated
+        )
 
     def is_ordered(self) -> Any:
         """Whether the times ascend, with any NaN at the end."""
@@ -167,7 +250,7 @@ class Times:
 
 def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     """a + b, and exactly what that rounded off (Knuth)."""
-    total = a + b
+    total = kept_apart(a + b)
     share = total - a
     return total, (a - (total - share)) + (b - share)
 
@@ -189,7 +272,7 @@ def split(coarse: np.ndarray, fine: Any = None, dated: bool | None = False) -> T
     """The sum of two float64 arrays, in parts of the widest float type that JAX has enabled."""
     dtype = default_float()
     if fine is None and dtype == np.float64:
-        return Times((coarse,), dated)
+        return Times.from_parts((coarse,), dated)
     parts = []
     fine = 0.0 if fine is None else fine
     with np.errstate(invalid="ignore", over="ignore"):
@@ -199,7 +282,7 @@ def split(coarse: np.ndarray, fine: Any = None, dated: bool | None = False) -> T
             parts.append(np.asarray(rest).astype(dtype))
             rest = (rest - parts[-1]) + fine
             fine = 0.0
-    return Times(tuple(parts), dated)
+    return Times.from_parts(tuple(parts), dated)
 
 
 def check_time_unit(time_unit: str) -> None:
@@ -210,7 +293,8 @@ def check_time_unit(time_unit: str) -> None:
 def from_calendar(calendar: dates.Calendar, time_unit: str, name: str = "t") -> Times:
     whole, fraction = (one_dimensional(np.asarray(x), name) for x in calendar.in_unit(time_unit))
     times = split(whole, fraction, dated=calendar.dated)
-    return dataclasses.replace(times, zone=calendar.zone if calendar.dated else None)
+    origin = Origin(calendar.zone if calendar.dated else None, time_unit)
+    return Times.from_parts(times.parts, times.dated, origin)
 
 
 def _from_integers(column: Any, dated: bool | None) -> Times:
@@ -223,7 +307,7 @@ def _from_integers(column: Any, dated: bool | None) -> Times:
     if isinstance(column, np.ndarray):
         return split(coarse, fine)
     rounded = coarse + fine
-    return Times((rounded, (coarse - rounded) + fine), dated)
+    return Times.from_parts((rounded, (coarse - rounded) + fine), dated)
 
 
 def _may_be_rounded_integers(value: Any, column: np.ndarray) -> bool:
@@ -243,8 +327,22 @@ def _from_integers_with_gaps(value: Any, missing: np.ndarray) -> Times:
 
 def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
     """One-dimensional times from numbers, datetimes or durations."""
-    if isinstance(value, Times):
-        return value
+    if not isinstance(value, Times):
+        return _read(value, time_unit, name)
+    zone, unit, rounded = value._origin
+    if unit not in (None, time_unit):
+        raise ValueError(
+            f"{name} counts in {unit!r}, but the model in {time_unit!r}. Build it with "
+            f"ssgp.Times(t, time_unit={time_unit!r})."
+        )
+    parts = (x if stays_on_device(x) else np.asarray(x) for x in value.parts)
+    parts = [one_dimensional(part, name) for part in parts]
+    # Times that were made with float64 on may have entered a `jit` with it off.
+    rounded |= len(parts) == 1 and parts[0].dtype == np.float32
+    return in_current_precision(Times.from_parts(parts, value.dated, Origin(zone, None, rounded)))
+
+
+def _read(value: Any, time_unit: str, name: str) -> Times:
     if not (isinstance(value, float) or stays_on_device(value)):
         calendar = dates.read_calendar(value, name)
         if calendar is not None:
@@ -259,17 +357,18 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
         if _may_be_rounded_integers(value, column):
             return _from_integers_with_gaps(value, np.isnan(column))
         return split(column.astype(np.float64, copy=False))
-    return Times((column.astype(default_float()),), dated)
+    origin = Origin(rounded=column.dtype.itemsize < 8)
+    return Times.from_parts((column.astype(default_float()),), dated, origin)
 
 
 def read_moment(value: Any, time_unit: str, name: str) -> Times:
     """One finite time."""
-    if isinstance(value, Times) and value.value.ndim == 0:
-        return value
+    if isinstance(value, Times) and value.ndim == 0 and value._origin.unit is None:
+        return in_current_precision(value)
     times = read_queries(value, time_unit, name)
     if len(times) != 1:
         raise ValueError(f"{name} must be one time, got {len(times)}.")
-    return times[0]
+    return times[0].with_zone(times.zone)
 
 
 def read_queries(value: Any, time_unit: str, name: str = "t") -> Times:
@@ -291,32 +390,36 @@ def check_same_kind(known: bool | None, times: Times, source: str) -> None:
         )
 
 
-def warn_of_zones(known: dates.Zone | None, times: Times, source: str) -> None:
-    """Times with no zone count as UTC, which is hours off if they were meant as local."""
-    if {known, times.zone} == {"none", "other"}:
-        zoned = source if known == "other" else "t"
-        naive = "t" if known == "other" else source
-        warn(
-            f"There is a time zone in {zoned}, but none in {naive}, so that is read as UTC. "
-            "If it is local time, give it its zone, for example with tz_localize."
-        )
-
-
-def check_precision(needs_float64: bool, what: str) -> None:
-    """With float64 off, JAX would round stored times to float32 without a word."""
-    if needs_float64 and default_float() != np.float64:
+def check_zones(known: dates.Zone | None, times: Times, source: str) -> None:
+    """Refuse times on another clock than those known. With no zone, they go with UTC."""
+    zones = {known, times.zone}
+    if zones == {"none", "other"}:
+        zoned, naive = (source, "t") if known == "other" else ("t", source)
         raise ValueError(
-            f"{what} holds float64 values, which JAX would now round to float32. "
-            'Call jax.config.update("jax_enable_x64", True) first.'
+            f"There is a time zone in {zoned}, but none in {naive}, which could be local time or "
+            "UTC. Give it its zone, for example with tz_localize."
+        )
+    if None not in zones and len(zones) > 1 and zones & set(dates.SCALES):
+        raise ValueError(
+            f"t is on the time scale {times.zone}, but {source} on {known}; a datetime is on UTC. "
+            "Convert one, as with .tdb or .utc of an astropy Time."
         )
 
 
 def in_current_precision(times: Times) -> Times:
-    """Concrete times in float32 parts are joined, if float64 is now on."""
-    if times.value.dtype == default_float():
+    """The same times, in parts of the widest float type that JAX has now."""
+    if getattr(times.value, "dtype", default_float()) == default_float():
         return times
-    wide = [np.asarray(part, np.float64) for part in times.parts]
-    return split(wide[0], sum(wide[1:], np.zeros_like(wide[0])), times.dated)
+    if times.on_device:
+        first, *rest = (part.astype(default_float()) for part in times.parts)
+        parts = _two_sum(first, sum(rest)) if rest else (first,)
+    else:
+        first, *rest = (np.asarray(part, np.float64) for part in times.parts)
+        parts = split(first, sum(rest, np.zeros_like(first))).parts
+        # Floats that were split are then as they were read, and share those programs.
+        if len(parts) == 2 and first.ndim and not times.dated and not (abs(parts[1]) > 0).any():
+            parts = parts[:1]
+    return Times.from_parts(parts, times.dated, times._origin)
 
 
 def check_not_before(times: Times, start: Times, time_unit: str = "D", what: str = "") -> None:

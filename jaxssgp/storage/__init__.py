@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from .. import precision
 from .archive import read_archive, write_archive
 from .decoding import Decoder
 from .encoding import Encoder
@@ -10,6 +11,7 @@ from .encoding import Encoder
 __all__ = ["load", "save"]
 
 
+@precision.in_float64
 def save(path: str | os.PathLike[str], value: Any) -> None:
     """Write a kernel, model, posterior, stream, forecaster or result of `autofit` to one file.
 
@@ -31,6 +33,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     write_archive(path, encoder.encode_root(value), encoder.arrays)
 
 
+@precision.in_float64
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     """Read what `save` wrote. No code in the file is run.
 

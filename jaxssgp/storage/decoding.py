@@ -1,13 +1,12 @@
 """Values rebuilt from their descriptions, through the constructors and so through their checks."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .. import fields, online, solvers
+from .. import fields, solvers
 from ..automatic import stamps
 from ..automatic.grids import grid_of
 from ..automatic.history import History, Options
@@ -15,18 +14,21 @@ from ..automatic.result import AutoFit, assembled
 from ..automatic.transforms import PowerTransform
 from ..dynamics.stacks import by_size, interleaved
 from ..kalman.steps import Belief
+from ..kernels.derived import with_orders_of_six
 from ..kernels.reading import dynamics_of
-from ..models.posterior import Posterior
+from ..kernels.weighted import rows_differ_in_slope
+from ..models.base import Model
+from ..models.posterior import Posterior, with_units
 from ..online.base import Online, parts_of, with_parts
 from ..online.clock import Clock
 from ..online.forecaster import Pace, resumed
 from ..online.gate import Gate
-from ..online.recursive_mle import Memory
+from ..online.passive_aggressive import Errors
 from ..online.scaling import Scaling
-from ..online.stream import changed
+from ..online.stream import changed, reopened
 from ..rowvalues import ByGroup, ByRow
 from ..series import Times, padding
-from ..series.times import check_precision, in_current_precision
+from ..series.times import in_current_precision
 from ..statics import dotted, hide_static, reveal_static
 from ..warning import silenced
 from .archive import damaged
@@ -44,7 +46,6 @@ class Decoder:
         self.version = version
 
     def decode_root(self, path: Any, description: Any, like: Any) -> Any:
-        check_precision(any(x.dtype.itemsize == 8 for x in self.arrays), str(path))
         try:
             with silenced():
                 return self._root(description, like)
@@ -84,9 +85,12 @@ class Decoder:
             )
         if kind == "times":
             parts = tuple(map(np.asarray, self.decode(description["parts"])))
-            return in_current_precision(Times(parts, description["dated"]))
+            return in_current_precision(Times.from_parts(parts, description["dated"])).with_zone(
+                description.get("zone")
+            )
         if kind == "own":
-            return self._user_defined(description, like)
+            plain = isinstance(like, ByRow) and not like.columns
+            return self._user_defined(description, reveal_static(like.function) if plain else like)
         cls = CLASSES[kind]
         like = fields.with_floats(like)
         if cls is solvers.Parallel and isinstance(like, solvers.Parallel):
@@ -97,7 +101,11 @@ class Decoder:
             return ByGroup(arguments["column"], dict(arguments["values"]))
         if cls is ByRow:
             return ByRow(arguments["function"], *arguments["columns"])
-        return cls(**arguments)
+        if issubclass(cls, Model) and callable(mean := arguments["mean"]):
+            # Before format 4 every row got such a mean, which must now be said.
+            arguments["mean"] = ByRow(mean) if rows_differ_in_slope(arguments["kernel"]) else mean
+        value = cls(**arguments)
+        return fields.altered(value, _automatic=True) if description.get("automatic") else value
 
     def _user_defined(self, description: Any, like: Any) -> Any:
         name = description["name"]
@@ -121,11 +129,12 @@ class Decoder:
         value = structure.unflatten([saved[path] for path in expected])
         settings = description["settings"]
         try:
-            return reveal_static(with_settings(value, settings, description.get("constants", {})))
+            value = reveal_static(with_settings(value, settings, description.get("constants", {})))
         except LookupError as error:
             raise _Refusal(
                 f"holds a {name} with {error}. Give `like` the saved structure."
             ) from None
+        return with_orders_of_six(value) if self.version < 4 else value
 
     def _posterior(self, description: Any, like: Any) -> Posterior:
         model = self.decode(description["model"], like)
@@ -134,10 +143,8 @@ class Decoder:
         for name, column in description.get("labels", {}).items():
             labels, codes = self.decode(column)
             inputs.setdefault(name, np.array([*labels, None], object)[np.asarray(codes)])
-        t = dataclasses.replace(t, zone=description.get("zone"))
-        if yerr is None:
-            return model.condition(t, y, inputs=inputs)
-        return model.condition(t, y, yerr, inputs=inputs)
+        rows = t.with_zone(description.get("zone")), y, *([] if yerr is None else [yerr])
+        return with_units(model.condition(*rows, inputs=inputs), description.get("units", {}))
 
     def _autofit(self, description: Any) -> AutoFit:
         rows = {name: self._on_host(x) for name, x in description["rows"].items()}
@@ -167,7 +174,7 @@ class Decoder:
         if self.version < 3:
             # The score has since gained two counts, of the rows and of those outside the interval.
             progress["score"] = jax.device_put(np.pad(progress["score"], (0, 2)))
-        stream = online.Stream(model, learner)
+        stream = reopened(model, learner)
         template = parts_of(stream)
         _, fresh = template
         order = np.arange(len(fresh.state.mean))
@@ -184,11 +191,14 @@ class Decoder:
         def record(cls: Any) -> Any:
             return cls(**{name: progress[name] for name in cls._fields})
 
-        if fresh.memory is not None:
+        if isinstance(fresh.memory, Errors):
+            # Before format 4 the errors were not kept.
+            progress = fresh.memory._asdict() | progress
+        elif fresh.memory is not None:
             progress["sensitivity"] = belief("_sensitivity")
         adaptive_filter = fresh._replace(
             state=belief(),
-            memory=fresh.memory and record(Memory),
+            memory=fresh.memory and record(type(fresh.memory)),
             outlier_limit=progress["gate"],
         )
         clock = record(Clock)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import approximations, fields, kernels, likelihoods, means, online, solvers
+from .. import approximations, fields, kernels, likelihoods, means, online, precision, solvers
 from ..automatic import stamps
 from ..automatic.result import AutoFit, given_to
 from ..automatic.terms import CentredRegression, Events, Shifts, WallClock
@@ -19,10 +19,11 @@ from ..likelihoods import rowwise
 from ..models.base import Model
 from ..models.exact import GaussianProcess
 from ..models.latent import LatentGaussianProcess
-from ..models.posterior import Posterior, data_of
+from ..models.posterior import Posterior, data_of, units_in_data
 from ..models.results import State
 from ..online.base import Online, parts_of
 from ..online.forecaster import units_of
+from ..online.passive_aggressive import Errors
 from ..online.stream import gate_of
 from ..rowvalues import ByGroup, ByRow, Column
 from ..series import Times
@@ -80,12 +81,6 @@ def _arguments(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in names if not name.startswith("_")}
 
 
-def _as_jax_holds(leaf: Any) -> Any:
-    """With float64 off, a NumPy float64 is only ever used as a float32."""
-    on_host = isinstance(leaf, np.ndarray | np.generic)
-    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if on_host else leaf
-
-
 def _dense(belief: Belief) -> dict[str, Any]:
     return {"mean": belief.mean[..., 0], "covariance": belief.covariance}
 
@@ -96,7 +91,9 @@ def _progress(stream: Online) -> dict[str, Any]:
     progress = clock._asdict() | _dense(adaptive_filter.state)
     progress["gate"] = adaptive_filter.outlier_limit
     memory = adaptive_filter.memory
-    if memory is not None:
+    if isinstance(memory, Errors):
+        progress |= memory._asdict()
+    elif memory is not None:
         sensitivities = _dense(memory.sensitivity)
         progress |= {f"{name}_sensitivity": x for name, x in sensitivities.items()}
         progress |= {"information": memory.information, "units": memory.units}
@@ -122,6 +119,7 @@ class Encoder:
             )
         if fields.is_traced(value):
             raise TypeError("save needs concrete values; call it outside jit, vmap and grad.")
+        value = precision.current(value)
         if isinstance(value, Posterior):
             return self._posterior(value)
         if isinstance(value, AutoFit):
@@ -140,13 +138,19 @@ class Encoder:
         labels = {name: (known, inputs.codes[name]) for name, known in inputs.vocabularies}
         parts = self.each({"model": model, "t": table.times, "y": table.y, "yerr": table.yerr})
         columns = {"numbers": self.each(inputs.numbers), "labels": self.each(labels)}
-        return {"type": "Posterior", **parts, **columns, "zone": zone}
+        return {
+            "type": "Posterior",
+            **parts,
+            **columns,
+            "zone": zone,
+            "units": units_in_data(posterior),
+        }
 
     def _autofit(self, result: AutoFit) -> Any:
         history, _, options = given_to(result)
         times, form = stamps.described(history.t)
         rows = history._asdict() | {"t": times}
-        del rows["columns"]
+        del rows["columns"], rows["placement"]
         return {
             "type": "AutoFit",
             "model": self.encode(result.model),
@@ -160,7 +164,7 @@ class Encoder:
         }
 
     def _on_host(self, column: np.ndarray | None) -> Any:
-        """As bytes, since it never meets JAX and so keeps its type whether or not float64 is on."""
+        """As bytes, which keep any type, such as that of dates."""
         if column is None or column.dtype == object:
             return None if column is None else column.tolist()
         data = self.array(np.frombuffer(column.tobytes(), np.uint8))
@@ -179,7 +183,12 @@ class Encoder:
         if type(value) is tuple:
             return [self.encode(item) for item in value]
         if isinstance(value, Times):
-            return {"type": "times", "parts": self.encode(value.parts), "dated": value.dated}
+            return {
+                "type": "times",
+                "parts": self.encode(value.parts),
+                "dated": value.dated,
+                "zone": value.zone,
+            }
         if isinstance(value, Column):
             return value.name
         if type(value) not in _NAMES:
@@ -189,7 +198,7 @@ class Encoder:
             return {
                 "type": "own",
                 "name": class_name(value),
-                "leaves": [self.array(_as_jax_holds(leaf)) for _, leaf in pairs],
+                "leaves": [self.array(leaf) for _, leaf in pairs],
                 "paths": [dotted(path) for path, _ in pairs],
                 "settings": settings_of(value),
                 "constants": constants_of(value),
@@ -200,7 +209,7 @@ class Encoder:
         return {
             "type": _NAMES[type(value)],
             "arguments": self.each(_arguments(fields.with_floats(value))),
-        }
+        } | ({"automatic": True} if getattr(value, "_automatic", False) else {})
 
     def array(self, value: Any) -> Any:
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

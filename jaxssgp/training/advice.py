@@ -11,17 +11,21 @@ from jaxtyping import Array, Bool
 
 from .. import fields
 from ..approximations import Laplace
-from ..kernels import Derived, Groups, Weighted
+from ..kernels import Derived, Groups, Weighted, Wiener
 from ..kernels.hooks import named_subkernels, subkernels_of
 from ..kernels.naming import names_of
 from ..likelihoods import Bernoulli
 from ..models.base import Model
+from ..models.likelihood import log_likelihood_of
+from ..models.reading import Data
 from ..rowvalues import ByRow, Column
 from ..statics import dotted, reveal_static
 from ..warning import warn
 
 SEPARATING_VARIANCE = 30.0
 """With a process this large, a Bernoulli posterior is too skewed for the Laplace approximation."""
+_GAIN_OF_A_FREE_START = 3.0
+_VAGUE_ON_A_LINK = 25.0
 
 
 class Symptoms(NamedTuple):
@@ -56,8 +60,8 @@ def warn_of_result(model: Model, converged: bool, symptoms: Symptoms, max_steps:
         )
     elif not converged:
         warn(
-            "The fit has not converged: no step gains anything, though a slope is left. Use "
-            "float64, give bounds in place of a prior with an edge, or start from other values."
+            "The fit has not converged: no step gains anything, though a slope is left. Give y "
+            "in float64, give bounds in place of a prior with an edge, or start from other values."
         )
     bernoulli = isinstance(getattr(model, "likelihood", None), Bernoulli)
     if bernoulli and isinstance(model.method, Laplace) and np.asarray(symptoms.large):  # pyright: ignore
@@ -87,13 +91,38 @@ def warn_of_constants(model: Model) -> None:
         )
 
 
-def warn_of_saddles(
+def pinned_start_of(data: Data, log_likelihood: Array) -> str | None:
+    """What to say if a `Wiener` starts at exactly 0, and the data plainly do not."""
+    model = data.model
+    parts = list(named_subkernels(model.kernel))
+    names = (n for n, x in zip(names_of(parts), parts, strict=True) if isinstance(x, Wiener))
+    values = model.parameters()
+    pinned = [x for x in names if not np.asarray(values[f"{x}.initial_variance"])]
+    if not pinned or model._observation_model().has_own_start or not data.table.on_host:
+        return None
+    y = np.nan_to_num(data.table.y)
+    variance = _VAGUE_ON_A_LINK if model._observation_model().is_linked else (y * y).max()
+    for name in pinned:
+        old = values[f"{name}.initial_variance"]
+        freed = model.with_parameters({f"{name}.initial_variance": np.asarray(variance, old.dtype)})
+        if log_likelihood_of(data._replace(model=freed)) > log_likelihood + _GAIN_OF_A_FREE_START:
+            return (
+                f"The term {name} starts at exactly 0, far from the data, so the fit has stretched "
+                "its parameters to make that jump. Give it initial_variance=inf, or give a mean."
+            )
+    return None
+
+
+def saddle_of(
     start: Model, fitted: Model, free: Collection[str], curves_down: Callable[[], bool]
-) -> None:
-    """Weights enter as their square, so nothing moves them from 0, or parts two equal columns."""
+) -> str | None:
+    """What to say if the fit has ended on a saddle.
+
+    Weights enter as their square, so nothing moves them from 0, or parts two equal columns.
+    """
     before, after = (list(named_subkernels(model.kernel)) for model in (start, fitted))
     if not any(isinstance(kernel, Groups | Weighted | Derived) for kernel in before):
-        return
+        return None
     for name, *both in zip(names_of(before), before, after, strict=True):
         moves = any(x.startswith((f"{name}.weight", f"{name}.slope")) for x in free)
         if isinstance(both[0], Derived):
@@ -103,10 +132,11 @@ def warn_of_saddles(
             tied = moves and _has_ties(both[0])
             on_saddle = (moves and all(map(_lacks_rank, both))) or (tied and curves_down())
         if on_saddle:
-            warn(
+            return (
                 f"The weights of {name} started at 0, or with columns that are alike, and the fit "
                 "found no slope away from there. Start them at different values that are not 0."
             )
+    return None
 
 
 def _has_ties(kernel: object) -> bool:

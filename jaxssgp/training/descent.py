@@ -22,7 +22,7 @@ from ..statics import reveal_static
 from . import lbfgs
 from .coordinates import Coordinates, Mask, Position
 from .line_search import Flag, Line, Point, Scalar
-from .objective import Evaluation, Objective, Task, evaluate, given_task
+from .objective import Evaluation, Objective, Task, evaluate, given_task, update_of
 from .stopping import Stall
 from .transforms import Space
 
@@ -181,15 +181,9 @@ def _update(
     state: PyTree,
     here: Point,
 ) -> tuple[Position, PyTree]:
-    gradient = space.named(here.gradient)
-    value_fn = jax.jit(lambda x: objective(space.flat(x)))
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient,
-        state,
-        space.named(here.position),
-        value=here.value,
-        grad=gradient,
-        value_fn=value_fn,
+    given = space.named(here.position), here.value, space.named(here.gradient)
+    updates, state = update_of(
+        optimizer, state, *given, jax.jit(lambda x: objective(space.flat(x)))
     )
     return space.flat(updates), state  # pyright: ignore[reportArgumentType]
 
@@ -199,7 +193,13 @@ def _responds(space: Space, optimizer: optax.GradientTransformation, like: Posit
     zeros = jnp.zeros_like(like)
     here = Point(zeros, zeros[0], zeros + 1, zeros[0], zeros[0])
     state = optimizer.init(space.named(zeros))
-    return _update(space, optimizer, lambda x: jnp.sum(x * (x / 2 + 1)), state, here)[0] != 0
+    try:
+        return _update(space, optimizer, lambda x: jnp.sum(x * (x / 2 + 1)), state, here)[0] != 0
+    except TypeError as error:
+        raise TypeError(
+            f"fit cannot take this optimizer, whose update failed: {error}. Use it outside any "
+            "chain, or write your own loop with unconstrain."
+        ) from error
 
 
 def _after_users_trial(

@@ -3,29 +3,28 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
-from .. import fields, limits
+from .. import fields, limits, precision
 from .._xla.refusal import refusing_gradients
 from ..compiling import CodeVersion
+from ..kernels import harmonics
+from ..kernels.hooks import LARGEST_STATE
 from ..kernels.reading import has_flat_prior
 from ..models import parameters
-from ..models.base import Model, shown
+from ..models.base import Model, with_enough_states, with_kernel
 from ..models.likelihood import log_likelihood_of
-from ..models.reading import read_data
-from ..printing import as_html, as_table
+from ..models.reading import Data, read_data
+from ..models.reliability import vetted
 from ..progress import shows_bar
 from ..series import padding
 from ..solvers.dispatch import Plan, plans_for
 from ..statics import hide_static
 from ..warning import warn
 from . import advice, running, uncertainty
-from .coordinates import Coordinates, Position
 from .objective import Task
+from .result import FitResult
 from .transforms import by_name, check_model, space_of
 
 _NO_GRADIENT = (
@@ -34,80 +33,7 @@ _NO_GRADIENT = (
 )
 
 
-class FitResult(fields.Module):
-    """What `fit` returns.
-
-    Attributes:
-        model: the best model found.
-        log_likelihood: its log likelihood, without the priors; a scalar.
-        converged: whether it is at an optimum: the gradient vanished, as nearly as rounding
-            allows, and no parameter does better at the data's own scale.
-        steps: how many steps were taken. The first only evaluates the start.
-        history: the objective, −(log likelihood + log priors), at each step; shape
-            (max_steps,), padded with NaN.
-        reason: why the fit ended, in words.
-    """
-
-    model: Any
-    log_likelihood: Float[Array, ""]
-    converged: Bool[Array, ""]
-    steps: Int[Array, ""]
-    history: Float[Array, " max_steps"]
-    _task: Task
-    _optimum: tuple[Coordinates, Position] | None
-    _code: CodeVersion = eqx.field(static=True)
-
-    @property
-    def reason(self) -> str:
-        """Why the fit ended, in words. For a batch, each member's reason is on its own line."""
-        if fields.is_traced(self.converged):
-            return "not known under jit or vmap"
-        flags = self.converged, self.steps >= self.history.shape[-1], self.log_likelihood
-        members = zip(*(np.ravel(x) for x in flags), strict=True)
-        return "\n".join(advice.reason_for(*member) for member in members)
-
-    def standard_errors(self) -> dict[str, Float[Array, "..."]]:
-        """By name and on the natural scale, from the Hessian, in each parameter's shape.
-
-        A parameter that the data do not identify gets infinity, and a warning.
-        """
-        if self._optimum is None:
-            return {}
-        if self.log_likelihood.ndim:
-            return jax.vmap(FitResult.standard_errors)(self)
-        self._code.check(self._task.uses(), "fit")
-        errors = uncertainty.standard_errors(self._task, *self._optimum, len(self.history))
-        free = self._task.space.without_held().transforms
-        errors = {name: errors[name] for name in self.model.parameters() if name in free}
-        if not fields.is_traced(errors):
-            errors |= padding.to_device(errors, padding.device_of(self.log_likelihood))
-            open_ended = [name for name, error in errors.items() if not np.isfinite(error).all()]
-            if open_ended:
-                warn(
-                    f"These parameters are not identified, so their standard errors are infinite: "
-                    f"{open_ended}. The objective is flat in them, or they are at a bound, or the "
-                    "fit has not converged. Fix one of them, or give it a prior."
-                )
-        return errors
-
-    def __repr__(self) -> str:
-        title, values = self._summary()
-        return f"{title}\n{as_table(values)}"
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
-
-    def _summary(self) -> tuple[str, dict[str, Any]]:
-        title = "FitResult"
-        if eqx.is_array(self.converged) and not fields.is_traced(self.converged):
-            flags = np.asarray(self.converged)
-            title += ": converged" if flags.all() else ": NOT converged"
-            title += f" ({flags.sum()} of {flags.size} did)" if flags.ndim else ""
-        return title, {"log likelihood": self.log_likelihood, "steps": self.steps} | shown(
-            self.model
-        )
-
-
+@precision.follows("y")
 def fit(
     model: Model,
     t: Any,
@@ -152,64 +78,137 @@ def fit(
     fields.check_count("max_steps", max_steps, 0)
     limits.check_at_most("max_steps", max_steps, limits.MOST_STEPS, "A few hundred usually do.")
     _check_optimizer(optimizer)
-    model = fields.with_arrays(model)
-    data = read_data(model, t, y, yerr, inputs, "likelihood")
-    space = space_of(data.model, fixed, bounds)
-    task = Task(
-        space,
-        _read_priors(priors, model),
-        data.table,
-        Plan(data.structure.parallel, data.structure.mesh),
-    )
-    code = CodeVersion(task.uses())
+    model = start = with_enough_states(fields.with_arrays(model))
     advice.warn_of_constants(model)
+    history = np.zeros(0)
+    while True:
+        data = read_data(model, t, y, yerr, inputs, "likelihood", named=True)
+        options = fixed, priors, bounds, hide_static(optimizer), shows_bar(progress)
+        result, symptoms = _descended(model, data, *options, max_steps - len(history))
+        if fields.is_traced(result.log_likelihood):
+            return _vetted(result, data)
+        history = np.append(history, np.asarray(result.history)[: np.asarray(result.steps)])
+        if (model := _with_more_harmonics(start, result.model)) is None:
+            break
+    if len(result.history) < max_steps:
+        whole = padding.padded(history.astype(result.history.dtype), max_steps, np.nan)
+        steps, whole = padding.to_device((np.int32(len(history)), whole), data.device)
+        result = fields.altered(result, steps=steps, history=whole)
+    return result if symptoms is None else _advised(start, result, data, symptoms)
+
+
+def _descended(
+    model: Model,
+    data: Data,
+    fixed: Any,
+    priors: Any,
+    bounds: Any,
+    optimizer: Any,
+    progress: bool,
+    max_steps: int,
+) -> tuple[FitResult, advice.Symptoms | None]:
+    """The fit at the state's present size; and its symptoms, if anything was free."""
+    # A start in float32, such as the mean of a FITS column, would leave the search as coarse.
+    inner = precision.widened(data.model) if data.table.y.dtype == np.float64 else data.model
+    space = space_of(fields.altered(inner, _reliable=None), fixed, bounds)
+    plan = Plan(data.structure.parallel, data.structure.mesh)
+    task = Task(space, _read_priors(priors, model), data.table, plan)
+    code = CodeVersion(task.uses())
     if not space.transforms:
         value = log_likelihood_of(data)
         history = padding.to_device(np.full(max_steps, np.nan, value.dtype))
         steps = jnp.zeros((), jnp.int32)
-        return FitResult(model, value, jnp.isfinite(value), steps, history, task, None, code)
-    optimizer = hide_static(optimizer)
+        return FitResult(model, value, jnp.isfinite(value), steps, history, task, None, code), None
     if task.table.on_host and not fields.gives_traced(task):
-        solution = running.on_host(task, optimizer, max_steps, shows_bar(progress))
+        solution = running.on_host(task, optimizer, max_steps, progress)
     else:
         (plan,) = plans_for(data.plans("likelihood")[0]._replace(traced=True))
         solution = running.in_one_program(task._replace(plan=plan), optimizer, max_steps=max_steps)
         solution = refusing_gradients(solution, _NO_GRADIENT)
     # The user's own model may hold constants for each row, which the task's has given up.
-    places = space.transforms if data.model is model else parameters.table_of(model)
+    places = parameters.table_of(model)
     fitted = parameters.replaced(model, {places[n].position: x for n, x in solution.values.items()})
     if not fields.is_traced(solution.log_likelihood):
-        failed = np.isnan(np.asarray(solution.log_likelihood))
-        if failed and has_flat_prior(model.kernel) and log_likelihood_of(data) == np.inf:
-            raise ValueError(
-                "The data do not determine every term that has an infinite variance, so the "
-                "likelihood has no finite limit. Two such terms may be alike, as a Constant and a "
-                "Wiener's level are, or the rows too few. Give one of them a finite variance."
-            )
-        if failed:
-            data.model._observation_model().explain_failure(data.table)
-            raise ValueError(
-                "The objective or its gradient is not finite at the starting values, so there is "
-                "no way downhill. Start nearer to the scale of the data, inside the support of "
-                "any prior, and with some noise."
-            )
-        converged = bool(np.asarray(solution.converged))
-        advice.warn_of_result(model, converged, solution.symptoms, max_steps)
-        optimum = task, solution.coordinates, solution.position, max_steps
-        advice.warn_of_saddles(
-            model, fitted, space.transforms, lambda: converged and uncertainty.curves_down(*optimum)
-        )
+        _check_start(data, solution.log_likelihood)
     end = solution.coordinates, solution.position
-    return FitResult(
-        fitted,
-        solution.log_likelihood,
-        solution.converged,
-        solution.steps,
-        solution.history,
-        task,
-        end,
-        code,
+    return FitResult(fitted, *solution[1:5], task, end, code), solution.symptoms
+
+
+def _check_start(data: Data, log_likelihood: Any) -> None:
+    if not np.isnan(np.asarray(log_likelihood)):
+        return
+    if has_flat_prior(data.model.kernel) and log_likelihood_of(data) == np.inf:
+        raise ValueError(
+            "The data do not determine every term that has an infinite variance, so the "
+            "likelihood has no finite limit. Two such terms may be alike, as a Constant and a "
+            "Wiener's level are, or the rows too few. Give one of them a finite variance."
+        )
+    data.model._observation_model().explain_failure(data.table)
+    raise ValueError(
+        "The objective or its gradient is not finite at the starting values, so there is "
+        "no way downhill. Start nearer to the scale of the data, inside the support of "
+        "any prior, and with some noise."
     )
+
+
+def _with_more_harmonics(start: Model, fitted: Model) -> Model | None:
+    """The model to go on from, if a `Periodic` has ended with too few harmonics."""
+    if not harmonics.chooses_harmonics(fitted.kernel):
+        return None
+    had, needed = harmonics.harmonics_of(fitted.kernel), harmonics.harmonics_needed(fitted.kernel)
+    if needed == had:
+        return None
+    pairs = list(zip(had, needed, strict=True))
+    counts = tuple(min(need + need // 8, 2 * has) if need > has else has for has, need in pairs)
+    # With too few, a lengthscale can run towards 0, where it only levels the harmonics' weights.
+    model = start if any(need > 2 * has for has, need in pairs) else fitted
+    kernel = harmonics.with_harmonics(model.kernel, counts)
+    if kernel.state_dim > LARGEST_STATE:
+        raise ValueError(
+            f"A Periodic's lengthscale has shrunk until it needs over {LARGEST_STATE} states. "
+            "Give that lengthscale a lower bound, or give the kernel its harmonics."
+        )
+    return with_kernel(model, kernel)
+
+
+def _vetted(result: FitResult, data: Data) -> FitResult:
+    """A traced fit, which is NaN if it has ended where its answer cannot be right."""
+    space = result._task.space
+    values = result.model.parameters()
+    fitted = space.model_with({name: values[name] for name in space.transforms})
+    reliable = vetted(fitted, data.table)._reliable
+    if reliable is None:
+        return result
+    places = parameters.table_of(result.model)
+    marked = {places[x].position: fields.nan_unless(values[x], reliable) for x in space.transforms}
+    return fields.altered(
+        result,
+        model=parameters.replaced(result.model, marked),
+        log_likelihood=fields.nan_unless(result.log_likelihood, reliable),
+        converged=result.converged & reliable,
+    )
+
+
+def _advised(start: Model, result: FitResult, data: Data, symptoms: advice.Symptoms) -> FitResult:
+    """A concrete fit, after any warnings, with what they found in its `reason`."""
+    assert result._optimum is not None
+    max_steps = len(result.history)
+    converged = bool(np.asarray(result.converged))
+    advice.warn_of_result(start, converged, symptoms, max_steps)
+    task = result._task
+    values = result.model.parameters()
+    fitted = task.space.model_with({name: values[name] for name in task.space.transforms})
+    data = data._replace(model=vetted(fitted, data.table))
+
+    def curves_down(optimum: Any = result._optimum) -> bool:
+        return converged and uncertainty.curves_down(task, *optimum, max_steps)
+
+    if remark := advice.saddle_of(start, result.model, task.space.transforms, curves_down):
+        result = fields.altered(result, converged=result.converged & False)
+    elif not (remark := advice.pinned_start_of(data, result.log_likelihood)):
+        return result
+    warn(remark)
+    return fields.altered(result, _remark=remark)
 
 
 def _check_optimizer(optimizer: object) -> None:

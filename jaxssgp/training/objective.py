@@ -1,11 +1,13 @@
 """What `fit` minimises: the negative log likelihood, less the log priors."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Bool, PyTree
 
 from .. import fields
@@ -37,8 +39,46 @@ class Task(NamedTuple):
             yield Use(prior, (jax.ShapeDtypeStruct(values[name].shape, values[name].dtype),))
 
 
-given_task = compiled(lambda task, *_: task.uses())
-"""`compiled`, for a function whose first argument is the task."""
+def _uses(task: Task, second: object = None, *_: object) -> Iterator[Use]:
+    yield from task.uses()
+    if hasattr(second, "init") and hasattr(second, "update"):
+        first = task.space.first_values().items()
+        like = {name: jax.ShapeDtypeStruct(x.shape, task.space.dtype) for name, x in first}
+        yield Use(second, (like,), _one_update)
+
+
+def _one_update(optimizer: Any, free: Free) -> PyTree:
+    """All that an optimizer computes, which may read a global through its schedule."""
+
+    def objective(free: Free) -> Scalar:
+        return optax.tree.vdot(free, free)  # pyright: ignore[reportReturnType]
+
+    state = optimizer.init(free)
+    return state, update_of(optimizer, state, free, objective(free), free, objective)
+
+
+def update_of(
+    optimizer: Any,
+    state: PyTree,
+    free: Free,
+    value: Scalar,
+    gradient: Free,
+    objective: Callable[[Free], Scalar],
+) -> tuple[Free, PyTree]:
+    """An optax optimizer's update and new state, given all that any of them asks for."""
+    extras = {"value": value, "grad": gradient, "value_fn": objective, "obj_fn": objective}
+    extras["grad_fn"] = lambda free, _: jax.grad(objective)(free)
+    taken = inspect.signature(optimizer.update).parameters
+    if not any(x.kind == x.VAR_KEYWORD for x in taken.values()):
+        extras = {name: x for name, x in extras.items() if name in taken}
+    elif "grad_fn" not in taken:
+        # A line search refuses what it cannot pass on to the objective.
+        del extras["grad_fn"]
+    return optimizer.update(gradient, state, free, **extras)
+
+
+given_task = compiled(_uses)
+"""`compiled`, for a function whose first argument is the task. The second may be an optimizer."""
 
 
 class Objective(NamedTuple):
@@ -51,12 +91,15 @@ class Objective(NamedTuple):
 
     @staticmethod
     def of(task: Task, coordinates: Coordinates) -> "Objective":
-        """The rows are put in order once, unless a lag can change it."""
+        """The rows are put in order once, unless a lag or the number of slots can change it."""
         model = task.space.model
         table, valid = task.table.arranged(may_sort=task.plan.mesh is None)
         table = table.replace(places=None)
         return Objective(
-            task, coordinates, table if model.lag is not None else order_table(model, table), valid
+            task,
+            coordinates,
+            table if model.lag is not None or table.most_slots else order_table(model, table),
+            valid,
         )
 
     def free(self, position: Position) -> Free:

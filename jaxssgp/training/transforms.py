@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import fields
+from .. import fields, precision
 from ..models import parameters
-from ..models.base import Model
+from ..models.base import Model, ready
 
 Free = dict[str, Float[Array, "..."]]
 
@@ -156,7 +156,7 @@ class Rebuild(fields.Module):
         Returns:
             A model like the original, with these values on their natural scale.
         """
-        return self._space.model_at(free)
+        return _rebuilt(self._space, free, next(iter(jax.tree.leaves(free)), None))
 
     def log_jacobian(self, free: Free) -> Float[Array, ""]:
         """The term to add to a log prior that is stated on the natural scale.
@@ -167,8 +167,20 @@ class Rebuild(fields.Module):
         Returns:
             log |d natural / d free|, a scalar.
         """
-        slopes = (slope.sum() for _, slope in self._space.natural(free).values())
-        return sum(slopes, jnp.asarray(0.0))
+        return _log_jacobian(self._space, free, next(iter(jax.tree.leaves(free)), None))
+
+
+@precision.follows("first")
+def _rebuilt(space: Space, free: Free, first: Any) -> Any:
+    """The parameters that are not free stay as they were given."""
+    natural = precision.current(space).natural(free)
+    return space.model_with({name: value for name, (value, _) in natural.items()})
+
+
+@precision.follows("first")
+def _log_jacobian(space: Space, free: Free, first: Any) -> Float[Array, ""]:
+    slopes = (slope.sum() for _, slope in precision.current(space).natural(free).values())
+    return sum(slopes, jnp.asarray(0.0))
 
 
 @functools.cache
@@ -272,6 +284,7 @@ def _is_extreme(value: Any) -> Any:
     return (value == 0) | (value == np.inf)
 
 
+@precision.in_float64
 def unconstrain(
     model: Model, *, fixed: Iterable[str] = (), bounds: Mapping[str, Any] | None = None
 ) -> tuple[Free, Rebuild]:
@@ -298,5 +311,5 @@ def unconstrain(
         ()
     """
     check_model(model)
-    space = space_of(fields.with_arrays(model), fixed, bounds).without_held()
+    space = space_of(ready(model), fixed, bounds).without_held()
     return space.free(), Rebuild(space)
