@@ -40,7 +40,9 @@ def test_code_runs_and_checks_its_own_results(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert any("assert " in code for code in code_of(page))
     monkeypatch.setattr(plt, "show", lambda: None)
-    run(page)
+    # As a reader runs it: with JAX's default, unless the page turns float64 on.
+    with jax.enable_x64(any("jax_enable_x64" in code for code in code_of(page))):
+        run(page)
     plt.close("all")
 
 
@@ -96,7 +98,7 @@ def from_tinygp(kernel):
             k.Periodic(1.3, 2),
             1e-8,
         ),
-        (from_tinygp(lambda: tinygp.kernels.ExpSquared(1.3)), k.SquaredExponential(1.3), 3e-3),
+        (from_tinygp(lambda: tinygp.kernels.ExpSquared(1.3)), k.SquaredExponential(1.3), 4e-7),
         (lambda: celerite.RealTerm(a=2, c=4).get_value(LAGS), k.Matern12(1 / 4, 2), 1e-12),
         (
             lambda: celerite.ComplexTerm(a=2, b=0, c=0.5, d=3).get_value(LAGS),
