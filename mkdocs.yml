@@ -43,6 +43,7 @@ nav:
       - kernels.md
       - own-kernel.md
       - inputs.md
+      - many-series.md
       - inside-jax.md
       - counts.md
       - streams.md
@@ -58,6 +59,7 @@ nav:
       - notebooks/8-a-gp-vae.ipynb
       - notebooks/9-changing-noise.ipynb
       - notebooks/10-finding-a-period.ipynb
+      - notebooks/11-many-series.ipynb
   - Reference:
       - interface.md
       - reference.md

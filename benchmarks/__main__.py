@@ -9,6 +9,7 @@ import jax
 
 PARTS = ["first", "jobs", "cold", "speed", "posterior", "inputs", "starts", "forecasts", "online"]
 PARTS += [
+    "many",
     "plans",
     "scaling",
     "parallel",

@@ -3,7 +3,6 @@
 import json
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 
 import jax
@@ -16,9 +15,9 @@ from . import data
 from .timing import heading, in_new_process, peak_memory, row, series, timed
 
 
-def catalogue() -> Iterator[tuple[np.ndarray, ...]]:
+def catalogue(series: int) -> Iterator[tuple[np.ndarray, ...]]:
     rng = np.random.default_rng(0)
-    for count in rng.integers(60, 1901, 1000):
+    for count in rng.integers(60, 1901, series):
         t, yerr = np.cumsum(rng.uniform(0.01, 0.19, count)), rng.uniform(0.1, 0.3, count)
         signal = rng.uniform(0.5, 2) * np.sin(t * rng.uniform(0.5, 2))
         yield (
@@ -58,22 +57,6 @@ def with_celerite2(
     return -found.fun, model(found.x).predict(y, np.sort(new)).mean()
 
 
-def many_series(library: str) -> list[object]:
-    import celerite2  # noqa: F401
-    import scipy.optimize  # noqa: F401
-
-    compilations, everything = [], list(catalogue())
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compilations.extend(
-            [event] * event.endswith("backend_compile_duration")
-        )
-    )
-    job = with_jaxssgp if library == "jaxssgp" else with_celerite2
-    began = time.perf_counter()
-    answers = [job(*one) for one in everything]
-    return [time.perf_counter() - began, len(compilations), np.median(answers, axis=0).tolist()]
-
-
 def hourly_model() -> ssgp.GaussianProcess:
     """48 states, for hourly values with time in days."""
     day = kernels.Periodic(1.0, 0.7, 1.0, harmonics=8) * kernels.Matern12(30.0)
@@ -106,19 +89,6 @@ def first_answer(name: str) -> list[float]:
 
 
 def main() -> None:
-    turns = [
-        [in_new_process(__name__, "many_series", x) for x in ("jaxssgp", "celerite2")] for _ in "12"
-    ]
-    ours, theirs = map(min, zip(*turns, strict=True))
-    np.testing.assert_allclose(ours[2], theirs[2], rtol=1e-3)
-    heading(
-        "1,000 series, each fitted and predicted",
-        "jaxssgp, s",
-        "compilations",
-        "celerite2 with SciPy, s",
-        "ratio",
-    )
-    row(*ours[:2], theirs[0], f"{theirs[0] / ours[0]:.1f}×")
     if found := in_new_process(__name__, "electricity"):
         print("\nThe electricity load, at every row: {:.1f} s and {:.2f} GB.".format(*found))
     heading("The first fit and prediction", "model", "seconds", "with the persistent cache")

@@ -21,6 +21,7 @@ from .models.results import Prediction, State
 from .rowvalues import ByGroup, ByRow
 from .series import Times
 from .storage import load, save
+from .training.each import fit_each
 from .training.fitting import fit
 from .training.transforms import unconstrain
 
@@ -39,6 +40,7 @@ __all__ = [
     "datasets",
     "field",
     "fit",
+    "fit_each",
     "interop",
     "kernels",
     "likelihoods",

@@ -317,7 +317,11 @@ def check(module: eqx.Module, *, row_values: bool = False) -> None:
 
 def check_field(label: str, rule: Rule, value: Any) -> None:
     """`check_value` for a field that may hold a value for each row."""
-    if rule.kind == "constant" and dataclasses.is_dataclass(value):
+    if (
+        rule.kind == "constant"
+        and not jax.tree_util.all_leaves([value])
+        and not isinstance(value, list | Varying)
+    ):
         return None
     if not isinstance(value, Varying):
         return check_value(label, rule, value)

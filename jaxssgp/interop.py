@@ -11,6 +11,7 @@ from .automatic.adapter import StatsForecastModel
 from .models.exact import GaussianProcess
 from .models.structure import structure_of
 from .series import read_inputs, read_times
+from .series.inputs import with_known_series
 from .series.rounding import trusted
 from .series.table import check_errors, read_errors
 
@@ -33,7 +34,7 @@ def numpyro_distribution(
     if not isinstance(gp, GaussianProcess):
         raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
     times = trusted(read_times(t, gp.time_unit))
-    specs = structure_of(fields.with_arrays(gp)).specs
+    specs, _ = with_known_series(structure_of(fields.with_arrays(gp)).specs, inputs)
     # Which rows are observed is not known until `log_prob` is called.
     none = np.zeros(len(times), bool)
     beside = {"t": t, "yerr": yerr}

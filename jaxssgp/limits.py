@@ -8,6 +8,8 @@ MOST_STEPS = 10**7
 MOST_PARTICLES = 10**7
 MOST_COMPONENTS = 10**4
 """Of a forecaster."""
+MOST_VISITS = 256
+"""Distinct times of a shared curve, each of which is a state."""
 MOST_PERIODS = 32
 MOST_NUMBERS_DRAWN = 2**31
 """Draws times rows: 17 GB in float64."""

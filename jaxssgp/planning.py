@@ -30,6 +30,7 @@ class Structure(NamedTuple):
     has_sites: bool
     has_lag: bool
     has_duration: bool
+    has_series: bool
     rows_alike: bool
     """Whether every row has the same H and the same noise variance."""
     trend_dim: int | None
@@ -56,6 +57,8 @@ class Request(NamedTuple):
     """Whether some variance is known to be infinite."""
     program: Hashable
     """Equal for two calls that would share a compiled program."""
+    alone: bool = True
+    """False if the plan will serve other tables too, so that it may not rest on this one's rows."""
 
     @property
     def work(self) -> int:

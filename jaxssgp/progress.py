@@ -19,7 +19,7 @@ def shows_bar(progress: bool | None) -> bool:
 class Bar:
     """A bar over `total` steps, which may be taken in several runs."""
 
-    def __init__(self, total: int, label: str, *, shown: bool) -> None:
+    def __init__(self, total: int, label: str, *, shown: bool, unit: str = "step") -> None:
         self.total = total
         self.done = 0
         self.bar = None
@@ -27,7 +27,7 @@ class Bar:
             # The text bar works in a notebook too, where the graphical one needs widgets.
             from tqdm import tqdm
 
-            self.bar = tqdm(total=total, desc=label, unit="step")
+            self.bar = tqdm(total=total, desc=label, unit=unit)
 
     def __enter__(self) -> Self:
         return self
@@ -36,6 +36,10 @@ class Bar:
         if self.bar is not None:
             self.bar.total = self.bar.n
             self.bar.close()
+
+    def add(self, count: int) -> None:
+        if self.bar is not None:
+            self.bar.update(count)
 
     def run(
         self,

@@ -28,6 +28,13 @@ class _Comparable:
         return hash(type(self.value))
 
 
+class Aside:
+    """Held outside the pytree's leaves, and compared by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
 class Static(eqx.Module):
     """A leaf that is not an array, hidden from JAX's transformations. It acts as its value does."""
 

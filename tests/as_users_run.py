@@ -3,6 +3,7 @@
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxssgp as ssgp
@@ -25,8 +26,12 @@ value, gradient = jax.jit(jax.value_and_grad(lambda gp: gp.log_likelihood(t, y))
 assert_close(value, dense.log_likelihood, tolerance)
 assert_close(*map(jax.tree.leaves, (gradient.kernel, dense.kernel_gradient())), tolerance)
 
-result = ssgp.fit(ssgp.GaussianProcess(k.Matern32(1.1) + k.Constant(1e3), 0.05), t, y, fixed="c*")
+result = ssgp.fit(
+    ssgp.GaussianProcess(k.Matern32(1.1) + k.Constant(1e3), 0.05), t, jnp.asarray(y), fixed="c*"
+)
 dense = Dense(result.model, t, y)
 assert result.converged
 assert_close(result.log_likelihood, dense.log_likelihood, tolerance)
-assert_predicts(result.model.condition(t, y).predict(queries), dense.predict(queries), tolerance)
+assert_predicts(
+    result.model.condition(t, jnp.asarray(y)).predict(queries), dense.predict(queries), tolerance
+)

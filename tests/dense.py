@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from jaxssgp.kernels.squared_exponential import _POLES, _ZEROS
+
 STEP = 1e-30
 
 
@@ -33,6 +35,15 @@ def periodic(k, lag):
 
 def squared_exponential(k, lag):
     """The inverse Fourier transform of the spectrum, by residues."""
+    if k.order is None:
+        poles = np.append(_POLES, _POLES.conj())
+        gaps = (poles[:, None] - poles[None] + np.eye(len(poles))) * -(poles[:, None] + poles[None])
+        residues = np.prod(poles[:, None] ** 2 + _ZEROS[None] ** 2, axis=1) ** 2 / gaps.prod(1)
+        x, total = lag / k.lengthscale, 0
+        for pole, w in zip(poles, residues / residues.sum().real, strict=True):
+            wave = w.real * np.cos(pole.imag * x) - w.imag * np.sin(pole.imag * x)
+            total = total + np.exp(pole.real * x) * wave
+        return k.variance * total
     denominator = np.zeros(2 * k.order + 1)
     denominator[::2] = [1 / (2**n * math.factorial(n)) for n in range(k.order + 1)]
     denominator = np.polynomial.Polynomial(denominator)

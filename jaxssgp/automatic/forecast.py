@@ -16,6 +16,7 @@ from ..models.posterior import Posterior, data_of
 from ..models.results import Prediction, read_probability, values_like
 from ..series.alignment import check_order
 from ..series.padding import to_device
+from ..statics import Aside
 from .history import placed
 from .transforms import PowerTransform, array_module, log_slope
 
@@ -25,13 +26,6 @@ _WEIGHTS /= _WEIGHTS.sum()
 _MOST_DENSE = 512
 _PATHS_FOR_A_TOTAL = 2**15
 _VALUES_FOR_A_TOTAL = 2**22
-
-
-class Aside:
-    """Held outside the pytree's leaves, and compared by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
 
 
 @dataclasses.dataclass

@@ -17,9 +17,10 @@ from ..printing import Text, as_html, as_table
 from ..series import Times, first_row, read_times
 from ..series.dates import on_scale
 from ..series.times import check_same_kind, check_zones
+from ..statics import Aside
 from . import building, counts, regressors, screening, stamps
 from .building import Fitted
-from .forecast import Aside, Forecast, Source
+from .forecast import Forecast, Source
 from .grids import Grid, grid_of, why_uneven
 from .history import History, Options, placed, read_in_float64
 from .terms import Shifts

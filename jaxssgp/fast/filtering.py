@@ -83,7 +83,7 @@ def steps_of(system: System, rows: Rows, pair: Transition | None = None) -> Step
     """Every row's step. Rows with their own H often share a time, and then skip the prediction."""
     A, Q = transitions(system.dynamics, rows.dt, rows.open) if pair is None else pair
     may_skip = system.branches and rows.H is not None and rows.open is None
-    return Step(A, Q, rows.H, system.observations(rows), rows.dt > 0 if may_skip else None)
+    return Step(A, Q, rows.H, system.observations(rows), rows.dt != 0 if may_skip else None)
 
 
 def scan_rows(

@@ -112,6 +112,8 @@ def _why_no_pattern_helps(request: Request, parallel: bool) -> str | None:
         return "it needs the sequential solver"
     if structure.has_lag or structure.has_duration:
         return "the model has a lag or a duration"
+    if structure.has_series or not request.alone:
+        return "there are many series"
     return "the times are traced" if request.table.times.on_device else None
 
 
@@ -171,15 +173,19 @@ def _blocks(request: Request, rows: Path, cpu: bool) -> _Verdict:
     if in_lanes and structure.state_dim <= WIDEST_NARROW_STATE:
         return _Verdict(f"it pays from {WIDEST_NARROW_STATE + 1} states")
     # Rows with their own H skip the prediction where they share a time, and so most of the work.
-    skips = not structure.rows_alike and patterns.shares_times(request.table, request.rows)
+    skips = (
+        request.alone
+        and not structure.rows_alike
+        and patterns.shares_times(request.table, request.rows)
+    )
     by_rows = structure.state_dim**2 * (1 if skips else max(structure.largest_subsystem, 2))
     by_blocks = structure.transition_work + _WORK_OF_BLOCKS
     if not in_lanes and by_rows < by_blocks:
         return _Verdict(f"the work of a row is {by_rows:,}, and it pays from {by_blocks:,}")
     if not structure.gaussian:
         return _Verdict("it gives only the likelihood and the posterior of Gaussian noise")
-    if structure.has_duration:
-        return _Verdict("the model has a duration")
+    if structure.has_duration or structure.has_series:
+        return _Verdict("the model has a duration, or many series")
     if structure.largest_subsystem > _LARGEST_SUBSYSTEM_IN_BLOCKS:
         return _Verdict(f"one term couples more than {_LARGEST_SUBSYSTEM_IN_BLOCKS} states")
     if request.job == "marginals" and (request.traced or structure.mesh is not None):

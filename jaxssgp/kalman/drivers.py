@@ -36,7 +36,7 @@ class Scan:
 
     def chunk_length(self, rows: int, size: int) -> int:
         """The most rows to take at once, of so many, for a state of this size."""
-        return max(2**20 // size**2, 32)
+        return max(min(2**20 // size**2, 4096), 32)
 
     def stores(self, rows: int, size: int) -> bool:
         """Whether to keep every row's matrices for the way back, and not to find them again."""

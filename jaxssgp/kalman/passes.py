@@ -82,7 +82,7 @@ def set_up(series: Series, *, smooths: bool = False, with_floor: bool = False) -
     xp = namespace(series.y)
     transitions, H, dt, noise = frozen((series.transitions, series.H, series.dt, series.noise))
     usual = usual_step(dt)
-    ratio = xp.maximum(dt.sum() / xp.where(usual > 0, usual, 1), 1)
+    ratio = xp.maximum(xp.maximum(dt, 0).sum() / xp.where(usual > 0, usual, 1), 1)
     lags = usual * ratio ** np.linspace(0, 1, _LAGS, dtype=dt.dtype)
     lags = xp.concatenate([lags, xp.stack([0 * usual, dt.max()])])
     open = None if series.open is None else xp.ones((len(lags), series.open.shape[1]), dt.dtype)

@@ -70,9 +70,9 @@ _FOR_EACH_ROW = "dt", "open", "H", "y", "noise", "unpadded"
 
 
 def usual_step(dt: Float[Array, "*n"]) -> Scalar:
-    """The mean of the steps that are not 0."""
+    """The mean of the positive steps. A negative one leads from one series to the next."""
     xp = namespace(dt)
-    return dt.sum() / xp.maximum(xp.sum(dt > 0, dtype=dt.dtype), 1)
+    return xp.maximum(dt, 0).sum() / xp.maximum(xp.sum(dt > 0, dtype=dt.dtype), 1)
 
 
 def geometric_mean(values: PerRow, among: Bool[Array, " n"]) -> Scalar:

@@ -165,13 +165,20 @@ def _marginals(driver: Driver, found: Forward) -> Marginals:
 
 
 @full_precision()
-def with_variances_mended(driver: Driver, series: Series, given: Marginals) -> Marginals:
-    """With any smoothed variance that has cancelled found again, by two filters."""
+def with_variances_mended(
+    driver: Driver, series: Series, given: Marginals, *, splits: bool = True
+) -> Marginals:
+    """With any smoothed variance that has cancelled found again, by two filters.
+
+    `splits` is whether `given` came from a start that was split.
+    """
 
     def again(series: Series) -> PerRow:
-        found = passes.forward(driver, passes.set_up(series, smooths=True))
+        found = passes.forward(driver, passes.set_up(series, smooths=splits))
         variance = two_filter.smoothed(driver, found, lambda x: x.variance)
-        return namespace(variance).maximum(variance, 0) + _marginals(driver, found).spread
+        variance = namespace(variance).maximum(variance, 0)
+        split = len(found.setup.start.entries)
+        return variance + _marginals(driver, found).spread if split else variance
 
     _, variance = given.smoothed()
     return given._replace(mended=two_filter.mended(variance, given.cancelled(), again, series))

@@ -8,6 +8,7 @@ from .oscillators import SHO, Resonator
 from .periodic import Constant, Cosine, Periodic
 from .regression import Groups, Regression
 from .sde import SDE
+from .shared import Shared
 from .spatial import Spatial
 from .squared_exponential import SquaredExponential
 from .trends import Linear, Wiener
@@ -32,6 +33,7 @@ __all__ = [
     "Periodic",
     "Regression",
     "Resonator",
+    "Shared",
     "Spatial",
     "SpectralMatern",
     "SquaredExponential",

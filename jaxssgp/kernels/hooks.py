@@ -59,6 +59,8 @@ class KernelHooks(fields.HashedByValue):
     """Whether its state never changes, provided that those of its children do not."""
     _has_coefficients: ClassVar[bool] = False
     """Whether its state holds coefficients, which are often given a vague prior."""
+    _is_shared: ClassVar[bool] = False
+    """Whether a model's series all have the one copy of it."""
     _has_sites: ClassVar[bool] = False
     """Whether it can be observed only at certain places."""
     _transition_work: ClassVar[int | None] = None

@@ -16,6 +16,7 @@ from .. import fields, limits, rowvalues
 from .._linalg.products import matmul
 from ..compiling import Use
 from ..dynamics.dynamics import Dynamics
+from ..dynamics.restarts import RestartingSubsystem
 from ..rowvalues import ByRow, Row
 from ..series import Inputs, Times
 from ..statics import Static
@@ -34,6 +35,22 @@ def dynamics_of(kernel: KernelHooks, dtype: DTypeLike) -> Dynamics:
     check_state_dim(kernel.state_dim)
     stacks = fields.cast(kernel, dtype)._stacks()
     return fields.cast(Dynamics(tuple(stacks), kernel.stationary), dtype)
+
+
+def dynamics_of_series(kernel: KernelHooks, dtype: DTypeLike) -> Dynamics:
+    """For many series in turn: each has its own copy of every term that is not shared."""
+    stacks = []
+    offset = 0
+    for term in kernel._terms():
+        own = [stack.shifted(offset) for stack in dynamics_of(term, dtype).stacks]
+        if not term._is_shared:
+            own = [RestartingSubsystem.stack_of(x, stationary=term.stationary) for x in own]
+            # Only the first series could start flat.
+            own = own if term._flat() is None else fields.nan_unless(own, is_proper(term))
+        stacks += own
+        offset += term.state_dim
+    check_state_dim(offset)
+    return Dynamics(tuple(stacks), kernel.stationary)
 
 
 def has_flat_prior(kernel: KernelHooks) -> bool:

@@ -78,6 +78,7 @@ class Model(fields.HashedByValue):
     time_unit: eqx.AbstractVar[str]
     lag: eqx.AbstractVar[Array | RowValue | None]
     duration: eqx.AbstractVar[Array | Column | None]
+    series: eqx.AbstractVar[str | None]
     _constants: eqx.AbstractVar[frozenset[str]]
     _duration: eqx.AbstractVar[Remembered]
     _reliable: eqx.AbstractVar[Bool[Array, ""] | None]
@@ -120,6 +121,7 @@ class Model(fields.HashedByValue):
         time_unit: str,
         lag: object,
         duration: object,
+        series: str | None,
     ) -> None:
         """Check and convert the arguments that both models take."""
         if not isinstance(kernel, Kernel):
@@ -136,6 +138,9 @@ class Model(fields.HashedByValue):
                 "A mesh takes no lag or duration, since they reorder the rows across its devices. "
                 "Use solvers.Parallel() with no mesh."
             )
+        if series is not None:
+            rowvalues.check_column_name(series, "series")
+        self.series = series
         self.kernel = kernel
         self.solver = solver
         self.time_unit = time_unit

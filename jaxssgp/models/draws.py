@@ -31,6 +31,8 @@ from . import reading
 from .base import Model, read_shape, ready
 from .evaluation import evaluate_model
 from .merging import Query, merged, plans_of, uses_in_query
+from .predictions import between_visits
+from .results import standard_deviation
 from .slots import with_most_slots
 from .stages import both_stages, first_stage
 from .structure import process_column_specs, structure_of, uses_of
@@ -54,6 +56,8 @@ class _Prepared(NamedTuple):
     mean: Float[Array, " m"]
     """NaN if the model is not valid."""
     known: Bool[Array, " m"]
+    root: Float[Array, "m m"] | None = None
+    """Of a covariance to add, which the state does not hold. Its rows may be fewer."""
 
     @property
     def rows(self) -> int:
@@ -108,12 +112,30 @@ def sample_posterior(
     shape: tuple[int, ...],
     *,
     noise: bool,
+    between: Table | None,
 ) -> Array:
-    """`rows` and `length` are those of the data and of the query, without their padding."""
+    """`rows` and `length` are those of the data and of the query, without their padding.
+
+    `between` are the asked rows, if they may lie between the visits of a shared curve.
+    """
     limits.check_draws(math.prod(shape) * length)
     _, (plan,) = plans_of(model, query, "other", rows + length, key)
     prepared = _prepare_posterior(model, with_most_slots(query), plan=plan)
+    if between is not None and length:
+        name = "With a Shared curve, the number of new times to draw at"
+        limits.check_at_most(name, length, limits.LARGEST_COVARIANCE // 4, "Draw at fewer.")
+        open = between_visits(model, between, np.ones(length, bool))
+        prepared = prepared._replace(
+            root=_root_of(open if fields.is_traced(open) else np.asarray(open))
+        )
     return _in_batches(model, query.asked if noise else None, prepared, key, shape, length, plan)
+
+
+def _root_of(covariance: Any) -> Any:
+    """It is a difference, so its least eigenvalues are rounding error of either sign."""
+    xp = namespace(covariance)
+    values, vectors = xp.linalg.eigh(covariance)
+    return vectors * standard_deviation(xp.maximum(values, 0), xp)[None]
 
 
 @both_stages(uses_in_query)
@@ -144,8 +166,8 @@ def _in_batches(
     if plan.on_host:
         # A query has as much padding as the data have rows, and each draw would pay for it.
         rows = lengths.standard_length(length, lengths.FINE)
-        source, *each = jax.tree.map(np.asarray, prepared)
-        prepared = _Prepared(source, *at(each, slice(rows)))
+        source, *each, root = jax.tree.map(np.asarray, prepared)
+        prepared = _Prepared(source, *at(each, slice(rows)), root)
         noisy = noisy and noisy.as_given(rows)
     most = max(_ROWS_AT_ONCE // prepared.rows, 1)
     size = COLUMNS_AT_ONCE if most >= COLUMNS_AT_ONCE else max(min(count, 8), 1)
@@ -155,6 +177,7 @@ def _in_batches(
 
     def batch(first: Any) -> Draws:
         draws = _paths(prepared, key, first, plan=plan, count=size)
+        draws = draws if prepared.root is None else _widened(draws, prepared.root, key, first)
         return draws if noisy is None else _observed(model, noisy, key, first, draws)
 
     firsts = np.arange(0, max(count, 1), size, dtype=np.uint32)
@@ -187,6 +210,14 @@ def _paths(
     paths = dispatch(plan, draw, prepared.source, _keys(key, first, count=count))
     paths = xp.take(paths, prepared.places, axis=0, mode="clip") + prepared.mean[:, None]
     return xp.where(prepared.known[:, None], paths, np.nan).T
+
+
+@compiled(lambda *_: ())
+def _widened(draws: Draws, root: Array, key: PRNGKeyArray, first: Array) -> Draws:
+    keys = _keys(key, first, count=len(draws))
+    keys = jax.vmap(jax.random.fold_in, (0, None))(keys, np.uint32(2**32 - 2))
+    white = jax.vmap(lambda key: jax.random.normal(key, root.shape[:1], draws.dtype))(keys)
+    return draws.at[:, : len(root)].add(jnp.matmul(white, root.T, precision="highest"))
 
 
 @compiled(uses_of)

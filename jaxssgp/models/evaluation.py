@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .. import fields, means, rowvalues
 from ..dynamics.process import EveryH, Process
@@ -49,7 +49,7 @@ def start_of(model: Model, earliest: Times) -> Times | None:
 def order_table(model: Model, table: Table) -> OrderedTable:
     table, valid = table.arranged(may_sort=mesh_of(model.solver) is None)
     seen = table.times
-    earliest = table.times[0]
+    earliest = table.times[0] if table.series is None else table.times.earliest()
     windows = None
     if model.lag is not None or model.duration is not None:
         centres, durations = observation_times(model, table)
@@ -62,6 +62,8 @@ def order_table(model: Model, table: Table) -> OrderedTable:
         earliest = events.earliest
         windows = fields.cast(events.windows, table.y.dtype)
     timeline = Timeline(seen, start_of(model, earliest))
+    if table.series is not None:
+        valid &= (timeline.allows(seen) | ~timeline.timed).all()
     return OrderedTable(table, timeline, windows, valid & timeline.begins_in_time())
 
 
@@ -93,13 +95,19 @@ def process_along(
     H: EveryH | kernels.UnbuiltH | None,
     windows: Windows | None,
     unpadded: Bool[Array, " n"] | None,
+    series: Int[Array, " n"] | None,
     derivative: int = 0,
 ) -> Process:
     kernel = model.kernel
+    if series is None:
+        dynamics, dt = kernels.dynamics_of(kernel, dtype), timeline.steps(dtype)
+    else:
+        dynamics = kernels.dynamics_of_series(kernel, dtype)
+        dt = timeline.steps_between_series(series, dtype, from_the_start=model.start is not None)
     initial = model._observation_model().initial(dtype)
     return Process(
-        dynamics=kernels.dynamics_of(kernel, dtype),
-        dt=timeline.steps(dtype),
+        dynamics=dynamics,
+        dt=dt,
         initial=initial,
         flat=jax.tree.map(jnp.asarray, kernel._flat()) if initial is None else None,
         H=H,
@@ -131,5 +139,5 @@ def evaluate_model(
     # A NaN mean would otherwise pass for a missing row.
     valid &= jnp.all(jnp.isfinite(mean) | missing) if mean.ndim else jnp.isfinite(mean)
     valid &= True if model._reliable is None else model._reliable
-    process = process_along(model, dtype, timeline, H, windows, table.unpadded)
+    process = process_along(model, dtype, timeline, H, windows, table.unpadded, table.series)
     return ModelAtRows(table, timeline, process, mean, known, valid & fields.all_allowed(model))

@@ -21,6 +21,7 @@ from ..series import Table, Times, alignment, first_row, padding, read_times
 from ..solvers.choices import Choice
 from ..solvers.dispatch import Plan, dispatch
 from ..solvers.plain import PlainSolver
+from . import many
 from .base import Model, Remembered
 from .draws import sample_prior
 from .explanation import Explanation, explanation_of
@@ -54,6 +55,8 @@ class GaussianProcess(Model):
         lag: a row value. The row sees f at t − lag.
         duration: a scalar or a column's name. The row sees the average of f from t − duration/2
             to t + duration/2.
+        series: the name of a column of labels. Rows with different labels are independent draws,
+            but for any `kernels.Shared` term.
 
     Examples:
         >>> gp = ssgp.GaussianProcess(kernels.Matern12(1.0), noise_variance=0.1)
@@ -70,6 +73,7 @@ class GaussianProcess(Model):
     time_unit: str = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     lag: Array | RowValue | None = fields.field("real", converter=fields.unchanged)
     duration: Array | Column | None = fields.field("constant", converter=fields.unchanged)
+    series: str | None = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _constants: frozenset[str] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _duration: Remembered = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _reliable: Array | None  # pyright: ignore[reportGeneralTypeIssues]
@@ -86,8 +90,9 @@ class GaussianProcess(Model):
         time_unit: str = "D",
         lag: Any = None,
         duration: Any = None,
+        series: str | None = None,
     ) -> None:
-        self._set_options(kernel, mean, solver, start, time_unit, lag, duration)
+        self._set_options(kernel, mean, solver, start, time_unit, lag, duration, series)
         self.noise_variance = rowvalues.as_row_value(noise_variance)
         self.initial_state = _read_state(initial_state, kernel)
 
@@ -98,6 +103,8 @@ class GaussianProcess(Model):
                 "Pass each point's standard deviation as yerr, or build each model inside vmap."
             )
         fields.check_field("noise_variance", fields.Rule("positive", ndim=0), self.noise_variance)
+        if self.series is not None:
+            many.check_model(self)
 
     @precision.follows("y")
     @code_unchanged()
@@ -156,6 +163,8 @@ class GaussianProcess(Model):
         data = self._read(t, y, yerr, inputs, "other")
         _, (plan,) = data.plans("other")
         found = padding.trimmed(_filter(data.model, data.table, plan=plan), data.length)
+        if many.shared_terms(self):
+            found = fields.altered(found, states=None)
         for prediction in found.filtered, found.predicted:
             alignment.attach(prediction.mean, data.labels)
         return found

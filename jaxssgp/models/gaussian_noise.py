@@ -88,7 +88,7 @@ class GaussianNoise(ObservationModel[Any]):
         model = self.model
         noise = model.noise_variance
         exact = eqx.is_array(noise) and not fields.is_traced(noise) and not np.asarray(noise).any()
-        instants = model.lag is None and model.duration is None
+        instants = model.lag is None and model.duration is None and model.series is None
         alike = exact and not isinstance(model.mean, RowValue) and not reads_rows(model.kernel)
         if instants and alike and table.on_host:
             _check_agreement(table)

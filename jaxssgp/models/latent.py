@@ -17,6 +17,7 @@ from ..series import Times
 from ..solvers.choices import Choice
 from ..statics import float_paths
 from ..warning import warn
+from . import many
 from .base import Model, Remembered
 from .draws import sample_prior
 from .explanation import Explanation, explanation_of
@@ -40,6 +41,7 @@ class LatentGaussianProcess(Model):
         time_unit: as for `GaussianProcess`.
         lag: as for `GaussianProcess`.
         duration: as for `GaussianProcess`.
+        series: as for `GaussianProcess`.
 
     Examples:
         >>> model = ssgp.LatentGaussianProcess(kernels.Matern12(5.0), ssgp.likelihoods.Poisson())
@@ -56,6 +58,7 @@ class LatentGaussianProcess(Model):
     time_unit: str = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     lag: Array | RowValue | None = fields.field("real", converter=fields.unchanged)
     duration: Array | Column | None = fields.field("constant", converter=fields.unchanged)
+    series: str | None = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _constants: frozenset[str] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _duration: Remembered = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     _reliable: Array | None  # pyright: ignore[reportGeneralTypeIssues]
@@ -72,15 +75,18 @@ class LatentGaussianProcess(Model):
         time_unit: str = "D",
         lag: Any = None,
         duration: Any = None,
+        series: str | None = None,
     ) -> None:
         if method is not None and not isinstance(method, Approximation):
             raise TypeError(
                 f"method must be approximations.Laplace(), Variational() or None, got {method!r}."
             )
-        self._set_options(kernel, mean, solver, start, time_unit, lag, duration)
+        self._set_options(kernel, mean, solver, start, time_unit, lag, duration, series)
         self.likelihood = rowwise.read_likelihood(likelihood)
         self._constants |= float_paths(self.likelihood, "likelihood")
         self.method = method or (Variational() if rowwise.has_kink(self.likelihood) else Laplace())
+        if series is not None:
+            many.check_model(self)
 
     @precision.follows("y")
     @code_unchanged()

@@ -22,7 +22,7 @@ from ..series.rounding import too_small_to_square
 from ..series.table import in_time_order, inverse_of, never_empty
 from ..series.windows import Events, events_of, interleaved, margin
 from ..solvers.dispatch import Plan
-from . import reading
+from . import many, reading
 from .base import Model
 from .conditioned import Conditioned, uses_given
 from .evaluation import mean_at, observation_times, observations_at, process_along
@@ -100,14 +100,15 @@ def query_of(
             reading.standard_length(model, max(len(asked), size), lengths.COARSE)
         )
         if model.lag is None and model.duration is None and not table.times.on_device:
-            order = table.times.map(np.asarray).followed_by(asked.times).ordering()
+            series = joined(jax.device_get(table.series), asked.series)
+            order = table.times.map(np.asarray).followed_by(asked.times).ordering(series)
     return Query(given, asked, question, np.zeros((size, 0), bool), order)
 
 
 def forecast_of(model: Model, given: Conditioned, asked: Table, question: Question) -> Query | None:
     """A query from the last state, if the rows come after the data and that state will do."""
     structure = structure_of(model)
-    if structure.has_lag or structure.has_duration or structure.has_sites:
+    if structure.has_lag or structure.has_duration or structure.has_sites or structure.has_series:
         return None
     on_device = any(map(stays_on_device, jax.tree.leaves(given)))
     if on_device or not reading.can_pad(asked, (model, given)):
@@ -157,12 +158,20 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
     opens = centres if durations is None else centres.shifted(durations * (margin() - 0.5))
     timeline = given.timeline.anchored_at(opens.earliest())
     allowed = timeline.allows(opens)
+    if many.has_own_starts(model):
+        allowed &= ~opens.precedes(many.first_times(data, asked.series))
     rows, timed = rows_of(asked)
-    H, known = observations_at(model, dtype, rows, allowed, question.terms, question.derivative)
+    H, known = observations_at(
+        many.between_visits(model), dtype, rows, allowed, question.terms, question.derivative
+    )
     y, noise = given.marginals.y[index], given.marginals.noise[index]
     if H is not None:
         data_H, _ = kernels.observations(model.kernel, dtype, rows_of(data)[0], ~jnp.isnan(y))
         H = joined(data_H, H)
+    series = joined(data.series, asked.series)
+    if order is None and series is not None:
+        centres = centres.map(lambda x: jnp.where(allowed, x, jnp.nan))
+        order = data.times.followed_by(centres).map(jnp.asarray).ordering(series)
     if order is not None:
         times = data.times.followed_by(centres)[order]
         events = Events(times, order, inverse_of(order), times[0])
@@ -178,7 +187,9 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
     timeline = timeline._replace(times=events.times)
     windows = fields.cast(events.windows, dtype)
     H = at(H, events.source)
-    process = process_along(model, dtype, timeline, H, windows, unpadded, question.derivative)
+    process = process_along(
+        model, dtype, timeline, H, windows, unpadded, at(series, events.source), question.derivative
+    )
     if first is not None:
         initial = process.dynamics.to_textbook(*first)
         process = dataclasses.replace(process, initial=initial, flat=None)
@@ -201,7 +212,7 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
 def _added(
     model: Model, asked: Table, known: Bool[Array, " m"], question: Question, dtype: np.dtype
 ) -> tuple[Array, Array]:
-    """The model's mean and noise variance, where the question wants them, and otherwise 0."""
+    """The model's mean, and the variance that the state does not hold, where they are wanted."""
     rows, _ = rows_of(asked)
     mean = noise = jnp.zeros(len(asked), dtype)
     if question.mean is not None:
@@ -210,4 +221,8 @@ def _added(
     if question.noise is not None:
         wanted = known & question.noise
         noise = jnp.where(wanted, model._observation_model().noise_at(rows, wanted, dtype), 0)
+    for index, term in enumerate(model.kernel._terms()):
+        if any(term is shared for shared in many.shared_terms(model)):
+            wanted = known if question.terms is None else known & question.terms[index]
+            noise += many.unexplained_variance(term, rows, wanted, question.derivative, dtype)
     return mean, noise

@@ -11,13 +11,13 @@ from .. import fields, limits, precision
 from ..compiling import CodeVersion, code_unchanged
 from ..kernels.reading import check_derivative, coefficient_rows, find_term, refuse_flat_prior
 from ..printing import as_table
-from ..series import ColumnSpec, Table, alignment, padding
+from ..series import ColumnSpec, Table, alignment, membership, padding
 from ..series.dates import Zone, on_scale
-from ..series.inputs import columns_named
-from ..series.rounding import trusted
+from ..series.inputs import columns_named, knowing
+from ..series.rounding import not_before, trusted
 from ..series.times import check_same_kind, check_zones
 from ..solvers.dispatch import first_accurate
-from . import conditioned, draws, predictions, reading
+from . import conditioned, draws, many, predictions, reading
 from .base import Model, read_shape, shown
 from .conditioned import Conditioned
 from .merging import Question, query_of
@@ -31,6 +31,7 @@ class _HostInfo(NamedTuple):
     length: int
     zone: Zone | None
     units: tuple[tuple[str, str], ...]
+    series: membership.Names
     code: CodeVersion
 
 
@@ -178,7 +179,8 @@ class Posterior(fields.Module):
         question = self._question(None, 0, False, asked)
         query = query_of(model, self._given, self._info.length, asked, question)
         given = model, query, self._info.length, len(asked), key, read_shape(shape)
-        return draws.sample_posterior(*given, noise=bool(noise))
+        between = asked if t is not None and many.shared_terms(model) else None
+        return draws.sample_posterior(*given, noise=bool(noise), between=between)
 
     @precision.follows_self
     def leave_one_out(self) -> Prediction:
@@ -210,6 +212,12 @@ class Posterior(fields.Module):
         """
         model = self._checked_model()
         names = list(coefficient_rows(model.kernel))
+        own = (term for term in model.kernel._terms() if not term._is_shared)
+        if model.series is not None and any(term._coefficient_names() for term in own):
+            raise ValueError(
+                "Each series has its own coefficients. For ones that all have in common, use "
+                "Shared(Regression); for one series', predict that component with its column at 1."
+            )
         given = model, self._given, self._info.length, self._question(None, 0, False)
         found = predictions.coefficients(*given) if names else {}
         return {name: found[name] for name in names}
@@ -218,6 +226,8 @@ class Posterior(fields.Module):
     @precision.follows_self
     def states(self) -> State:
         """The smoothed states at the data's times, of shapes (n, d) and (n, d, d)."""
+        if many.shared_terms(self._model):
+            raise ValueError("A Shared curve has no state at each row. Use predict(component=).")
         given = self._checked_model(), self._given, self._info.length
         return predictions.states(*given, self._question(None, 0, False))
 
@@ -283,12 +293,15 @@ class Posterior(fields.Module):
             alignment.check({**self._labels(), **columns_named(inputs, specs)})
         t = self._rows().times if t is None else on_scale(t, self._info.zone)
         units = dict(self._info.units)
+        specs = knowing(specs, self._info.series)
         asked = reading.read_asked(model, t, inputs, specs, given.table.y.dtype, units)
         check_same_kind(given.table.times.dated, asked.times, "the data's times")
         check_zones(self._info.zone, asked.times, "the data's times")
         times = trusted(asked.times, beside=given.table.times.value)
-        asked = asked.replace(times=times.without_zone())
+        asked = asked.replace(times=not_before(times, given.timeline.start).without_zone())
         reading.check_start(model, asked, given.timeline.start)
+        if asked.series is not None:
+            many.check_not_before_own_start(model, given.table, asked)
         return asked
 
 
@@ -298,7 +311,7 @@ def posterior_of(data: reading.Data) -> Posterior:
         lambda plan: conditioned.condition(data.model, data.table, plan=plan),
     )
     code = CodeVersion(uses_of(data.model, given.table))
-    info = _HostInfo(data.length, data.zone, tuple(data.units.items()), code)
+    info = _HostInfo(data.length, data.zone, tuple(data.units.items()), data.series, code)
     length = alignment.attach(np.zeros((data.length, 0), bool), data.labels)
     return Posterior(given.log_likelihood, given.converged, data.model, given, length, info)
 
@@ -311,6 +324,12 @@ def data_of(posterior: Posterior) -> tuple[Model, Table, Zone | None]:
 
 def units_in_data(posterior: Posterior) -> dict[str, str]:
     return dict(posterior._info.units)
+
+
+def series_in_data(posterior: Posterior) -> np.ndarray | None:
+    """Each row's label, in the user's order; None unless the model has series."""
+    codes = posterior._rows().series
+    return None if codes is None else membership.labels_of(codes, posterior._info.series)
 
 
 def with_units(posterior: Posterior, units: dict[str, str]) -> Posterior:

@@ -20,7 +20,7 @@ from ..series import Table, Times, padding
 from ..series.windows import disjoint_groups
 from ..solvers.dispatch import Plan, Solver, dispatch, first_accurate, with_variances_mended
 from ..solvers.plain import PlainSolver
-from . import reading
+from . import many, reading
 from .base import Model
 from .conditioned import Conditioned
 from .evaluation import observation_times
@@ -118,6 +118,9 @@ def _covariance(model: Model, query: Query, *, plan: Plan, count: int) -> Array:
         rows = query.asked.map(query.asked.restore).part(slice(count))
         timeline = Timeline(query.given.timeline.times, start)
         matrix = matrix + xp.asarray(_away_from_sites(model, rows, timeline, known))
+    if many.shared_terms(model):
+        rows = query.asked.map(query.asked.restore).part(slice(count))
+        matrix = matrix + xp.asarray(between_visits(model, rows, known))
     usable = known | (False if query.asked.unpadded is None else ~asked.timed)
     valid = valid & ~xp.isnan(xp.asarray(query.given.log_likelihood))
     return fields.nan_unless(matrix, usable[:, None] & usable[None, :] & valid)
@@ -133,6 +136,12 @@ def _away_from_sites(model: Model, asked: Table, timeline: Timeline, known: Arra
     own = at(rows_of(asked)[0], jnp.where(known, jnp.arange(len(known)), first_true(known)))
     prior = model.kernel, dynamics, P, timeline.start, (own, seen), (own, seen)
     return prior_covariance(*prior) - prior_covariance(*prior, paired=False)
+
+
+@compiled(uses_of)
+def between_visits(model: Model, asked: Table, known: Array) -> Array:
+    """The covariance of what the visits leave open of the shared curves."""
+    return many.unexplained_covariance(model, rows_of(asked)[0], known, asked.y.dtype)
 
 
 def _of_the_data(model: Model, given: Conditioned, length: int, question: Question) -> PyTree:

@@ -20,6 +20,7 @@ from ..series import (
     Times,
     alignment,
     lengths,
+    membership,
     padding,
     read_inputs,
     read_queries,
@@ -27,15 +28,16 @@ from ..series import (
 )
 from ..series.columns import stays_on_device
 from ..series.dates import Zone
-from ..series.inputs import units_of
+from ..series.inputs import units_of, with_known_series
 from ..series.padding import Device
-from ..series.rounding import trusted
+from ..series.rounding import not_before, trusted
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
 from ..series.times import check_not_before, check_same_kind, check_zones
 from ..series.units import in_unit
 from ..series.windows import margin, most_open
 from ..solvers import dispatch
 from ..solvers.dispatch import Plan
+from . import many
 from .base import Model, ready
 from .reliability import vetted
 from .structure import float_type_of, structure_of
@@ -59,6 +61,7 @@ class Data(NamedTuple):
     labels: Mapping[str, Any] = MappingProxyType({})
     """Of the rows, for `alignment`."""
     units: Mapping[str, str] = MappingProxyType({})
+    series: membership.Names = None
 
     def plans(
         self, job: Job, passes: float = 1, others: PyTree = None
@@ -119,16 +122,15 @@ def read_data(
     dtype = dtype or float_type_of(model, y)
     units = units_of(y, inputs, structure.specs)
     unit = model.time_unit
-    table = read_table(
-        t, y, yerr, inputs, structure.specs, time_unit=unit, dtype=dtype, units=units
-    )
+    specs, series = with_known_series(structure.specs, inputs)
+    table = read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=dtype, units=units)
     labels = alignment.labels_in(t=t, y=y)
     model._observation_model().check_labels(labels)
     model, table = model._observation_model().take(table)
     if structure.has_sites and isinstance(table.y, np.ndarray):
         check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
     data = _ready(model, structure, table, job, padding.device_of(y, t, yerr), None)
-    return data._replace(labels=labels, units=units)
+    return data._replace(labels=labels, units=units, series=series)
 
 
 def read_rows(
@@ -142,7 +144,7 @@ def read_rows(
     others: PyTree = None,
 ) -> Data:
     """Rows with no y, for draws from the prior. `others` are the call's other arrays."""
-    specs = list(specs)
+    specs, _ = with_known_series(specs, inputs)
     units = units_of(yerr, inputs, specs)
     table = read_asked(model, t, inputs, specs, float_type_of(model, t), units, yerr)
     table = table.replace(times=trusted(table.times))
@@ -167,10 +169,14 @@ def _ready(
     length = len(table)
     if structure.has_start and model.start is not None:
         check_zones(model.start.zone, table.times, "the model's start")
+        table = table.replace(times=not_before(table.times, model.start))
     table = table.replace(times=table.times.without_zone())
     check_start(model, table, model.start if structure.has_start else None)
     table = with_slots(model, table)
     table = never_empty(in_time_order(table, may_sort=structure.mesh is None))
+    if many.shared_terms(model):
+        model = many.with_visits(model, table)
+        structure = structure_of(model)
     traced = fields.gives_traced(model, table, others)
     if can_pad(table, (model, others) if traced else None):
         skips = structure.gaussian and not structure.parallel and not (traced and job == "other")

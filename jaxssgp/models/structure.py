@@ -65,6 +65,7 @@ def _describe(model: Model) -> Structure:
         has_sites=kernels.has_sites(kernel),
         has_lag=model.lag is not None,
         has_duration=model.duration is not None,
+        has_series=model.series is not None,
         rows_alike=same_H and not isinstance(noise, rowvalues.RowValue),
         trend_dim=None if starts_elsewhere else trend_dim,
         separable_columns=(*kernel_columns, *observation_model.column_specs())
@@ -76,11 +77,17 @@ def _describe(model: Model) -> Structure:
 def process_column_specs(model: Model, term: int | None = None) -> list[ColumnSpec]:
     """The columns that the process reads, or one term of it, which leaves out the mean."""
     kernel = model.kernel if term is None else model.kernel._terms()[term]
+    shared = term is not None and kernel._is_shared
     return [
         *column_specs_of(kernel),
         *(rowvalues.column_specs_of(model.mean) if term is None else []),
         *rowvalues.column_specs_of(model.lag, time=True),
         *rowvalues.column_specs_of(model.duration, time=True, role="a duration"),
+        *(
+            [ColumnSpec(model.series, series=True)]
+            if model.series is not None and not shared
+            else []
+        ),
     ]
 
 

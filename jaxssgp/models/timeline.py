@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, DTypeLike, Float
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
+from ..dynamics import restarts
 from ..series import Times
 
 
@@ -13,7 +14,10 @@ def finite_or_zero(values: Array, dtype: DTypeLike) -> Array:
 
 
 class Timeline(NamedTuple):
-    """Ordered times, with any NaN last, and the model's start if it has one."""
+    """Ordered times, with any NaN last, and the model's start if it has one.
+
+    With many series they are ordered within each, and the start is the earliest of all.
+    """
 
     times: Times
     start: Times | None
@@ -27,6 +31,18 @@ class Timeline(NamedTuple):
         dt = finite_or_zero(self.times - self.times.previous(first), dtype)
         # Rounding can put a time just before the start.
         return dt if self.start is None else jnp.where(dt < 0, 0, dt)
+
+    def steps_between_series(
+        self, series: Int[Array, " n"], dtype: DTypeLike, *, from_the_start: bool
+    ) -> Float[Array, " n"]:
+        """The steps, of which each that leads to a series' first row is marked."""
+        within = finite_or_zero(self.times - self.times.previous(self.times[0]), dtype)
+        elapsed = jnp.zeros_like(within)
+        if from_the_start and self.start is not None:
+            elapsed = jnp.maximum(finite_or_zero(self.times - self.start, dtype), 0)
+        begins = jnp.append(False, series[1:] != series[:-1]) & self.timed
+        later = jnp.where(begins, restarts.marked(elapsed), within)
+        return jnp.where(jnp.arange(len(later)) == 0, elapsed, later)
 
     def allows(self, times: Times) -> Bool[Array, "..."]:
         """Whether each time is finite and not before the start."""

@@ -60,6 +60,10 @@ class AdaptiveFilter(NamedTuple):
                 "A stream takes no lag or duration, since it cannot look back or wait for a "
                 "window to close. Use GaussianProcess.condition."
             )
+        if model.series is not None:
+            raise ValueError(
+                "A stream takes no series. Keep one for each, or map them with jax.vmap."
+            )
         if model.initial_state is None:
             refuse_flat_prior(model.kernel, "A stream")
         if learner is not None and not any(x.size for x in learner._free(model).values()):

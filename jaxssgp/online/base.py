@@ -28,7 +28,7 @@ from ..models.results import Prediction, labelled
 from ..models.structure import process_column_specs, uses_of
 from ..printing import as_table
 from ..series import Table, alignment, lengths, padding, read_table
-from ..series.rounding import too_small_to_square, trusted
+from ..series.rounding import not_before, too_small_to_square, trusted
 from ..warning import warn
 from .adaptive_filter import AdaptiveFilter
 from .clock import UNKNOWN_KIND, UTC_KIND, Clock, kind_of
@@ -144,7 +144,8 @@ class Online(fields.Module):
         if not times.rounded or not len(times):
             return table
         ends = self._clock.first.value, times.value[-1]
-        return table.replace(times=trusted(times, beside=namespace(ends).stack(ends)))
+        times = trusted(times, beside=namespace(ends).stack(ends))
+        return table.replace(times=not_before(times, self._clock.last))
 
     def _ready(self, table: Table, scalar: bool) -> Table:
         """The table as the compiled programs take it: with no zone, and padded unless scalar."""

@@ -77,7 +77,7 @@ def _residuals(source: Posterior) -> tuple[np.ndarray, tuple[Times, str]]:
     else:
         others = source.leave_one_out()
         errors = (table.y - np.asarray(others.mean)) / np.asarray(others.std)
-    order = table.times.ordering()
+    order = table.times.ordering(table.series)
     return np.asarray(errors)[order], (table.times[order], model.time_unit)
 
 

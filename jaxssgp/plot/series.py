@@ -7,13 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .. import precision
+from .. import limits, precision
 from ..kernels.reading import names_by_term
 from ..likelihoods import rowwise
 from ..likelihoods.base import BuiltIn, traits_of
-from ..models.base import Model
 from ..models.observed import mean_given
-from ..models.posterior import Posterior, data_of
+from ..models.posterior import Posterior, data_of, series_in_data
 from ..models.structure import process_column_specs
 from ..series import ColumnSpec, Table, Times, read_queries
 from ..series.inputs import column_names
@@ -21,6 +20,7 @@ from ..series.times import split
 from .axes import along, band, expect, legend_above, markers, panels
 
 _GRID_POINTS = 2000
+_MOST_SERIES = 100
 _MOST_PANELS = 8
 _STACKED_HEIGHT = 1.9
 
@@ -49,13 +49,22 @@ def _grid(data: Times, t: Any, time_unit: str) -> Times:
     return jax.device_get(grid.where(grid - first > 0, first))
 
 
-def _views(
-    model: Model, table: Table, t: Any, inputs: Any, specs: list[ColumnSpec]
-) -> Iterator[_View]:
+def _views(posterior: Posterior, t: Any, inputs: Any, specs: list[ColumnSpec]) -> Iterator[_View]:
     """A view for each combination of the labels that `inputs` does not give."""
+    model, table, _ = data_of(posterior)
     given = {name: inputs[name] for name in column_names(inputs)}
     known = dict(table.inputs.vocabularies)
-    codes = table.inputs.codes
+    codes = dict(table.inputs.codes)
+    if model.series is not None and (series := series_in_data(posterior)) is not None:
+        places = {x: i for i, x in enumerate(dict.fromkeys(x for x in series if x is not None))}
+        known[model.series] = tuple(places)
+        codes[model.series] = np.array([places.get(x, -1) for x in series])
+        if model.series not in given and any(spec.series for spec in specs):
+            fix = f"Pick one, with inputs={{{model.series!r}: label}}."
+            limits.check_at_most("The number of series to draw", len(places), _MOST_SERIES, fix)
+        elif model.series in given and np.ndim(given[model.series]) == 0:
+            codes[model.series] = np.where(series == given[model.series], 0, -1)
+            known[model.series] = (given[model.series],)
     shown = np.isfinite(table.times.value)
     for name in known.keys() & given.keys():
         if np.ndim(given[name]) == 0 and given[name] in known[name]:
@@ -80,8 +89,9 @@ def _views(
         if t is None and any(spec.column not in columns for spec in specs):
             yield _View(name, rows, None, None)
         else:
-            # With a lag, a label's curve may begin no sooner than its own rows do.
-            span = table.times if model.lag is None or not rows.any() else table.times[rows]
+            # With a lag or many series, a label's curve may begin no sooner than its own rows do.
+            whole = model.lag is None and model.series is None
+            span = table.times if whole or not rows.any() else table.times[rows]
             yield _View(name, rows, _grid(span, t, model.time_unit), columns)
 
 
@@ -138,7 +148,7 @@ def posterior(
     specs = process_column_specs(model) + noise_specs
     if noise and t is None:
         specs += map(ColumnSpec, rowwise.constant_columns(likelihood))
-    views = list(_views(model, table, t, inputs, specs))
+    views = list(_views(posterior, t, inputs, specs))
     apart = len(views) <= _MOST_PANELS or np.size(ax) > 1
     rows = len(views) if apart else 1
     ax, axes = panels(ax, rows, height=3.5 if rows == 1 else _STACKED_HEIGHT)
@@ -188,7 +198,7 @@ def components(
     for index, names in enumerate(terms):
         panel = axes[index % len(axes)]
         specs = process_column_specs(model, index)
-        for place, view in enumerate(_views(model, table, t, inputs, specs), index):
+        for place, view in enumerate(_views(posterior, t, inputs, specs), index):
             x, order = _curve(table, view, panel, model.time_unit)
             prediction = posterior.predict(view.times, inputs=view.inputs, component=index)
             label = " × ".join(names) + (f": {view.name}" if view.name else "")

@@ -1,6 +1,6 @@
 """The user's input, made valid, ordered and padded. Every entry point comes through here."""
 
-from . import alignment
+from . import alignment, membership
 from .columns import first_row, read_column
 from .inputs import ColumnSpec, Inputs, read_inputs
 from .table import Table, read_table
@@ -14,6 +14,7 @@ __all__ = [
     "alignment",
     "check_time_unit",
     "first_row",
+    "membership",
     "read_column",
     "read_inputs",
     "read_moment",

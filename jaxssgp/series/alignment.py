@@ -21,6 +21,8 @@ class Labelled:
 
 def index_of(column: Any) -> Any:
     """A pandas column's index, or the coordinate of a one-dimensional xarray; otherwise None."""
+    if isinstance(column, np.ndarray):
+        return None
     if hasattr(column, "dims") and hasattr(column, "indexes"):
         return next((column.indexes[d] for d in column.dims[:1] if d in column.indexes), None)
     index = getattr(column, "index", None)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, Real
 
 from .. import limits
 from ..fields import default_float, is_traced
-from . import alignment, dates, rounding
+from . import alignment, dates, membership, rounding
 from .columns import (
     as_written,
     first_row,
@@ -44,6 +44,10 @@ class ColumnSpec(NamedTuple):
     """Whether the numbers are lengths of time, and so may come as timedeltas."""
     limit: bool = False
     """Whether they may be infinite."""
+    series: bool = False
+    """Whether it says which series each row is of."""
+    known: membership.Names = None
+    """If so, the data's labels."""
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +74,8 @@ class Inputs:
 
     def meets(self, spec: ColumnSpec) -> Bool[Array, " n"]:
         """Whether each row has a value that can be used."""
+        if spec.series:
+            return self.numbers[membership.COLUMN] != membership.NO_SERIES
         if spec.labels is not None:
             return self.place(spec.column, spec.labels) >= 0
         values = self.numbers[spec.column]
@@ -172,7 +178,12 @@ def read_inputs(
         value = raw[spec.column]
         name = f"The column {spec.column!r}"
         store = result.numbers if spec.labels is None else result.codes
-        if spec.column not in store:
+        key = membership.COLUMN if spec.series else spec.column
+        if spec.series:
+            store[key] = _one_a_row(
+                membership.numbered(value, name, spec.known), name, len(required), False
+            )
+        elif spec.column not in store:
             if spec.labels is None:
                 plain = value if spec.time else in_unit(value, (units or {}).get(spec.column), name)
                 column = _numbers(plain, name, spec, time_unit)
@@ -181,9 +192,24 @@ def read_inputs(
             store[spec.column] = _one_a_row(column, name, len(required), spec.vectors)
         elif not spec.vectors:
             store[spec.column] = _one_a_row(store[spec.column], name, len(required), False)
-        if isinstance(store[spec.column], np.ndarray):
+        if isinstance(store[key], np.ndarray):
             _check_usable(result, spec, value, required)
     return result
+
+
+def with_known_series(
+    specs: Iterable[ColumnSpec], inputs: Any
+) -> tuple[list[ColumnSpec], membership.Names]:
+    """The specs for reading a model's data, and the labels of the series in them."""
+    specs = list(specs)
+    given = [] if isinstance(inputs, Inputs) else column_names(inputs)
+    columns = (spec.column for spec in specs if spec.series and spec.column in given)
+    names = next((membership.names_in(inputs[x], f"The column {x!r}") for x in columns), None)
+    return knowing(specs, names), names
+
+
+def knowing(specs: Iterable[ColumnSpec], names: membership.Names) -> list[ColumnSpec]:
+    return [spec._replace(known=names) if spec.series else spec for spec in specs]
 
 
 def columns_named(inputs: Any, specs: Iterable[ColumnSpec]) -> dict[str, Any]:
@@ -195,7 +221,11 @@ def columns_named(inputs: Any, specs: Iterable[ColumnSpec]) -> dict[str, Any]:
 def units_of(y: Any, inputs: Any, specs: Iterable[ColumnSpec]) -> Units:
     """Of y, by the name "", and of the columns of plain numbers that a model reads."""
     names = [] if isinstance(inputs, Inputs) else column_names(inputs)
-    read = (x.column for x in specs if x.labels is None and not x.time and x.column in names)
+    read = (
+        x.column
+        for x in specs
+        if x.labels is None and not (x.time or x.series) and x.column in names
+    )
     return units_in({"": y} | {name: inputs[name] for name in read})
 
 
@@ -310,6 +340,11 @@ def _check_usable(inputs: Inputs, spec: ColumnSpec, raw: Any, required: np.ndarr
         return
     row = first_row(bad)
     name = f"The column {spec.column!r}"
+    if spec.series:
+        raise ValueError(
+            f"{name} says which series each row is of, but row {row} has no label. Mend or drop "
+            "the row."
+        )
     if spec.labels is not None:
         as_array = np.ma.asarray if np.ma.is_masked(raw) else np.asarray
         entries = as_array(raw, object).reshape(-1)

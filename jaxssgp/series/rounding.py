@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import fields
 from .._linalg.trees import namespace
-from .times import Times
+from .times import Times, alike
 
 Flag = Bool[Array, ""] | np.bool
 _SHORT_STEP = 16
@@ -105,3 +105,15 @@ def check_column(values: np.ndarray, name: str) -> None:
                 "would round much of that away. Subtract a constant from it, give y as a NumPy "
                 "array outside jit, or turn on jax_enable_x64."
             )
+
+
+def not_before(times: Times, start: Times | None) -> Times:
+    """Times from float32, with the start itself in place of any that is only the start, rounded."""
+    if not times.rounded or start is None or times.on_device or start.on_device:
+        return times
+    own, first = alike(times, start.map(np.asarray))
+    at_start = own.value == np.float32(first.value)
+    if not (at_start & own.precedes(first)).any():
+        return times
+    parts = (np.where(at_start, a, b) for a, b in zip(first.parts, own.parts, strict=True))
+    return Times.from_parts(parts, times.dated)

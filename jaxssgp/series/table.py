@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.trees import at
 from .._xla.batching import if_any
 from ..fields import is_traced
-from . import alignment, rounding
+from . import alignment, membership, rounding
 from .columns import first_row, read_column, refuse_wide_form, stays_on_device
 from .inputs import ColumnSpec, Inputs, read_inputs
 from .padding import padded
@@ -54,6 +54,11 @@ class Table:
         return dataclasses.replace(self, **changes)
 
     @property
+    def series(self) -> Int[Array, " n"] | Any:
+        """Which series each row is of; None if there is only one. They come one after another."""
+        return self.inputs.numbers.get(membership.COLUMN)
+
+    @property
     def on_host(self) -> bool:
         return all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(self))
 
@@ -88,6 +93,8 @@ class Table:
             return np.full((len(self), *column.shape[1:]), value, column.dtype)
 
         numbers = {name: blank(x, 0) for name, x in like.numbers.items()} | self.inputs.numbers
+        if self.series is None and membership.COLUMN in numbers:
+            numbers[membership.COLUMN] += membership.NEW_SERIES
         codes = {name: blank(x, -1) for name, x in like.codes.items()} | self.inputs.codes
         return self.replace(inputs=dataclasses.replace(self.inputs, numbers=numbers, codes=codes))
 
@@ -119,19 +126,21 @@ class Table:
             return self, jnp.asarray(True)
         timed = jnp.isfinite(self.times.value)
         usable = jnp.isfinite(self.y) & timed
+        if self.series is not None:
+            usable &= self.series != membership.NO_SERIES
         if self.yerr is not None:
             usable &= jnp.isfinite(self.yerr) & (self.yerr >= 0)
         valid = jnp.all(usable | jnp.isnan(self.y))
         done = self.replace(ordered=True, checked=True)
         if self.ordered:
             return done, valid
-        in_order = self.times.is_ordered() & ~jnp.isneginf(self.times.value[0])
+        in_order = self.times.is_ordered(self.series) & ~jnp.isneginf(self.times.value[0])
         if not may_sort:
             return done, valid & in_order
 
         def sort(table: Table) -> Table:
             times = table.times.map(lambda part: jnp.where(timed, part, jnp.nan))
-            return table.replace(times=times).sorted_by(times.ordering())
+            return table.replace(times=times).sorted_by(times.ordering(table.series))
 
         def keep(table: Table) -> Table:
             unmoved = jnp.arange(len(table), dtype=jnp.int32)
@@ -197,17 +206,17 @@ def read_errors(yerr: Any, length: int) -> Any:
 def in_time_order(table: Table, *, may_sort: bool = True) -> Table:
     """With concrete times in order. Unless it `may_sort`, they must come so."""
     times = table.times
-    if times.on_device:
+    if times.on_device or stays_on_device(table.series):
         if not may_sort and not is_traced(times):
             _require_order(_is_ordered(times))
         return table
     if np.isinf(times.value).any():
         times = times.map(lambda part: np.where(np.isinf(table.times.value), np.nan, part))
         table = table.replace(times=times)
-    if times.is_ordered():
+    if times.is_ordered(table.series):
         return table.replace(ordered=True)
     _require_order(may_sort)
-    return table.sorted_by(times.ordering())
+    return table.sorted_by(times.ordering(table.series))
 
 
 def never_empty(table: Table) -> Table:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int
 from .._linalg.trees import joined
 from .._xla.batching import varying_like
 from .._xla.hints import kept_apart
-from ..fields import default_float, is_traced
+from ..fields import default_float, is_float_array, is_traced
 from ..printing import formatted
 from . import dates
 from .columns import as_written, first_row, one_dimensional, read_column, stays_on_device
@@ -108,7 +108,8 @@ class Times:
         return jax.tree.map(lambda part: part.reshape(*shape), self)
 
     def __repr__(self) -> str:
-        return formatted(self.value if self.on_device else np.asarray(self.to_numpy()))
+        readable = is_float_array(self.value) and not self.on_device
+        return formatted(np.asarray(self.to_numpy()) if readable else self.value)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """Datetimes if they were made from datetimes, and otherwise float64."""
@@ -199,10 +200,14 @@ class Times:
             tuple(lax.pad(part, x, [(1, -1, 0)]) for part, x in pairs), self.dated
         )
 
-    def is_ordered(self) -> Any:
-        """Whether the times ascend, with any NaN at the end."""
+    def is_ordered(self, series: Any = None) -> Any:
+        """Whether the times ascend, with any NaN at the end; or within each of ascending series."""
         later = self.value[1:]
-        return ((self[1:] - self[:-1] >= 0) | (later != later)).all()
+        ascends = self[1:] - self[:-1] >= 0
+        if series is not None:
+            follows = (series[1:] > series[:-1]) & (self.value[:-1] == self.value[:-1])
+            ascends = (ascends & (series[1:] == series[:-1])) | follows
+        return (ascends | (later != later)).all()
 
     def places_on_grid(self) -> Int[np.ndarray, " n"] | None:
         """How many even steps each concrete, ordered time is after the first.
@@ -222,12 +227,15 @@ class Times:
         rounding = min(2 * np.finfo(np.float64).eps * size, 1e-5 * step)
         return places if np.abs(elapsed - step * places).max() <= rounding else None
 
-    def ordering(self) -> Int[Array, " n"]:
-        """The stable permutation that sorts the times, NaN last."""
-        if isinstance(self.value, np.ndarray):
-            return np.lexsort(self.parts[::-1]).astype(np.int32)  # pyright: ignore[reportReturnType]
-        keys = (*map(lax.stop_gradient, self.parts), jnp.arange(len(self), dtype=jnp.int32))
-        return lax.sort(keys, num_keys=len(self.parts), is_stable=True)[-1]
+    def ordering(self, series: Any = None) -> Int[Array, " n"]:
+        """The stable permutation that sorts the times, or each series in turn; NaN last."""
+        keys = self.parts if series is None else (self.value != self.value, series, *self.parts)
+        if all(isinstance(key, np.ndarray) for key in keys):
+            return np.lexsort(keys[::-1]).astype(np.int32)  # pyright: ignore[reportReturnType]
+        rows = jnp.arange(len(self), dtype=jnp.int32)
+        return lax.sort((*map(lax.stop_gradient, keys), rows), num_keys=len(keys), is_stable=True)[
+            -1
+        ]
 
     def earliest(self) -> "Times":
         # Several times may round to the least value, and their differences tell them apart.

@@ -211,7 +211,7 @@ def with_variances_mended(solver: Solver, problem: Problem, found: Marginals) ->
         # It would have given way; or else the plain filter would gather a series that is split.
         return found._replace(mended=fields.nan_unless(found.smoothed()[1], ~found.cancelled()))
     driver = Associative() if solver.path.parallel else Scan()
-    return with_variances_mended(PlainSolver(driver), problem, found)
+    return smoothing.with_variances_mended(driver, series_of(problem), found, splits=False)
 
 
 def reasons_for(request: Request, plan: Plan, passes: float) -> tuple[str, list[str]]:

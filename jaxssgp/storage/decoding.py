@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .. import fields, solvers
+from .._linalg.trees import at
 from ..automatic import stamps
 from ..automatic.grids import grid_of
 from ..automatic.history import History, Options
@@ -27,9 +28,11 @@ from ..online.passive_aggressive import Errors
 from ..online.scaling import Scaling
 from ..online.stream import changed, reopened
 from ..rowvalues import ByGroup, ByRow
-from ..series import Times, padding
+from ..series import Inputs, Table, Times, padding
 from ..series.times import in_current_precision
 from ..statics import dotted, hide_static, reveal_static
+from ..training.catalogue import Catalogue
+from ..training.fits import Fits, Outcome, contents_of
 from ..warning import silenced
 from .archive import damaged
 from .encoding import CLASSES, class_name, whole_model
@@ -63,6 +66,10 @@ class Decoder:
             like = whole_model(like)
         if kind == "Posterior":
             return self._posterior(description, like)
+        if kind == "Fits":
+            return self._fits(
+                description, contents_of(like)[0].model if isinstance(like, Fits) else like
+            )
         if kind == "AutoFit":
             return self._autofit(description)
         if kind in ("Stream", "Forecaster"):
@@ -145,6 +152,26 @@ class Decoder:
             inputs.setdefault(name, np.array([*labels, None], object)[np.asarray(codes)])
         rows = t.with_zone(description.get("zone")), y, *([] if yerr is None else [yerr])
         return with_units(model.condition(*rows, inputs=inputs), description.get("units", {}))
+
+    def _fits(self, description: Any, like: Any) -> Fits:
+        def arrays(name: str) -> Any:
+            part = description[name]
+            return jax.device_get({x: self.decode(part[x]) for x in part})
+
+        model = self.decode(description["model"], like)
+        names = "t", "y", "yerr", "edges", "series", "log_likelihood", "converged"
+        t, y, yerr, edges, series, *summary = jax.device_get(
+            [self.decode(description[x]) for x in names]
+        )
+        labels, values = arrays("labels"), arrays("values")
+        vocabularies = tuple((name, known) for name, (known, _) in labels.items())
+        codes = {name: own for name, (_, own) in labels.items()}
+        table = Table(t, y, yerr, Inputs(arrays("numbers"), codes, vocabularies), ordered=True)
+        zone, units = description["zone"], description["units"]
+        catalogue = Catalogue(model, description["column"], table, series, edges, zone, units, None)
+        rows = enumerate(zip(*summary, description["reasons"], strict=True))
+        outcomes = [Outcome(at(values, index), *row) for index, row in rows]
+        return Fits.of(catalogue, outcomes, description["max_steps"])
 
     def _autofit(self, description: Any) -> AutoFit:
         rows = {name: self._on_host(x) for name, x in description["rows"].items()}

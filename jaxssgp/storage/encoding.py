@@ -19,15 +19,16 @@ from ..likelihoods import rowwise
 from ..models.base import Model
 from ..models.exact import GaussianProcess
 from ..models.latent import LatentGaussianProcess
-from ..models.posterior import Posterior, data_of, units_in_data
+from ..models.posterior import Posterior, data_of, series_in_data, units_in_data
 from ..models.results import State
 from ..online.base import Online, parts_of
 from ..online.forecaster import units_of
 from ..online.passive_aggressive import Errors
 from ..online.stream import gate_of
 from ..rowvalues import ByGroup, ByRow, Column
-from ..series import Times
+from ..series import Table, Times, membership
 from ..statics import dotted, hide_static, reveal_static
+from ..training.fits import Fits, contents_of
 from ..warning import silenced
 from .settings import constants_of, settings_of
 
@@ -112,16 +113,18 @@ class Encoder:
         self.arrays: list[np.ndarray] = []
 
     def encode_root(self, value: Any) -> Any:
-        if not isinstance(value, kernels.Kernel | Model | Posterior | Online | AutoFit):
+        if not isinstance(value, kernels.Kernel | Model | Posterior | Online | AutoFit | Fits):
             raise TypeError(
-                "save takes a kernel, a model, a posterior, a stream, a forecaster or autofit's "
-                f"result, got {type(value).__name__}. From a fit, save result.model."
+                "save takes a kernel, a model, a posterior, a stream, a forecaster, or "
+                f"the result of autofit or fit_each; got {type(value).__name__}. From a fit, save result.model."
             )
         if fields.is_traced(value):
             raise TypeError("save needs concrete values; call it outside jit, vmap and grad.")
         value = precision.current(value)
         if isinstance(value, Posterior):
             return self._posterior(value)
+        if isinstance(value, Fits):
+            return self._fits(value)
         if isinstance(value, AutoFit):
             return self._autofit(value)
         if isinstance(value, Online):
@@ -136,14 +139,41 @@ class Encoder:
         model = whole_model(posterior)
         inputs = table.inputs
         labels = {name: (known, inputs.codes[name]) for name, known in inputs.vocabularies}
+        numbers = dict(inputs.numbers)
+        if (series := series_in_data(posterior)) is not None:
+            del numbers[membership.COLUMN]
+            known = tuple(dict.fromkeys(series.tolist()))
+            places = {label: place for place, label in enumerate(known)}
+            labels[model.series] = known, np.array([places[x] for x in series], np.int32)  # pyright: ignore
         parts = self.each({"model": model, "t": table.times, "y": table.y, "yerr": table.yerr})
-        columns = {"numbers": self.each(inputs.numbers), "labels": self.each(labels)}
+        columns = {"numbers": self.each(numbers), "labels": self.each(labels)}
         return {
             "type": "Posterior",
             **parts,
             **columns,
             "zone": zone,
             "units": units_in_data(posterior),
+        }
+
+    def _fits(self, fits: Fits) -> Any:
+        catalogue, outcomes, max_steps = contents_of(fits)
+        rows: Table = catalogue.table
+        labels = {
+            name: (known, rows.inputs.codes[name]) for name, known in rows.inputs.vocabularies
+        }
+        parts = {"model": catalogue.model, "t": rows.times, "y": rows.y, "yerr": rows.yerr}
+        parts |= {"edges": catalogue.edges, "series": fits.labels}
+        parts |= {"log_likelihood": fits.log_likelihood, "converged": fits.converged}
+        return self.each(parts) | {
+            "type": "Fits",
+            "numbers": self.each(rows.inputs.numbers),
+            "labels": self.each(labels),
+            "values": self.each(fits._values),
+            "reasons": [outcome.reason for outcome in outcomes],
+            "column": catalogue.column,
+            "zone": catalogue.zone,
+            "units": catalogue.units,
+            "max_steps": max_steps,
         }
 
     def _autofit(self, result: AutoFit) -> Any:

@@ -22,7 +22,7 @@ from ..statics import reveal_static
 from . import lbfgs
 from .coordinates import Coordinates, Mask, Position
 from .line_search import Flag, Line, Point, Scalar
-from .objective import Evaluation, Objective, Task, evaluate, given_task, update_of
+from .objective import Evaluation, Objective, Task, evaluate, given_task, searches, update_of
 from .stopping import Stall
 from .transforms import Space
 
@@ -211,9 +211,13 @@ def _after_users_trial(
 ) -> Descent:
     stride = old.line.stride
     state = old.optimizer_state
-    searches = bool(optax.tree.get_all_with_path(state, "num_linesearch_steps"))
     new = _stepped(
-        old, trial, trial.finite | ~old.begun, observations, users_optimizer=True, searches=searches
+        old,
+        trial,
+        trial.finite | ~old.begun,
+        observations,
+        users_optimizer=True,
+        searches=searches(state),
     )
     direction, state = _update(objective.task.space, optimizer, objective, state, new.record.here)
     line = Line.along(direction, jnp.minimum(1.25 * stride, 1))

@@ -112,7 +112,7 @@ def _descended(
     inner = precision.widened(data.model) if data.table.y.dtype == np.float64 else data.model
     space = space_of(fields.altered(inner, _reliable=None), fixed, bounds)
     plan = Plan(data.structure.parallel, data.structure.mesh)
-    task = Task(space, _read_priors(priors, model), data.table, plan)
+    task = Task(space, read_priors(priors, model), data.table, plan)
     code = CodeVersion(task.uses())
     if not space.transforms:
         value = log_likelihood_of(data)
@@ -220,7 +220,7 @@ def _check_optimizer(optimizer: object) -> None:
         )
 
 
-def _read_priors(priors: Mapping[str, Any] | None, model: Model) -> dict[str, Any]:
+def read_priors(priors: Mapping[str, Any] | None, model: Model) -> dict[str, Any]:
     named = {} if priors is None else by_name(priors, model.parameters(), "priors")
     for name, prior in named.items():
         if not callable(getattr(prior, "log_prob", prior)):

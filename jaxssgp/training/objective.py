@@ -57,6 +57,11 @@ def _one_update(optimizer: Any, free: Free) -> PyTree:
     return state, update_of(optimizer, state, free, objective(free), free, objective)
 
 
+def searches(state: PyTree) -> bool:
+    """Whether the optimizer with this state has a line search."""
+    return bool(optax.tree.get_all_with_path(state, "num_linesearch_steps"))
+
+
 def update_of(
     optimizer: Any,
     state: PyTree,
@@ -71,9 +76,9 @@ def update_of(
     taken = inspect.signature(optimizer.update).parameters
     if not any(x.kind == x.VAR_KEYWORD for x in taken.values()):
         extras = {name: x for name, x in extras.items() if name in taken}
-    elif "grad_fn" not in taken:
+    elif searches(state):
         # A line search refuses what it cannot pass on to the objective.
-        del extras["grad_fn"]
+        del extras["grad_fn"], extras["obj_fn"]
     return optimizer.update(gradient, state, free, **extras)
 
 

@@ -37,7 +37,8 @@ class FitResult(fields.Module):
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     history: Float[Array, " max_steps"]
-    _task: Task
+    _task: Task | Any
+    """None for a series of `fit_each` that failed or was loaded, whose reason is `_remark`."""
     _optimum: tuple[Coordinates, Position] | None
     _code: CodeVersion = eqx.field(static=True)
     _remark: str = eqx.field(static=True, default="")
@@ -47,6 +48,8 @@ class FitResult(fields.Module):
         """Why the fit ended, in words. For a batch, each member's reason is on its own line."""
         if fields.is_traced(self.converged):
             return "not known under jit or vmap"
+        if self._task is None:
+            return self._remark
         flags = self.converged, self.steps >= self.history.shape[-1], self.log_likelihood
         members = zip(*(np.ravel(x) for x in flags), strict=True)
         reason = "\n".join(advice.reason_for(*member) for member in members)
@@ -57,6 +60,11 @@ class FitResult(fields.Module):
 
         A parameter that the data do not identify gets infinity, and a warning.
         """
+        if self._task is None:
+            raise ValueError(
+                "This series failed, or was loaded from a file, so it has no optimum to measure. "
+                "Call fit on it, from this model."
+            )
         # A parameter that is held may be in float64 although the fit was not.
         return fields.altered(self, model=None)._errors(list(self.model.parameters()))
 

@@ -73,6 +73,16 @@ def _rounding(centre: Array) -> Array:
     return (8 * np.finfo(centre.dtype).eps * centre) ** 2
 
 
+def _within_series(xp: ModuleType, table: Table, elapsed: Array) -> tuple[Scalar, Scalar]:
+    """The span of the longest series, and the usual step."""
+    steps = elapsed[1:] - elapsed[:-1]
+    moves = (table.series[1:] == table.series[:-1]) & (steps > 0)
+    places = xp.cumsum(table.series[1:] != table.series[:-1])
+    spans = _by_label(xp, xp.where(moves, steps, 0), places, len(elapsed))
+    span = positive_or_one(xp, spans.max()).astype(elapsed.dtype)
+    return span, xp.where(moves.any(), _average(xp, steps, moves), span)
+
+
 def extent_of(xp: ModuleType, model: Model, table: Table) -> Extent:
     """From a table in time order."""
     seen = ~xp.isnan(table.y)
@@ -80,6 +90,8 @@ def extent_of(xp: ModuleType, model: Model, table: Table) -> Extent:
     elapsed = (table.times - table.times[xp.argmax(seen)]).astype(dtype)
     span = positive_or_one(xp, xp.where(seen, elapsed, 0).max())
     spacing = span / xp.maximum(xp.sum(elapsed[1:] > elapsed[:-1]), 1).astype(dtype)
+    if table.series is not None:
+        span, spacing = _within_series(xp, table, elapsed)
     centre = _average(xp, table.y, seen)
     residuals = table.y - centre
     if isinstance(model.mean, ByGroup):

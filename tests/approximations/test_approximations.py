@@ -171,7 +171,7 @@ def test_extreme_counts(dtype, tolerance):
             f = np.linalg.solve(np.linalg.inv(K) + np.diag(np.exp(f)), np.exp(f) * (f - 1) + y)
         penalty = f @ np.linalg.solve(K, f) + np.linalg.slogdet(np.eye(20) + K * np.exp(f))[1]
         expected = stats.poisson(np.exp(f)).logpmf(y).sum() - penalty / 2
-        assert_close(model.log_likelihood(t, y.astype(dtype)), expected, tolerance)
+        assert_close(model.log_likelihood(t, jnp.asarray(y, dtype)), expected, tolerance)
 
 
 def test_reports_no_convergence_and_bad_traced_counts():

@@ -59,7 +59,7 @@ def test_refit_and_refusals(result):
         result.update(SPOILT[120:121] * 0)
     with pytest.raises(TypeError, match="one kind of time"):
         result.update(120.0, 400.0)
-    with pytest.warns(UserWarning, match="2 of the 4 new rows .* count twice"):
+    with pytest.raises(ValueError, match="2 of the 4 new rows .* count twice"):
         result.update(SPOILT[118:122])
     with pytest.raises(ValueError, match="in another order"):
         result.forecast(5).log_prob(SPOILT[120:125][::-1])

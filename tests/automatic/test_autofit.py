@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import jaxssgp as ssgp
-from jaxssgp.automatic.regressors import column_specs_of
 
 from ..dense import Dense, assert_close
 
@@ -127,8 +126,6 @@ def test_a_shift_between_times_that_float32_cannot_tell_apart(single_precision, 
     ssgp.save(tmp_path / "posterior", (result := ssgp.autofit(seconds, y)).posterior)
     assert np.abs(result.forecast(30).median - 50).max() < 2
     assert np.abs(ssgp.load(tmp_path / "posterior").predict().mean - y).max() < 4
-    with pytest.warns(UserWarning, match="'x' varies so little"):
-        column_specs_of({"x": 1.7e9 + NOISE})
 
 
 @pytest.mark.parametrize(

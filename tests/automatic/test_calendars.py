@@ -14,7 +14,7 @@ from jaxssgp.automatic import calendars, stamps
 from jaxssgp.automatic.building import dates_of
 from jaxssgp.automatic.grids import grid_of
 from jaxssgp.automatic.regressors import column_specs_of
-from jaxssgp.automatic.screening import collapse_in, warn_of_integer_dates
+from jaxssgp.automatic.screening import collapse_in, refuse_integer_dates
 from jaxssgp.automatic.seasons import find_seasons
 
 from ..dense import assert_close
@@ -290,30 +290,30 @@ def test_zoned_dates_as_files_give_them_back(frequency):
 
 
 def test_untidy_tables_are_named():
-    with pytest.warns(UserWarning, match="'price' holds numbers as text.* row 7 is '-'"):
+    with pytest.raises(ValueError, match="'price' holds numbers as text.* row 7 is '-'"):
         column_specs_of({"price": [*["1.5", "2.5"] * 3, "1.5", "-", "2.5", "3"]})
     for prices in ["$4.99", "$5"], ["1,299", "980"], ["12%", "7%"], ["-", "2.5"]:
-        with pytest.warns(UserWarning, match="'price' holds numbers as text.* row 0"):
+        with pytest.raises(ValueError, match="'price' holds numbers as text.* row 0"):
             column_specs_of({"price": prices})
     for prices in ["n/a", "n/a", "2.5"], ["USD 1.10", "USD 2.00"], ["1.5 kg", "2.0 kg"]:
-        with pytest.warns(UserWarning, match="'price' holds numbers as text.* row 0"):
+        with pytest.raises(ValueError, match="'price' holds numbers as text.* row 0"):
             column_specs_of({"price": prices})
     hours = pd.date_range("2024-02-01", periods=60, freq="h")
     for pattern in "%Y%m%d%H", "%Y%m%d%H%M%S":
-        with pytest.warns(UserWarning, match=f"look like dates.*'{pattern}'"):
-            warn_of_integer_dates(hours.strftime(pattern).astype(int))
+        with pytest.raises(ValueError, match=f"look like dates.*'{pattern}'"):
+            refuse_integer_dates(hours.strftime(pattern).astype(int))
     for kind, t in {
         "YYYYQ": (10 * MONTHS.year + MONTHS.quarter).unique(),
         "YYYYWW": pd.date_range("2020", periods=60, freq="W").strftime("%G%V").astype(int),
         "YYMMDD": pd.date_range("2024", periods=60).strftime("%y%m%d").astype(int),
     }.items():
-        with pytest.warns(UserWarning, match=f"look like dates.*{kind}"):
-            warn_of_integer_dates(t)
+        with pytest.raises(ValueError, match=f"look like dates.*{kind}"):
+            refuse_integer_dates(t)
     for first in 2_000_010_100, 20_001, 200_001, 240_101:
-        warn_of_integer_dates(first + np.arange(60))
-    with pytest.warns(UserWarning, match="'offer' has 'yes ' in row 2 and 'Yes' in row 0"):
+        refuse_integer_dates(first + np.arange(60))
+    with pytest.raises(ValueError, match="'offer' has 'yes ' in row 2 and 'Yes' in row 0"):
         column_specs_of({"offer": ["Yes", "no", "yes ", "no"]})
-    with pytest.warns(UserWarning, match="20120101, look like dates"):
+    with pytest.raises(ValueError, match="20120101, look like dates"):
         ssgp.autofit(MONTHS.strftime("%Y%m%d").astype(int), noise(110), periods=())
     with pytest.warns(UserWarning, match="several series.*StatsForecastModel"):
         ssgp.autofit(MONTHS[:48].append(MONTHS[36:48]), noise(60), periods=())

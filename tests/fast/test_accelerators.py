@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -103,7 +104,7 @@ def test_float32_at_a_million_rows():
     def answers(solver):
         gp = ssgp.GaussianProcess(kernels.Matern32(3.0), 0.2, solver=solver)
         value, slopes = jax.value_and_grad(lambda gp: gp.log_likelihood(t, y))(gp)
-        prediction = gp.condition(t, y).predict(t[::1000] + 0.004)
+        prediction = gp.condition(t, jnp.asarray(y)).predict(t[::1000] + 0.004)
         return jax.device_get(
             (value, jax.tree.leaves(slopes), prediction.mean, prediction.variance)
         )

@@ -1,6 +1,7 @@
 """Chandrasekhar's recursion gives the ordinary filter's answers, and stands aside where it must."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,7 +90,7 @@ def test_a_vague_trend_in_float32_and_any_units(no_way_back):
     @jax.jit
     @jax.value_and_grad
     def score(noise, unit):
-        return model(noise, unit).log_likelihood(t, (y * unit).astype(np.float32))
+        return model(noise, unit).log_likelihood(t, jnp.asarray(y * unit, np.float32))
 
     dense = Dense(model(0.1, 1.0), t, y)
     for unit in 1.0, 1e-10, 1e10:
@@ -130,7 +131,7 @@ def test_it_is_right_however_small_the_noise(dtype, tolerance, monkeypatch):
     t, rng = 0.1 * np.arange(9000), np.random.default_rng(1)
     for noise in 10.0 ** -np.arange(0, 13 if dtype == np.float64 else 4):
         gp = ssgp.GaussianProcess(k.Matern52(300.0) + k.Cosine(7.0), noise)
-        y = (np.sin(2 * np.pi * t / 7) + noise**0.5 * rng.standard_normal(9000)).astype(dtype)
+        y = jnp.asarray(np.sin(2 * np.pi * t / 7) + noise**0.5 * rng.standard_normal(9000), dtype)
         assert takes_it(gp, t, y)
         with monkeypatch.context() as plainly:
             plainly.setattr(costs, "repays", lambda *_: False)

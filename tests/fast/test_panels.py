@@ -1,6 +1,7 @@
 """A panel's rotation gives the dense answers, and stands aside where it must."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
@@ -71,7 +72,7 @@ def test_hessian_and_vmap_in_both_precisions(however_small, no_way_back):
         curvature(lambda x: model(x).log_likelihood(T, Y, inputs=X)),
         curvature(lambda x: DenseRows(model(x), T, Y, None, X).log_likelihood),
     )
-    single = model(0.7).log_likelihood(T, Y.astype(np.float32), inputs=X)
+    single = model(0.7).log_likelihood(T, jnp.asarray(Y, np.float32), inputs=X)
     assert single.dtype == np.float32
     assert_close(single, DenseRows(model(0.7), T, Y, None, X).log_likelihood, 1e-4)
 

@@ -1,6 +1,7 @@
 """Just before a long gap ends, P − PNP cancels. Every way to ask must keep its digits there."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -40,7 +41,7 @@ def test_variances_in_float32(kernel, solver, transform):
     with jax.enable_x64(False):
         gp = ssgp.GaussianProcess(KERNELS[kernel](), 1e-4, solver=SOLVERS[solver])
         ask = jax.jit(answers) if transform == "jit" else answers
-        for found in ask(gp, Y.astype(np.float32)):
+        for found in ask(gp, jnp.asarray(Y, np.float32)):
             np.testing.assert_allclose(found, expected, 2e-3)
 
 

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -58,8 +59,8 @@ class Exact:
             self.in_log_variance = float(v * (X[SEEN] @ slope @ X[SEEN]))
 
 
-def answers(gp):
-    posterior = gp.condition(T, Y, inputs={"x": X})
+def answers(gp, y=Y):
+    posterior = gp.condition(T, y, inputs={"x": X})
     new = posterior.predict(T[::-1], inputs={"x": X[::-1]})
     return posterior.log_likelihood, posterior.predict(), new, posterior.leave_one_out()
 
@@ -115,7 +116,7 @@ def test_in_a_program_whose_variance_is_traced():
 
 
 def test_in_float32(single_precision):
-    assert_is_exact(answers(model(1e6)), Exact(1e6), 1e-3)
+    assert_is_exact(answers(model(1e6), jnp.asarray(Y)), Exact(1e6), 1e-3)
 
 
 def test_the_nile():

@@ -47,7 +47,7 @@ def test_mistakes(build, error, message):
 
 def test_too_few_harmonics():
     with pytest.warns(UserWarning, match="needs harmonics=9"):
-        k.Periodic(1.0, 0.3)
+        k.Periodic(1.0, 0.3, harmonics=6)
     assert k.Periodic(1.0, 0.3, harmonics=9)(0.0, 0.0) >= 0.99
 
 

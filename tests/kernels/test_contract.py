@@ -1,6 +1,7 @@
 """Every kernel, against its covariance formula and a dense Gaussian process."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -65,6 +66,6 @@ def test_vmap_in_float32(kernel):
         for c in (1.0, 1.1)
     ]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *models)
-    values = jax.jit(jax.vmap(lambda gp: gp.log_likelihood(t, y.astype(np.float32))))(batch)
+    values = jax.jit(jax.vmap(lambda gp: gp.log_likelihood(t, jnp.asarray(y, np.float32))))(batch)
     assert values.dtype == np.float32
     assert_close(values, [Dense(gp, t, y).log_likelihood for gp in models], 1e-4)

@@ -123,11 +123,12 @@ def test_weights_lags_the_latent_model_and_particles():
     assert_close(particles.log_likelihood(jax.random.key(0), latent, T, Y, inputs=inputs), value)
 
 
-def test_traced_times_give_nan_past_two_open_windows():
+def test_traced_times_and_durations():
     gp = model(k.Matern12(1.0))
     score = jax.jit(lambda t, d: gp.log_likelihood(t, Y, inputs={"d": d}))
     assert_close(score(T, D), expected(gp.kernel)[0], 1e-7)
-    assert np.isnan([score(T, D + 2), score(T, -D)]).all()
+    assert_close(score(T, D + 2), gp.log_likelihood(T, Y, inputs={"d": D + 2}))
+    assert np.isnan(score(T, -D))
     wide = ssgp.GaussianProcess(gp.kernel, 0.05, duration=3.0)
     assert_close(
         jax.jit(lambda gp: gp.log_likelihood(T, Y))(wide), gp.log_likelihood(T, Y, inputs={"d": 3})

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,10 +54,10 @@ def test_wide_integers_with_float64_off(single_precision):
         lambda t, a, b: (b > 5) * a**2,
     ):
         gp = ssgp.GaussianProcess(kernels.Matern12(6.0), 0.1, ssgp.ByRow(formula, "a", "b"))
-        assert_close(gp.factor(T, inputs=inputs).mean, formula(T, **inputs), 1e-6)
+        for t in T, jnp.asarray(T):
+            assert_close(gp.factor(t, inputs=inputs).mean, formula(T, **inputs), 1e-6)
     gp = ssgp.GaussianProcess(gp.kernel, 0.1, ssgp.ByGroup("g", {2**32 + 1: 0.0, 1: 5.0}))
-    means = jax.jit(lambda g: gp.factor(T, inputs={"g": g}).mean)(np.ones(60, np.int32))
-    assert (means == 5).all()
+    assert (gp.factor(T, inputs={"g": np.ones(60, np.int32)}).mean == 5).all()
 
 
 def test_a_missing_time_rounds_no_other():
@@ -135,10 +136,12 @@ def test_small_things():
         lambda: ssgp.likelihoods.Gamma(2.0),
     ):
         assert len({build(), build()}) == 1
-    with pytest.warns(UserWarning, match="column 'x'.*flat") as caught:
+    with pytest.raises(ValueError, match="column 'x'.*not known"):
         ssgp.GaussianProcess(kernels.Matern32(6.0), 0.1, "x").condition(
             T, Y, inputs={"x": T}
         ).predict(derivative=1)
+    with pytest.warns(UserWarning, match="harmonics") as caught:
+        kernels.Periodic(1.0, 0.3, harmonics=2)
     assert caught[0].filename == __file__
     with pytest.raises(TypeError, match="fit has no gradient"):
         jax.grad(lambda y: ssgp.fit(GP, T, y).log_likelihood)(Y)

@@ -83,8 +83,8 @@ def test_a_singular_factor_and_padding_with_second_derivatives():
 def test_a_factor_of_low_rank(kernel, t, dtype, tolerance):
     with jax.enable_x64(dtype == np.float64):
         gp = jax.tree.map(lambda x: np.asarray(x, dtype), ssgp.GaussianProcess(kernel, 0.0))
-        factor = gp.factor(t)
-        L = np.asarray(factor.unwhiten(np.eye(60)), float)
+        factor = gp.factor(jnp.asarray(t))
+        L = np.asarray(factor.unwhiten(jnp.eye(60)), float)
         assert float(factor.log_det) < np.log(np.finfo(dtype).eps) / 2 * (60 - kernel.state_dim)
     assert_close(L @ L.T, covariance(kernel, t, t), tolerance)
     assert kernel.state_dim > 2 or L.any(0).sum() == 2
@@ -93,9 +93,9 @@ def test_a_factor_of_low_rank(kernel, t, dtype, tolerance):
 def test_a_float32_factor_keeps_its_noise_beside_a_vague_term(single_precision):
     kernel = k.Constant(1e5) + k.Matern32(10.0)
     matrix = covariance(kernel, T, T) + 0.1 * np.eye(40)
-    factor = ssgp.GaussianProcess(kernel, 0.1).factor(T)
+    factor = ssgp.GaussianProcess(kernel, 0.1).factor(jnp.asarray(T))
     assert_close(factor.log_det, np.linalg.slogdet(matrix)[1], 1e-5)
-    assert_close(factor.solve(B), np.linalg.solve(matrix, B), 1e-4)
+    assert_close(factor.solve(jnp.asarray(B)), np.linalg.solve(matrix, B), 1e-4)
     assert np.isnan(factor.solve(np.ma.masked_greater(B, 1))).all()
 
 

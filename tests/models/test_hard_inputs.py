@@ -92,8 +92,9 @@ def test_a_likelihoods_own_constants_are_not_taken_for_one_a_row():
 def test_float64_values_with_float64_off():
     posterior, (stream, _) = GP.condition(1.7e9 + T, Y), online.Stream(GP).update(1.7e9, 1.0)
     for value in pickle.loads(pickle.dumps((posterior, stream))):
-        with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-            value.predict([1.7e9 + 1])
+        with jax.enable_x64(False):
+            found = value.predict([1.7e9 + 1])
+        assert_close(found.mean, value.predict([1.7e9 + 1]).mean, 1e-12)
 
 
 def test_time_zones():
@@ -101,8 +102,8 @@ def test_time_zones():
     naive = local[-1:].tz_convert(None)
     posterior, (stream, _) = GP.condition(local, Y), online.Stream(GP).update(local, Y)
     for value in posterior, stream:
-        with pytest.warns(UserWarning, match="read as UTC"):
-            assert value.predict(naive).mean == value.predict(local[-1:]).mean
+        with pytest.raises(ValueError, match="local time or UTC"):
+            value.predict(naive)
     for mixed in [local[0], naive[0]], [naive[0], datetime.timedelta(1)]:
         with pytest.raises(TypeError, match="mixes datetimes"):
             GP.log_likelihood(mixed, [0, 1])
@@ -145,7 +146,7 @@ def test_two_vague_terms_are_right(dtype, vague):
     # Each of the three vague states takes half the log of its variance from the likelihood.
     limit = Dense(model(1e6), T, Y).log_likelihood - 1.5 * np.log(vague / 1e6)
     for score in model(vague).log_likelihood, jax.jit(model(vague).log_likelihood):
-        assert_close(score(T, Y.astype(dtype)), limit, 1e-5)
+        assert_close(score(T, jnp.asarray(Y, dtype)), limit, 1e-5)
 
 
 def test_inside_shard_map():

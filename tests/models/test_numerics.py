@@ -1,6 +1,7 @@
 """Inputs on which a textbook Kalman filter loses its accuracy."""
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -84,7 +85,7 @@ def test_little_or_no_noise_interpolates(solver):
 def test_vague_start(solver, dtype, tolerance):
     t, y = np.arange(300.0), np.where(np.arange(300) % 10 == 0, Y, np.nan).astype(dtype)
     gp = ssgp.GaussianProcess(kernels.Wiener(0.01, 1e7, integrations=1), 1.0, solver=solver)
-    states = gp.condition(t, y).states
+    states = gp.condition(t, jnp.asarray(y)).states
 
     with mpmath.workdps(50):
         seen, q = [mpmath.mpf(x) for x in t[::10]], mpmath.mpf(0.01)
@@ -122,7 +123,9 @@ def test_a_million_points_in_float32(solver):
     t, y = benchmark_series(1_000_000)
     expected = ssgp.GaussianProcess(kernels.Matern52(5.0), 0.09).log_likelihood(t, y)
     with jax.enable_x64(False):
-        posterior = ssgp.GaussianProcess(kernels.Matern52(5.0), 0.09, solver=solver).condition(t, y)
+        posterior = ssgp.GaussianProcess(kernels.Matern52(5.0), 0.09, solver=solver).condition(
+            t, jnp.asarray(y)
+        )
         assert posterior.log_likelihood.dtype == np.float32
         assert np.asarray(posterior.predict().variance).min() > 0
     assert float(posterior.log_likelihood) == pytest.approx(float(expected), rel=1e-4)
@@ -134,7 +137,7 @@ def test_a_large_clock_in_float32(single_precision):
         mean = ssgp.means.Linear(0.0, 0.02, origin=clock + 3)
         gp = ssgp.GaussianProcess(kernels.Matern32(1.0), 0.09, mean)
         dense = Dense(ssgp.GaussianProcess(gp.kernel, 0.09), elapsed, Y - 0.02 * (elapsed - 3))
-        posterior, queries = gp.condition(clock + elapsed, Y), elapsed[::30] + 1 / 64
+        posterior, queries = gp.condition(clock + elapsed, jnp.asarray(Y)), elapsed[::30] + 1 / 64
         assert_close(posterior.log_likelihood, dense.log_likelihood, 1e-5)
         mean, variance = dense.predict(queries)
         assert_predicts(

@@ -178,7 +178,7 @@ def test_a_jax_array_keeps_its_type_and_device(flag):
         assert isinstance(leaf, jax.Array)
         assert leaf.dtype == np.float32
     assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(answers))
-    assert result.model.mean == 0.1
+    assert float(result.model.mean) == 0.1
     assert answers[0] == pytest.approx(dense_log_likelihood(K, SIGNAL - 0.1), rel=1e-4)
 
 

@@ -5,6 +5,7 @@ Gaussian process, written from the covariance formula; statsmodels agrees on the
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -77,7 +78,8 @@ def test_weekly_co2():
 
 
 def test_weekly_co2_in_float32(single_precision):
-    assert co2_model().log_likelihood(*ssgp.datasets.co2()) == pytest.approx(-1004.299737, abs=0.02)
+    t, y = ssgp.datasets.co2()
+    assert co2_model().log_likelihood(t, jnp.asarray(y)) == pytest.approx(-1004.299737, abs=0.02)
 
 
 def test_nile():

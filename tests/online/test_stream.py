@@ -1,6 +1,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
@@ -118,7 +119,7 @@ def test_an_outlier_does_no_harm_but_a_jump_gets_through(name):
 
 def test_a_large_clock_in_float32(single_precision):
     gp = ssgp.GaussianProcess(kernels.Matern32(1.5, 0.7), 0.2, 0.1)
-    stream, _ = one_by_one(Stream(gp), 1.7e9 + T, Y)
+    stream, _ = one_by_one(Stream(jax.tree.map(jnp.asarray, gp)), 1.7e9 + T, jnp.asarray(Y))
     assert stream.log_likelihood.dtype == np.float32
     assert_close(stream.log_likelihood, Dense(gp, T, Y).log_likelihood, 1e-5)
 
@@ -184,7 +185,8 @@ def test_a_stream_is_the_same_pytree_after_plain_points():
     for read in readers:
         later = read(stream.update(60, np.nan)[0])
         assert jax.tree.structure(later) == jax.tree.structure(whole)
-        assert jax.tree.map(jax.typeof, later._clock) == jax.tree.map(jax.typeof, whole._clock)
+        ours, theirs = (list(map(jax.typeof, jax.tree.leaves(x))) for x in (later, whole))
+        assert ours == theirs
         assert_close(later.log_likelihood, whole.log_likelihood, 1e-12)
     for point, message in [
         ((3.0, 0.1), "before"),

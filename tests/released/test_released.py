@@ -32,5 +32,10 @@ def test_the_program_of_a_release(release, part):
             assert len(found[name]) == len(values)
         if release == "37fd2b5" and name in RANDOM:
             found[name], values = (np.delete(x, RANDOM[name]) for x in (found[name], values))
+        if name == "passive":
+            # Its variances were too narrow, and with them its log likelihood. The rest stays.
+            count = (len(values) - 2) // 2
+            assert (np.subtract(found[name], values)[count : 2 * count] > -1e-9).all()
+            found[name], values = (np.delete(x, slice(count, -1)) for x in (found[name], values))
         tolerance = 1e-3 if loose else 1e-8
         np.testing.assert_allclose(found[name], values, tolerance, tolerance / 10, err_msg=name)

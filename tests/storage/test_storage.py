@@ -9,6 +9,7 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +18,7 @@ from hypothesis import strategies as st
 
 import jaxssgp as ssgp
 from jaxssgp import approximations, kernels, likelihoods, online, solvers
+from jaxssgp.online.passive_aggressive import Errors
 
 from ..cases import KERNELS, Relaxation, awkward_series, benchmark_series
 from ..dense import Dense, assert_close
@@ -157,11 +159,10 @@ def test_foreign_files(path, manifest, message):
 def test_float_types_across_processes(path):
     ssgp.save(path, GP)
     with jax.enable_x64(False):
-        with pytest.raises(ValueError, match="jax_enable_x64"):
-            ssgp.load(path)
-        stream, _ = online.Stream(ssgp.GaussianProcess(kernels.Matern12(1), 0.1)).update(
-            1.7e9 + 0.1, 1
-        )
+        assert ssgp.load(path).noise_variance == float(GP.noise_variance)
+        single = jax.tree.map(np.float32, ssgp.GaussianProcess(kernels.Matern12(1), 0.1))
+        stream, _ = online.Stream(single).update(1.7e9 + 0.1, jnp.ones(()))
+        assert stream.log_likelihood.dtype == np.float32
         expected = stream.predict(1.7e9 + 0.6).mean
         ssgp.save(path, stream)
     assert_close(ssgp.load(path).predict(1.7e9 + 0.6).mean, expected, 1e-6)
@@ -268,6 +269,9 @@ def test_files_of_version_1():
         if name != "posterior":
             value, _ = value.update(5.0, 0.3)
         prediction = value.predict([6.0])
+        if isinstance(value, online.Stream) and isinstance(value._filter.memory, Errors):
+            # Its variances are now widened by the errors that it has seen since.
+            variance = value._filter.learner._widened(value._filter.memory, variance)
         assert_close([prediction.mean[0], prediction.variance[0]], [mean, variance])
 
 

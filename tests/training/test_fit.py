@@ -228,6 +228,6 @@ def test_a_period_at_the_limit_of_float32_does_not_stall_the_rest():
     y = np.sin(2 * np.pi * t / 1.7) + 0.01 * np.random.default_rng(1).standard_normal(300)
     gp = ssgp.GaussianProcess(kernels.Cosine(1.70001, 0.1), 0.1)
     with jax.enable_x64(False):
-        result = ssgp.fit(jax.tree.map(np.float32, gp), t, y)
+        result = ssgp.fit(jax.tree.map(np.float32, gp), t, jnp.asarray(y))
     assert result.converged
     assert result.model.noise_variance == pytest.approx(1e-4, rel=0.2)
