@@ -40,7 +40,9 @@ def predict(
     def in_one_pass(part: Table) -> Prediction:
         query, rows = _shortest_query(model, given, length, part, question)
         request, plans = plans_of(model, query, "marginals", rows)
-        _, found = first_accurate(request, plans, lambda plan: _predict(model, query, plan=plan))
+        _, found = first_accurate(
+            request, plans, lambda plan: marginals_at(model, query, plan=plan)
+        )
         return padding.trimmed(found, len(part))
 
     if model.duration is None or _starts_at_a_query(given):
@@ -77,7 +79,7 @@ def _smoothed(solver: Solver, problem: Any) -> tuple[Scalar, smoothing.Moments]:
 
 @both_stages(uses_in_query)
 @with_enough_slots
-def _predict(model: Model, query: Query, *, plan: Plan) -> tuple[Scalar, Prediction]:
+def marginals_at(model: Model, query: Query, *, plan: Plan) -> tuple[Scalar, Prediction]:
     problem, (asked, *_, valid) = merged(plan, model, query)
     value, moments = dispatch(plan, _smoothed, problem)
     xp = namespace(value)

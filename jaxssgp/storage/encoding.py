@@ -116,7 +116,8 @@ class Encoder:
         if not isinstance(value, kernels.Kernel | Model | Posterior | Online | AutoFit | Fits):
             raise TypeError(
                 "save takes a kernel, a model, a posterior, a stream, a forecaster, or "
-                f"the result of autofit or fit_each; got {type(value).__name__}. From a fit, save result.model."
+                f"the result of autofit or fit_each; got {type(value).__name__}. From a fit, save "
+                "result.model."
             )
         if fields.is_traced(value):
             raise TypeError("save needs concrete values; call it outside jit, vmap and grad.")

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextvars
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +14,9 @@ from .. import fields, precision
 from ..likelihoods import rowwise
 from ..models.base import Model
 from ..models.latent import LatentGaussianProcess
+from ..models.reading import plans_for
 from ..models.structure import float_type_of, structure_of
+from ..planning import Job
 from ..series import (
     Table,
     alignment,
@@ -26,9 +29,11 @@ from ..series import (
 )
 from ..series.dates import Zone
 from ..series.inputs import units_of, with_known_series
+from ..series.rounding import values_lost
 from ..series.table import read_errors
 from ..series.units import in_unit
-from ..solvers.dispatch import is_cpu
+from ..solvers import dispatch
+from ..solvers.dispatch import Plan, is_cpu
 
 Result = TypeVar("Result")
 _SERIES_IN_A_BATCH = 16
@@ -52,9 +57,22 @@ class Catalogue(NamedTuple):
     def rows_of(self, index: int) -> Table:
         return self.table.part(slice(*self.edges[index : index + 2]))
 
-    def observed(self) -> np.ndarray:
-        """The series that have any value."""
-        return np.flatnonzero(np.logical_or.reduceat(~np.isnan(self.table.y), self.edges[:-1]))
+    def ordinary(self) -> np.ndarray:
+        """The series that a batch can take: with some value, and with none that float32 blurs."""
+        members = np.flatnonzero(np.logical_or.reduceat(~np.isnan(self.table.y), self.edges[:-1]))
+        if self.table.y.dtype == np.float64 or self.model._observation_model().is_linked:
+            return members
+        with np.errstate(all="ignore"):
+            lost = [values_lost(self.rows_of(index).y, np.float32(1e-37)) for index in members]
+        return members[~np.array(lost, bool)]
+
+    def plan_for(self, job: Job, rows: Table) -> Plan:
+        """For a batch of tables like this. It holds no way back, since the host redoes any NaN."""
+        request, _ = plans_for(self.model, rows, job, rows=len(rows))
+        request = request._replace(alone=False)
+        if not is_cpu(self.device, None):
+            return dispatch.plans_for(request._replace(traced=True))[0]
+        return dispatch.plans_for(request, passes=math.inf)[0]
 
     def as_given(self, index: int) -> tuple[Any, ...]:
         """One series' model, t, y, yerr and inputs, as a user would give them."""

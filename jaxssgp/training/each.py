@@ -16,7 +16,7 @@ from ..models.base import Model, ready
 from ..models.reading import plans_for
 from ..progress import Bar, shows_bar
 from ..series import Table
-from ..solvers import costs, dispatch
+from ..solvers import costs
 from ..warning import silenced
 from . import running
 from .catalogue import Catalogue, in_threads, read_catalogue
@@ -79,7 +79,7 @@ def fit_each(
     count = len(catalogue.labels)
     with Bar(count, "fit_each", shown=shows_bar(progress), unit="series") as bar, code_unchanged():
         if space.transforms and _repays_a_program(catalogue):
-            batches = catalogue.batches(catalogue.observed())
+            batches = catalogue.batches(catalogue.ordinary())
             run = functools.partial(_fit_batch, catalogue, task, max_steps)
             for found in in_threads(run, batches):
                 outcomes |= found
@@ -108,9 +108,7 @@ def _fit_batch(
     members, length = batch
     tables = catalogue.stacked(members, length)
     one = at(tables, 0)
-    request, _ = plans_for(catalogue.model, one, "likelihood", rows=length)
-    plans = dispatch.plans_for(request._replace(traced=True, alone=False))
-    task = task._replace(table=one, plan=plans[0])
+    task = task._replace(table=one, plan=catalogue.plan_for("likelihood", one))
     tables = tables if catalogue.device is None else jax.device_put(tables, catalogue.device)
     found = jax.device_get(_fitted(task, tables, max_steps=max_steps))
     outcomes = {}
@@ -125,7 +123,7 @@ def _fitted(task: Task, tables: Table, *, max_steps: int) -> PyTree:
     def one(table: Table) -> running.Solution:
         return running.in_one_program(task._replace(table=table), None, max_steps=max_steps)
 
-    return jax.vmap(one)(tables)
+    return jax.lax.map(one, tables) if task.plan.cpu else jax.vmap(one)(tables)
 
 
 def _fit_one(catalogue: Catalogue, index: int, options: dict[str, Any]) -> Outcome:

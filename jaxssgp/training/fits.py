@@ -13,8 +13,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .. import fields, precision
 from .._linalg.trees import at
 from ..compiling import CodeVersion, compiled
-from ..models import parameters, reading
+from ..kernels.harmonics import chooses_harmonics
+from ..models import conditioned, parameters, predictions, reading
 from ..models.base import Model, with_enough_states
+from ..models.merging import Query, Question
 from ..models.posterior import Posterior
 from ..models.results import Prediction, labelled
 from ..models.structure import process_column_specs, uses_of
@@ -24,6 +26,7 @@ from ..series.dates import on_scale
 from ..series.inputs import ColumnSpec, listed
 from ..series.rounding import trusted
 from ..series.times import check_same_kind, check_zones
+from ..solvers.dispatch import Plan
 from ..statics import Aside
 from .catalogue import Catalogue, in_order, in_threads, stacked
 from .objective import Task
@@ -181,7 +184,7 @@ class Fits(fields.Module):
             own = order[edges[index] : edges[index + 1]]
             moments[:, own] = np.asarray(found)[:, : len(own)]
 
-        if len(wanted) > _MOST_PREDICTED_IN_TURN and catalogue.model.kernel.stationary:
+        if len(wanted) > _MOST_PREDICTED_IN_TURN and not chooses_harmonics(catalogue.model.kernel):
             batches = catalogue.batches(wanted, np.diff(edges)[wanted])
             run = functools.partial(self._predict_batch, asked, edges, noise)
             for (batch, _), found in zip(batches, in_threads(run, batches), strict=True):
@@ -234,9 +237,14 @@ class Fits(fields.Module):
         longest = min(length, 1 << int(np.diff(edges).max() - 1).bit_length())
         queries = stacked(asked, edges[members], edges[members + 1], longest)
         data = catalogue.stacked(members, length)
+        # Only series that were fitted come here, so their rows are known to be valid.
+        data, queries = (x.replace(ordered=True, checked=True) for x in (data, queries))
         given = at(data, 0), values, data, queries
+        plan = catalogue.plan_for("marginals", given[0])
         given = given if catalogue.device is None else jax.device_put(given, catalogue.device)
-        return np.asarray(_predicted_together(catalogue.model, *given, noise=noise))
+        return np.asarray(
+            _predicted_together(catalogue.model, *given, plan=plan, noise=bool(noise))
+        )
 
     def __repr__(self) -> str:
         title = f"Fits of {len(self):,} series, of which {np.sum(self.converged):,} converged"
@@ -257,13 +265,20 @@ def _predicted(model: Any, rows: Any, asked: Table, noise: bool) -> tuple[Array,
 
 @compiled(uses_of)
 def _predicted_together(
-    model: Model, _: Table, values: Free, data: Table, asked: Table, *, noise: bool
+    model: Model, _: Table, values: Free, data: Table, asked: Table, *, plan: Plan, noise: bool
 ) -> Float[Array, "series 2 m"]:
     places = parameters.table_of(model)
 
     def one(member: tuple[Free, Table, Table]) -> Array:
         values, data, asked = member
         own = parameters.replaced(model, {places[name].position: x for name, x in values.items()})
-        return jax.numpy.stack(_predicted(own, _columns(data), asked, noise))
+        given = conditioned.condition(own, data, plan=plan)
+        question = Question(noise=np.True_ if noise else None)
+        query = Query(
+            given, asked.with_blanks_for(data.inputs), question, np.zeros((len(data), 0), bool)
+        )
+        _, found = predictions.marginals_at(own, query, plan=plan)
+        return jax.numpy.stack([found.mean, found.variance])
 
-    return lax.map(one, (values, data, asked))
+    members = values, data, asked
+    return lax.map(one, members) if plan.cpu else jax.vmap(one)(members)
