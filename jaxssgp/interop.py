@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import fields, precision
+from . import precision
 from .automatic.adapter import StatsForecastModel
+from .models.base import ready
 from .models.exact import GaussianProcess
 from .models.structure import structure_of
 from .series import read_inputs, read_times
@@ -34,7 +35,7 @@ def numpyro_distribution(
     if not isinstance(gp, GaussianProcess):
         raise TypeError(f"gp must be a GaussianProcess, got {type(gp).__name__}.")
     times = trusted(read_times(t, gp.time_unit))
-    specs, _ = with_known_series(structure_of(fields.with_arrays(gp)).specs, inputs)
+    specs, _ = with_known_series(structure_of(ready(gp)).specs, inputs)
     # Which rows are observed is not known until `log_prob` is called.
     none = np.zeros(len(times), bool)
     beside = {"t": t, "yerr": yerr}

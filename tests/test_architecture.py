@@ -113,7 +113,8 @@ def test_the_interface_page_gives_every_signature_and_method():
             assert found, name
             listed = set(re.findall(r"(?:^|,)\s*\**(\w+)", found[1]))
             assert listed - {"name"} == set(inspect.signature(value).parameters) - {"name"}, name
-        members = dir(value) if inspect.isclass(value) else []
+        # To a user, `Times` is only a thing to pass. Its methods are the library's arithmetic.
+        members = dir(value) if inspect.isclass(value) and name != "Times" else []
         fields = getattr(value, "__dataclass_fields__", {})
         for member in members:
             if not member.startswith("_") and member not in (*fields, "nu"):

@@ -11,6 +11,8 @@ from . import program_3c71fc8, program_37fd2b5, program_69ba0e3
 PROGRAMS = {"37fd2b5": program_37fd2b5, "3c71fc8": program_3c71fc8, "69ba0e3": program_69ba0e3}
 # Draws for a given key may change between releases. tests/models checks their distribution.
 RANDOM = {"prior draws": slice(None), "draws": slice(None), "lines": slice(3, 6)}
+WIDENED = {"passive": (slice(30, 60), slice(30, 61)), "ahead": ([1], [1])}
+"""`PassiveAggressive`'s variances, which were too narrow; and those with its log likelihood."""
 PARTS = [
     pytest.param(release, part, id=f"{release}-{part.__name__}")
     for release, program in PROGRAMS.items()
@@ -32,10 +34,9 @@ def test_the_program_of_a_release(release, part):
             assert len(found[name]) == len(values)
         if release == "37fd2b5" and name in RANDOM:
             found[name], values = (np.delete(x, RANDOM[name]) for x in (found[name], values))
-        if name == "passive":
-            # Its variances were too narrow, and with them its log likelihood. The rest stays.
-            count = (len(values) - 2) // 2
-            assert (np.subtract(found[name], values)[count : 2 * count] > -1e-9).all()
-            found[name], values = (np.delete(x, slice(count, -1)) for x in (found[name], values))
+        if release == "37fd2b5" and name in WIDENED:
+            variances, changed = WIDENED[name]
+            assert (np.subtract(found[name], values)[variances] > -1e-9).all()
+            found[name], values = (np.delete(x, changed) for x in (found[name], values))
         tolerance = 1e-3 if loose else 1e-8
         np.testing.assert_allclose(found[name], values, tolerance, tolerance / 10, err_msg=name)
