@@ -10,6 +10,7 @@ import jax
 PARTS = ["first", "jobs", "cold", "speed", "posterior", "inputs", "starts", "forecasts", "online"]
 PARTS += [
     "many",
+    "research",
     "plans",
     "scaling",
     "parallel",

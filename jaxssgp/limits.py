@@ -1,6 +1,9 @@
 """The largest jobs that are taken. Each is refused at once, before any memory is set aside."""
 
 LARGEST_COVARIANCE = 20_000
+LARGEST_DENSE_DRAW = 5000
+MOST_PROCESSES = 4
+"""Of one likelihood, whose quadrature grows exponentially with them."""
 DEEPEST_KERNEL = 64
 HIGHEST_DERIVATIVE = 12
 MOST_STEPS = 10**7

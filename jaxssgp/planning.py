@@ -31,6 +31,8 @@ class Structure(NamedTuple):
     has_lag: bool
     has_duration: bool
     has_series: bool
+    has_factors: bool
+    """Whether the kernel is one `Factors` of time alone."""
     rows_alike: bool
     """Whether every row has the same H and the same noise variance."""
     trend_dim: int | None

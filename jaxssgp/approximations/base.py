@@ -109,7 +109,9 @@ def final_sites(method: Approximation, solver: Solver, problem: Problem) -> tupl
     search = _fixed_point if problem.xp is jnp else type(method)._search
     point, converged = search(method, solver, problem)
     sites = method._sites(problem, point)
-    sites = jax.tree.map(lambda a, b: problem.xp.where(converged, a, b), sites, sites.cautious())
+    sites = jax.tree.map(
+        lambda a, b: problem.xp.where(converged, a, b), sites, problem.cautious(sites)
+    )
     return sites, converged
 
 

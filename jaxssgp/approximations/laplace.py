@@ -9,21 +9,29 @@ from jaxtyping import Array, Bool, Int
 
 from .._linalg.trees import looping
 from ..likelihoods.base import peak_of, traits_of
+from ..likelihoods.joint import Joint
 from ..likelihoods.rowwise import log_prob
 from ..solvers.dispatch import Solver
 from .base import Approximation, Moments, Scalar, Surrogate
 from .sites import Fitted, PerRow, Problem, Sites
 
-_slope = jax.grad(log_prob, 2)
-_curvature = jax.grad(_slope, 2)
-_third_derivative = jax.grad(_curvature, 2)
 _SMALLEST_STEP = 2.0**-60
 _STEPS_WITH_NO_CURVATURE = 3
 """Newton's method has nothing to go by on a log density that is straight but for a kink."""
 
 
-def _expansion(likelihood: Any, y: Scalar, f: Scalar) -> tuple[Scalar, Scalar]:
-    return _slope(likelihood, y, f), _curvature(likelihood, y, f)
+def _expansion(likelihood: Any, y: Scalar, f: Array) -> tuple[Array, Array]:
+    """The slope and the curvature; with several processes, along each direction."""
+    slope = jax.grad(log_prob, 2)
+    if not isinstance(likelihood, Joint):
+        return slope(likelihood, y, f), jax.grad(slope, 2)(likelihood, y, f)
+    hessian = jax.jacfwd(slope, 2)(likelihood, y, f[: len(likelihood.names)])
+    return slope(likelihood, y, f), likelihood.along_directions(hessian)
+
+
+def _pull(likelihood: Any, y: Scalar, f: Array, variance: Array) -> Array:
+    """The slope in the mode of −(log determinant)/2."""
+    return jax.grad(lambda f: 0.5 * (variance * _expansion(likelihood, y, f)[1]).sum())(f)
 
 
 def _first_anchor(likelihood: Any, y: Scalar, mean: Scalar) -> Scalar:
@@ -80,7 +88,7 @@ class Laplace(Approximation):
         def step(now: _Newton) -> _Newton:
             sites = self._sites(problem, (now.anchor,))
             exact = now.signed | (sites.precision >= 0).all()
-            precision = xp.where(exact, sites.precision, xp.abs(sites.precision))
+            precision = xp.where(exact, sites.precision, problem.cautious(sites).precision)
             target = problem.fit(solver, sites._replace(precision=precision))
             change = problem.relative_change(target.mean - now.anchor, target)
             converged = target.proper & exact & (change <= problem.tolerance)
@@ -120,7 +128,7 @@ class Laplace(Approximation):
         """
         mode = sites.anchor
         variance = fitted.variance
-        pull = 0.5 * variance * problem.observed.map(_third_derivative, mode)
+        pull = problem.observed.map(_pull, mode, variance)
         pulled = Sites(problem.mean, pull, sites.precision)
         response = problem.fit(solver, pulled)
         y, noise = problem.observations(sites)
@@ -134,7 +142,7 @@ class Laplace(Approximation):
     def _row_term(likelihood: Any, y: Scalar, *terms: Scalar) -> Scalar:
         f, variance, shift = terms
         slope, curvature = _expansion(likelihood, y, f)
-        return log_prob(likelihood, y, f) + shift * slope + 0.5 * variance * curvature
+        return log_prob(likelihood, y, f) + (shift * slope + 0.5 * variance * curvature).sum()
 
     def _solve_tangent(self, feedback: Any, push: Moments) -> Moments:
         # At the mode, a Newton step does not depend on where it starts.

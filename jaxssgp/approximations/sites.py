@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.trees import namespace
+from .._linalg.trees import frozen, namespace
 from ..dynamics import process as gaussian
 from ..kalman.series import Series
 from ..kalman.smoothing import Marginals
@@ -26,10 +26,6 @@ class Sites(NamedTuple):
     anchor: PerRow
     slope: PerRow
     precision: PerRow
-
-    def cautious(self) -> "Sites":
-        """With no negative precision, so that the posterior is proper."""
-        return self._replace(precision=abs(self.precision))
 
     def towards(self, other: "Sites", step: Array) -> "Sites":
         """A step along the line between the two in natural parameters."""
@@ -52,6 +48,10 @@ class Fitted(NamedTuple):
     """log |I + KW|."""
     proper: Bool[Array, ""]
     """Whether it is finite, with a positive definite covariance."""
+
+
+def _made_positive(likelihood: Any, _: Array, precisions: Array) -> Array:
+    return likelihood.made_positive(precisions)
 
 
 class Problem(NamedTuple):
@@ -78,6 +78,12 @@ class Problem(NamedTuple):
         noise = self.xp.where(faint, tiny**-0.6, 1 / self.xp.where(faint, 1, sites.precision))
         y = sites.anchor - self.mean + sites.slope * noise
         return self.xp.where(self.observed.seen, y, self.xp.nan), noise
+
+    def cautious(self, sites: Sites) -> Sites:
+        """With no negative precision in any direction, so that the posterior is proper."""
+        if self.observed.directions is None:
+            return sites._replace(precision=abs(sites.precision))
+        return sites._replace(precision=self.observed.map(_made_positive, frozen(sites.precision)))
 
     def gaussian(self, sites: Sites) -> Any:
         """The process with the sites for observations, in the form that the solver takes."""

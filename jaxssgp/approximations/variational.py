@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.trees import looping
 from ..likelihoods.base import is_built_in
 from ..likelihoods.integrals import expectation, expectation_across
+from ..likelihoods.joint import Joint
 from ..likelihoods.rowwise import log_prob
 from ..solvers.dispatch import Solver
 from .base import Approximation, Moments, Scalar, Surrogate
@@ -25,6 +26,8 @@ _SMALLEST_STEP = 2.0**-30
 
 def _expected(likelihood: Any, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
     """One row's expected log likelihood under a Gaussian."""
+    if isinstance(likelihood, Joint):
+        return likelihood.expected(y, mean, variance)
     std = jnp.sqrt(jnp.maximum(variance, float(jnp.finfo(mean.dtype).tiny) ** 0.75))
     density = functools.partial(log_prob, likelihood, y)
     if is_built_in(likelihood):
@@ -117,9 +120,9 @@ class Variational(Approximation):
         zeros = xp.zeros_like(mode)
         one = xp.ones((), mode.dtype)
         no = xp.asarray(False)
-        sites = laplace._sites(problem, (mode,)).cautious()
+        sites = problem.cautious(laplace._sites(problem, (mode,)))
         # On the straight side of a kink, the slope alone would push the process without bound.
-        straight = (sites.precision == 0) & ~found
+        straight = (sites.precision == 0) & ~found & (problem.observed.directions is None)
         target = problem.observed.map(_observed)
         sites = Sites(
             xp.where(straight, target, sites.anchor),

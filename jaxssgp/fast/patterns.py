@@ -23,6 +23,12 @@ def shares_times(table: Table, rows: int) -> bool:
     )
 
 
+def distinct_times(table: Table) -> int:
+    """Of ordered rows. Each series' times count apart."""
+    moves = table.times[1:] - table.times[:-1] != 0
+    return 1 + int((moves if table.series is None else moves | (np.diff(table.series) != 0)).sum())
+
+
 def has_one_error_bar(table: Table) -> bool:
     if table.yerr is None:
         return True

@@ -10,12 +10,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..planning import Request
+from ..series.lengths import FINE, standard_length
 from . import patterns
 
-Method = Literal["panel", "even grid", "blocks", "rows"]
+Method = Literal["factors", "panel", "even grid", "blocks", "rows"]
 
 # Work is rows × states². Each least work is where one fit about repays the method's compilation.
 _LEAST_WORK_FOR_PANELS = 2**24
+# Under jit the program holds the plain filter too, which takes a second or two to compile.
+_LEAST_WORK_FOR_FACTORS = 2**19
 _NARROWEST_EVEN_GRID = 8
 _LEAST_WORK_FOR_EVEN_GRID = 2**20
 _LEAST_WORK_FOR_GRID_REGRESSORS = 2**25
@@ -52,6 +55,8 @@ class Path:
     """How many gap regressors there is room for, for "even grid"."""
     width: int = 0
     """How many rows each time has, for "panel"."""
+    times: int = 0
+    """How many distinct times there is room for, for "factors"."""
     for_value: "Path | None" = None
     """What runs in its place if no gradient is wanted."""
     seconds_to_compile: float = dataclasses.field(default=0.0, compare=False)
@@ -77,6 +82,7 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
     checked = not request.traced or structure.has_start or structure.has_coefficients
     rows = Path("rows", parallel, structure.mesh, checked)
     found: dict[Method, _Verdict] = {
+        "factors": _factors(request),
         "panel": _panel(request, parallel),
         "even grid": _even_grid(request, parallel),
         "blocks": _blocks(request, rows, cpu),
@@ -95,7 +101,7 @@ def _seconds_to_compile(request: Request, method: Method) -> float:
     structure = request.structure
     # Blocks are matrix products, whose code does not grow with the state.
     for_state = 0.5 if method == "blocks" else min(structure.state_dim / 4, 3)
-    seconds = 1.5 + structure.terms + for_state + 2 * (method in ("panel", "even grid"))
+    seconds = 1.5 + structure.terms + for_state + 2 * (method in ("factors", "panel", "even grid"))
     return seconds * (1 if request.job == "likelihood" else 0.5) * (1 if structure.gaussian else 3)
 
 
@@ -119,6 +125,26 @@ def _why_no_pattern_helps(request: Request, parallel: bool) -> str | None:
 
 def _too_little(request: Request, least: int) -> _Verdict:
     return _Verdict(f"rows × states² is {request.work:,}, and it repays compiling from {least:,}")
+
+
+def _factors(request: Request) -> _Verdict:
+    structure, table = request.structure, request.table
+    if not structure.has_factors:
+        return _Verdict("the kernel is not one Factors of time alone")
+    if request.job != "likelihood" or not structure.gaussian:
+        return _Verdict("it gives only the likelihood of Gaussian noise")
+    if structure.has_lag or structure.has_duration or structure.mesh is not None:
+        return _Verdict("the model has a lag, a duration or a mesh")
+    if not table.ordered or not request.alone:
+        return _Verdict("the times are traced")
+    if request.work < _LEAST_WORK_FOR_FACTORS:
+        return _too_little(request, _LEAST_WORK_FOR_FACTORS)
+    times = patterns.distinct_times(request.data)
+    labels = max(len(spec.labels or ()) for spec in structure.specs)
+    if times * structure.state_dim > request.rows or times * labels > 16 * request.rows:
+        return _Verdict("too few rows share each time")
+    reason = "Each time's rows collapse to one for each factor."
+    return _Verdict(reason, {"times": standard_length(times, FINE)})
 
 
 def _panel(request: Request, parallel: bool) -> _Verdict:

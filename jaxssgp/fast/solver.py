@@ -12,7 +12,7 @@ from .._linalg.trees import at
 from .._xla.platform import Target
 from ..dynamics.process import Problem
 from ..kalman.smoothing import Marginals
-from . import even_grid, likelihood, panels
+from . import even_grid, factors, likelihood, panels
 from .lanes import InLanes
 from .loops import Runner
 from .plan import Path
@@ -42,6 +42,8 @@ class TunedSolver:
         return kind(self.path, Sizes(self.target.cpu, self.target.batch))
 
     def log_likelihood(self, problem: Problem) -> Scalar:
+        if self.path.method == "factors":
+            return factors.log_likelihood(self._runner, problem)
         if self.path.method == "panel":
             return self._checked(panels.log_likelihood(self._runner, problem), problem)
         system, rows = system_of(problem)

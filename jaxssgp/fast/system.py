@@ -83,6 +83,8 @@ class System:
     """Whether a row's step may skip work by a branch. That pays for a state held in arrays."""
     stationary_covariance: Float[Array, "d d"] | None = None
     """What the block filter takes out of the state's covariance; see `block_prior`."""
+    signed: Bool[Array, ""] | None = None
+    """Whether some row's noise is negative, if any can be."""
 
     @staticmethod
     def of(
@@ -130,6 +132,7 @@ class System:
             refine=not steady or coefficients or eps > 1e-10,
             refine_messages=coefficients,
             branches=not dynamics.all_scalars,
+            signed=None if seen.noise is None else (seen.noise < 0).any(),
         )
         return system, rows
 
@@ -164,7 +167,7 @@ class System:
 
     def observations(self, rows: Rows) -> Observation:
         noise = self.noise if rows.noise is None else self.noise + rows.noise
-        return observations(rows.y, noise, self.exact_threshold(rows))
+        return observations(rows.y, noise, self.exact_threshold(rows), self.signed)
 
     def is_sound(self, rows: Rows) -> Bool[Array, ""]:
         """Whether the start is no vaguer than the filter can take.

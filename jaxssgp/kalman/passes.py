@@ -91,7 +91,7 @@ def set_up(series: Series, *, smooths: bool = False, with_floor: bool = False) -
     start = vague.split(series, A, Q[0]) if splits else vague.whole(series)
     typical = A[-1] @ frozen(start.belief.covariance) @ A[-1].T + Q[-1]
     threshold = exact_threshold(H, dt, typical, Q[0], series.stationary)
-    observation = observations(series.y, series.noise, threshold)
+    observation = observations(series.y, series.noise, threshold, (noise < 0).any())
     gained = variance_seen(H, Q[0])
     # With two entries the first update is exact, so the second one's error is not magnified.
     if with_floor and len(typical) > 2:

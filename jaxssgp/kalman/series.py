@@ -87,13 +87,20 @@ def resolution(variance: Float[Array, "*n"], dtype: jnp.dtype) -> Float[Array, "
     return 8 * float(jnp.finfo(dtype).eps) * variance
 
 
-def observations(y: PerRow, noise: PerRow, known_below: PerRow) -> Observation:
-    """Rows for the filter. One with no noise is known already if its variance is `known_below`."""
+def observations(
+    y: PerRow, noise: PerRow, known_below: PerRow, signed: Bool[Array, ""] | None = None
+) -> Observation:
+    """Rows for the filter. One with no noise is known already if its variance is `known_below`.
+
+    `signed` is whether any row's noise is negative, after which a variance may be so too.
+    """
     xp = namespace(y, noise, known_below)
     missing = xp.isnan(y)
     noise = xp.where(missing, 0, noise)
     # A predictive variance below half of a positive noise can only be rounding error.
-    threshold = xp.where(noise == 0, known_below, xp.maximum(0.5 * frozen(noise), 0))
+    least = xp.maximum(0.5 * frozen(noise), 0)
+    least = least if signed is None else xp.where(signed, 0, least)
+    threshold = xp.where(noise == 0, known_below, least)
     return Observation(xp.where(missing, 0, y), noise, xp.where(missing, xp.inf, threshold))
 
 

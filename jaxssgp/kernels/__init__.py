@@ -2,6 +2,7 @@
 
 from .base import Kernel
 from .derived import Derived
+from .factors import Factors
 from .general import CARMA, LinearSDE
 from .matern import Matern, Matern12, Matern32, Matern52, Matern72, SpectralMatern
 from .oscillators import SHO, Resonator
@@ -21,6 +22,7 @@ __all__ = [
     "Constant",
     "Cosine",
     "Derived",
+    "Factors",
     "Groups",
     "Kernel",
     "Linear",

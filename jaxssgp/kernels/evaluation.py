@@ -75,6 +75,7 @@ def prior_covariance(
     second: tuple[Row, Times],
     *,
     paired: bool = True,
+    derivative: int = 0,
 ) -> Float[Array, "n1 n2"]:
     """k(s, t) = H(t)·A(t − s)·P(s)·H(s)ᵀ for s ≤ t, between rows and the times that they see.
 
@@ -84,10 +85,10 @@ def prior_covariance(
     dtype = dynamics.dtype
 
     def observation(row: Row, other: Row, leads: bool) -> Float[Array, " d"]:
-        if not reads_rows(kernel):
+        if not reads_rows(kernel) and not derivative:
             return dynamics.observation()
         row = row._replace(pair=(other.inputs, leads)) if paired else row
-        return textbook_row(kernel, row, dtype) @ dynamics.basis()[0]
+        return textbook_row(kernel, row, dtype, derivative) @ dynamics.basis()[0]
 
     def entry(one: tuple[Row, Times], other: tuple[Row, Times]) -> Array:
         row, a = one

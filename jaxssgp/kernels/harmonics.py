@@ -90,7 +90,7 @@ def _variances(kernel: Any) -> tuple[Scalar, Scalar]:
         return kernel.variance, kernel.variance * jnp.where(share > _NEVER_MATTERS, share, 0)
     parts = [_variances(child) for child in kernel._children()]
     if not parts:
-        own: Any = vars(kernel).get("variance")
+        own: Any = vars(kernel).get("variance", vars(kernel).get("diffusion"))
         return (jnp.sum(fields.finite_part(own)) if eqx.is_array(own) else 1.0), 0.0
     if len(parts) == 2 and len(kernel._factors()) > 1:
         (a, of_a), (b, of_b) = parts
@@ -100,6 +100,10 @@ def _variances(kernel: Any) -> tuple[Scalar, Scalar]:
     factor = weight**2 if eqx.is_array(weight) else factor if eqx.is_array(factor) else 1.0
     factor = jnp.max(factor)
     return factor * sum(x for x, _ in parts), factor * sum(x for _, x in parts)
+
+
+def rough_variance(kernel: KernelHooks) -> Float[Array, ""]:
+    return jnp.asarray(_variances(kernel)[0])
 
 
 def has_enough_harmonics(kernel: KernelHooks, noise: Scalar, rows: Any) -> Bool[Array, ""]:

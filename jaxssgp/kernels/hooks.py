@@ -59,6 +59,8 @@ class KernelHooks(fields.HashedByValue):
     """Whether its state never changes, provided that those of its children do not."""
     _has_coefficients: ClassVar[bool] = False
     """Whether its state holds coefficients, which are often given a vague prior."""
+    _has_factors: ClassVar[bool] = False
+    """Whether its rows see loadings on a few processes."""
     _is_shared: ClassVar[bool] = False
     """Whether a model's series all have the one copy of it."""
     _has_sites: ClassVar[bool] = False
@@ -143,6 +145,13 @@ class KernelHooks(fields.HashedByValue):
     def _observation(self, row: Row) -> Float[Array, " d"]:
         """H at one row, in the coordinates of `sde`."""
         return self.sde().H[0]
+
+    def _is_forced(self) -> bool:
+        """Whether a known input moves the mean of its state."""
+        return False
+
+    def _state_mean(self, row: Row) -> Float[Array, " d"]:
+        return jax.numpy.zeros(self.state_dim)
 
     def _reads_slope(self) -> bool:
         return False

@@ -116,6 +116,39 @@ def separated(kernel: KernelHooks) -> tuple[KernelHooks, KernelHooks] | None:
     return functools.reduce(multiply, of_inputs), functools.reduce(multiply, of_time)
 
 
+def is_forced(kernel: KernelHooks) -> bool:
+    return any(part._is_forced() for part in subkernels_of(kernel))
+
+
+def forced_mean(
+    term: KernelHooks, dtype: DTypeLike, rows: Row, wanted: Bool[Array, " n"], derivative: int = 0
+) -> Float[Array, " n"]:
+    """What a term's known input adds to each wanted row; NaN where that is not known."""
+
+    def at_row(term: KernelHooks, row: Row, order: int = derivative) -> Array:
+        if order:
+            return rowvalues.time_derivative(lambda row: at_row(term, row, order - 1), row)
+        return matmul(term._observation(row), term._state_mean(row)).astype(dtype)
+
+    term = fields.cast(term, dtype, constants=False)
+    values, known = rowvalues.over_rows(at_row, term, rows, column_specs_of(term), wanted)
+    return jnp.where(known, values, jnp.where(wanted, jnp.nan, 0))
+
+
+def has_plain_factors(kernel: KernelHooks) -> bool:
+    """Whether it is one `Factors`, whose factors read only the time."""
+    return kernel._has_factors and not any(map(reads_rows, kernel._children()))
+
+
+def find_factor(kernel: KernelHooks, term: int | None, component: object) -> int | None:
+    """The place of the factor that `component` names, if that term is a `Factors`."""
+    if term is None or not (own := kernel._terms()[term])._has_factors:
+        return None
+    names = iter(names_by_term(kernel)[term][1:])
+    each = [[next(names) for _ in named_subkernels(factor)] for factor in own._children()]
+    return next((place for place, found in enumerate(each) if component in found), None)
+
+
 def functions_of(kernel: KernelHooks) -> Iterator[ByRow]:
     for part in named_subkernels(kernel):
         yield from (value for value in vars(part).values() if isinstance(value, ByRow))

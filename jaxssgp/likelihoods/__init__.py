@@ -7,6 +7,7 @@ likelihood of your own, subclass `Likelihood`.
 from .base import Likelihood
 from .continuous import Censored, Gamma, Gaussian, StudentT
 from .discrete import Bernoulli, Binomial, NegativeBinomial, Poisson
+from .joint import Heteroscedastic
 
 __all__ = [
     "Bernoulli",
@@ -14,6 +15,7 @@ __all__ = [
     "Censored",
     "Gamma",
     "Gaussian",
+    "Heteroscedastic",
     "Likelihood",
     "NegativeBinomial",
     "Poisson",

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import fields, precision, rowvalues
+from .._linalg.trees import zero_padded
 from .._xla.hints import first_true
 from ..compiling import Use, compiled
 from ..rowvalues import Column, RowValue
@@ -18,12 +19,13 @@ from ..series import ColumnSpec, Inputs, Table, Times, first_row
 from ..series.columns import stays_on_device
 from ..statics import reveal_static, with_own_arrays, with_traceable_floats
 from .base import BuiltIn, conflicts, is_built_in, named_columns, rules_of, supports, traits_of
+from .joint import Heteroscedastic, Joint
 
 # The names of columns that came from the likelihood itself begin with this.
 _OWN = "likelihood's "
 
 
-def read_likelihood(likelihood: Any) -> Any:
+def read_likelihood(likelihood: Any, names: tuple[str, ...] = ()) -> Any:
     likelihood = reveal_static(likelihood)
     if isinstance(likelihood, type) or not callable(getattr(likelihood, "log_prob", None)):
         raise TypeError(
@@ -33,7 +35,8 @@ def read_likelihood(likelihood: Any) -> Any:
     if columns := named_columns(likelihood):
         likelihood = fields.altered(likelihood, **columns)
     likelihood = with_traceable_floats(
-        with_own_arrays(likelihood), lambda x: _every_method(x, jnp.zeros(()))
+        with_own_arrays(likelihood),
+        lambda x: _every_method(x, (zero := jnp.zeros(())), dict.fromkeys(names, zero) or zero),
     )
     for path, rule, leaf in fields.ruled_leaves(likelihood):
         if rule.kind == "positive":
@@ -41,19 +44,39 @@ def read_likelihood(likelihood: Any) -> Any:
     return likelihood
 
 
-def uses_of(likelihood: PyTree, inputs: Iterable[Inputs] = ()) -> Iterator[Use]:
-    """The user's code in it, for `compiled`."""
+def uses_of(
+    likelihood: PyTree, inputs: Iterable[Inputs] = (), names: tuple[str, ...] = ()
+) -> Iterator[Use]:
+    """The user's code in it, for `compiled`. `names` are the processes', if there are several."""
     yield from rowvalues.uses_of(_row_values(likelihood), inputs)
-    if fields.is_users(type(reveal_static(likelihood))):
+    if fields.is_users(type(reveal_static(getattr(likelihood, "inner_likelihood", likelihood)))):
         number = jax.ShapeDtypeStruct((), fields.default_float())
-        yield Use(likelihood, (number,), _every_method)
+        yield Use(likelihood, (number, dict.fromkeys(names, number) or number), _every_method)
 
 
-def _every_method(likelihood: Any, x: Array) -> PyTree:
+def _every_method(likelihood: Any, x: Array, f: PyTree) -> PyTree:
     own = reveal_static(_with_row_values(likelihood, lambda _: x))
-    arguments = {"log_prob": (x, x), "cdf": (x, x), "moments": (x,)}
-    arguments["sample"] = jax.random.key(0), x
+    arguments = {"log_prob": (x, f), "cdf": (x, f), "moments": (f,)}
+    arguments["sample"] = jax.random.key(0), f
     return [getattr(own, name)(*given) for name, given in arguments.items() if hasattr(own, name)]
+
+
+def check_takes(likelihood: PyTree, names: tuple[str, ...]) -> None:
+    """Refuse a likelihood that cannot take these processes, or that needs several."""
+    if is_built_in(likelihood) and names:
+        raise ValueError(
+            f"{type(likelihood).__name__} takes one process, so give one kernel and not a dict."
+        )
+    if isinstance(likelihood, Heteroscedastic) and set(names) != {"mean", "log_std"}:
+        raise ValueError('Heteroscedastic needs two kernels: {"mean": ..., "log_std": ...}.')
+    number = jax.ShapeDtypeStruct((), fields.default_float())
+    try:
+        if names:
+            jax.eval_shape(_every_method, likelihood, number, dict.fromkeys(names, number))
+    except KeyError as error:
+        raise ValueError(
+            f"The likelihood reads f[{error}], but the processes are {list(names)}."
+        ) from None
 
 
 def has_kink(likelihood: PyTree) -> bool:
@@ -283,9 +306,14 @@ class Observed(eqx.Module):
     likelihood: Rowwise
     y: Float[Array, " n"]
     seen: Bool[Array, " n"]
+    directions: Float[Array, "directions p"] | None = None
+    """With several processes, each row comes once for each of these."""
+    names: tuple[str, ...] = eqx.field(static=True, default=())
 
     @staticmethod
-    def of(likelihood: Any, table: Table) -> "Observed":
+    def of(
+        likelihood: Any, table: Table, directions: Array | None = None, names: tuple[str, ...] = ()
+    ) -> "Observed":
         seen = ~jnp.isnan(table.y)
         rowwise = fields.cast(Rowwise.of(likelihood, table, seen), table.y.dtype)
 
@@ -293,13 +321,40 @@ class Observed(eqx.Module):
             stand_in = jnp.where(seen.any(), column[first_true(seen)], 1).astype(column.dtype)
             return jnp.where(seen, column, stand_in)
 
-        return Observed(rowwise.rearranged(filled), filled(table.y), seen)
+        return Observed(rowwise.rearranged(filled), filled(table.y), seen, directions, names)
 
     def map(self, function: Callable[..., Any], *columns: Any) -> Any:
         """function(likelihood, y, *entries) for each row; 0 for a missing one."""
+        if self.directions is not None:
+            return self._map_jointly(function, self.directions, columns)
         columns = jax.tree.map(lambda x: jnp.where(self.seen, x, x[first_true(self.seen)]), columns)
         results = self.likelihood.map(function, self.y, *columns)
         return jax.tree.map(lambda x: jnp.where(self.seen, x, 0).astype(self.y.dtype), results)
+
+    def _map_jointly(self, function: Callable[..., Any], directions: Array, columns: Any) -> Any:
+        """The function gets all of a row's directions at once. A lone result goes to the first."""
+        size, count = len(self.y), len(directions)
+        rows = max(size // count, 1)
+
+        def grouped(column: Array) -> Array:
+            return zero_padded(column, max(size, count))[: rows * count].reshape(rows, count)
+
+        def spread(result: Array) -> Array:
+            result = (
+                result if result.ndim > 1 else jnp.pad(result[:, None], [(0, 0), (0, count - 1)])
+            )
+            flat = zero_padded(result.reshape(-1), max(size, count))[:size]
+            return jnp.where(self.seen, flat, 0).astype(self.y.dtype)
+
+        def one(likelihood: Any, *row: Array) -> Any:
+            return function(Joint(likelihood, self.names, directions.astype(self.y.dtype)), *row)
+
+        seen = grouped(self.seen)[:, :1]
+        columns = [
+            jnp.where(seen, x, x[first_true(seen[:, 0])][None]) for x in map(grouped, columns)
+        ]
+        each = self.likelihood.rearranged(lambda column: grouped(column)[:, 0])
+        return jax.tree.map(spread, each.map(one, grouped(self.y)[:, 0], *columns))
 
     @property
     def valid(self) -> Bool[Array, ""]:
@@ -312,6 +367,8 @@ class ObservedOnHost(NamedTuple):
 
     likelihood: Any
     table: Table
+    directions: Array | None
+    names: tuple[str, ...]
 
     @property
     def seen(self) -> Bool[np.ndarray, " n"]:
@@ -319,12 +376,22 @@ class ObservedOnHost(NamedTuple):
 
     def map(self, function: Callable[..., Any], *columns: Any) -> Any:
         columns = tuple(x.astype(self.table.y.dtype) for x in columns)
-        return jax.tree.map(np.asarray, _mapped(*self, *columns, function=function))
+        given = self.likelihood, self.table, self.directions, dict.fromkeys(self.names), columns
+        return jax.tree.map(np.asarray, _mapped(*given, function=function, names=self.names))
 
 
-@compiled(lambda likelihood, table, *_: uses_of(likelihood, [table.inputs]))
-def _mapped(likelihood: Any, table: Table, *columns: Array, function: Callable[..., Any]) -> Any:
-    return Observed.of(likelihood, table).map(function, *columns)
+@compiled(lambda own, table, _, names, *__: uses_of(own, [table.inputs], tuple(names)))
+def _mapped(
+    likelihood: Any,
+    table: Table,
+    directions: Array | None,
+    _: dict[str, None],
+    columns: tuple[Array, ...],
+    *,
+    function: Callable[..., Any],
+    names: tuple[str, ...],
+) -> Any:
+    return Observed.of(likelihood, table, directions, names).map(function, *columns)
 
 
 def log_prob(likelihood: Any, y: Array, f: Array) -> Float[Array, ""]:

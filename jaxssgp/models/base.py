@@ -17,6 +17,8 @@ from ..kalman.smoothing import Marginals
 from ..kalman.steps import Scalar, Square, Vector
 from ..kernels import Kernel
 from ..kernels.harmonics import with_enough_harmonics
+from ..kernels.processes import Processes
+from ..kernels.reading import is_forced
 from ..kernels.weighted import rows_differ_in_slope
 from ..printing import as_html, as_table
 from ..rowvalues import Column, Row, RowValue
@@ -109,6 +111,10 @@ class Model(fields.HashedByValue):
     def _repr_html_(self) -> str:
         return as_html(type(self).__name__, shown(self))
 
+    @property
+    def _is_forced(self) -> bool:
+        return any(term._is_forced() for term in self.kernel._terms())
+
     @abc.abstractmethod
     def _observation_model(self) -> "ObservationModel[Any]": ...
 
@@ -149,7 +155,13 @@ class Model(fields.HashedByValue):
             start = jax.tree.map(fields.as_parameter, start)
         self._reliable = None
         self.start = start
-        self.mean = means.read_mean(mean, time_unit)
+        self.mean = _read_means(kernel, mean, time_unit)
+        if any(is_forced(x) and not x._is_forced() for x in kernel._terms()):
+            raise ValueError("A LinearSDE with forcing must be a term of the kernel's sum.")
+        if self._is_forced and (lag is not None or duration is not None):
+            raise ValueError(
+                "A model with forcing takes no lag or duration. Shift forcing's times."
+            )
         self._constants = float_paths(self.mean, "mean")
         if callable(self.mean) and rows_differ_in_slope(kernel):
             raise ValueError(
@@ -167,6 +179,20 @@ class Model(fields.HashedByValue):
             fields.check_value("duration", fields.Rule("positive", ndim=0), self.duration)
         known = plain and not fields.is_traced(self.duration)
         self._duration = Remembered(np.asarray(self.duration).item() if known else None)
+
+
+def _read_means(kernel: Kernel, mean: Any, time_unit: str) -> Any:
+    """One mean; or for several processes, a dict of those that have one."""
+    if not isinstance(kernel, Processes):
+        return means.read_mean(mean, time_unit)
+    mean = {} if mean is None else dict(mean) if isinstance(mean, tuple) else mean
+    if not isinstance(mean, Mapping) or not set(mean) <= set(kernel.names):
+        raise ValueError(f"mean must be a dict with keys among {list(kernel.names)}, got {mean!r}.")
+    return {name: means.read_mean(own, time_unit) for name, own in sorted(mean.items())}
+
+
+def means_of(model: Model) -> list[Any]:
+    return list(model.mean.values()) if isinstance(model.mean, dict) else [model.mean]
 
 
 def _read_length(value: object, time_unit: str) -> Any:
@@ -247,6 +273,10 @@ class ObservationModel(abc.ABC, Generic[Own]):
     def predictive(self, process: Prediction, rows: Callable[[], Table]) -> PyTree:
         """The distribution of y at some rows, from a prediction that has `noise_at` added."""
         return process
+
+    def for_the_filter(self, table: Table, *, observed: bool) -> Table:
+        """The rows that the filter meets, if they are not the user's own."""
+        return table
 
     def check_labels(self, labels: Mapping[str, Any]) -> None:
         """Refuse rows whose labels disagree with those of the model's constants for each row."""

@@ -73,6 +73,15 @@ def at_rows(
 
 
 @compiled(uses_given)
+def sites_at_rows(model: Model, given: Conditioned) -> tuple[Array, Array]:
+    """Each row's Gaussian observation of the process, and its precision; 0 if it is missing."""
+    marginals = given.marginals
+    mean = mean_at(model, rows_of(given.table)[0], given.known, marginals.y.dtype)
+    sites = marginals.y + mean, 1 / jnp.where(marginals.seen, marginals.noise, 1)
+    return given.table.restore(tuple(jnp.where(marginals.seen, x, 0) for x in sites))
+
+
+@compiled(uses_given)
 def kl_divergence(model: Model, given: Conditioned) -> Scalar:
     """(log|I + K/R| + αᵀKα − Σ variance/R)/2, for the noise variances R and α = (K + R)⁻¹y."""
     # A program that asks only this then drops the two filters.

@@ -74,6 +74,24 @@ def sample_prior(
     yerr: Any,
     inputs: Any,
 ) -> Array:
+    data, plan, prepared, shape = _prior(model, key, t, shape, noise, yerr, inputs)
+    table = data.table if noise else None
+    return _in_batches(data.model, table, prepared, key, shape, data.length, plan)
+
+
+def sample_processes(
+    model: Model, key: PRNGKeyArray, t: Any, shape: Any, noise: bool, inputs: Any
+) -> tuple[Array, Model, Table]:
+    """Draws in which several processes take turns along the last axis; the model; and the rows."""
+    data, plan, prepared, shape = _prior(model, key, t, shape, noise, None, inputs)
+    paths = _in_batches(data.model, None, prepared, key, shape, data.length, plan)
+    count = len(data.model.kernel._children())
+    return paths, data.model, data.table.as_given(data.length).part(slice(None, None, count))
+
+
+def _prior(
+    model: Model, key: PRNGKeyArray, t: Any, shape: Any, noise: bool, yerr: Any, inputs: Any
+) -> tuple[reading.Data, Plan, _Prepared, tuple[int, ...]]:
     model = ready(with_groups_packed(model))
     refuse_flat_prior(model.kernel, "A draw from the prior")
     specs = structure_of(model).specs if noise else process_column_specs(model)
@@ -82,8 +100,7 @@ def sample_prior(
     limits.check_draws(math.prod(shape) * data.length)
     _, (plan,) = reading.plans_for(data.model, data.table, "other", others=key)
     prepared = _prepare_prior(data.model, with_most_slots(data.table), plan=plan)
-    table = data.table if noise else None
-    return _in_batches(data.model, table, prepared, key, shape, data.length, plan)
+    return data, plan, prepared, shape
 
 
 @first_stage(uses_of)
@@ -113,6 +130,7 @@ def sample_posterior(
     *,
     noise: bool,
     between: Table | None,
+    term: int | None,
 ) -> Array:
     """`rows` and `length` are those of the data and of the query, without their padding.
 
@@ -123,16 +141,18 @@ def sample_posterior(
     prepared = _prepare_posterior(model, with_most_slots(query), plan=plan)
     if between is not None and length:
         name = "With a Shared curve, the number of new times to draw at"
-        limits.check_at_most(name, length, limits.LARGEST_COVARIANCE // 4, "Draw at fewer.")
-        open = between_visits(model, between, np.ones(length, bool))
+        limits.check_at_most(name, length, limits.LARGEST_DENSE_DRAW, "Draw at fewer.")
+        open = between_visits(
+            model, between, np.ones(length, bool), term=term, derivative=query.question.derivative
+        )
         prepared = prepared._replace(
-            root=_root_of(open if fields.is_traced(open) else np.asarray(open))
+            root=root_of(open if fields.is_traced(open) else np.asarray(open))
         )
     return _in_batches(model, query.asked if noise else None, prepared, key, shape, length, plan)
 
 
-def _root_of(covariance: Any) -> Any:
-    """It is a difference, so its least eigenvalues are rounding error of either sign."""
+def root_of(covariance: Any) -> Any:
+    """R with RRᵀ equal to it. Its least eigenvalues are rounding error of either sign."""
     xp = namespace(covariance)
     values, vectors = xp.linalg.eigh(covariance)
     return vectors * standard_deviation(xp.maximum(values, 0), xp)[None]

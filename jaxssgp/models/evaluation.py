@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import fields, means, rowvalues
+from ..compiling import compiled
 from ..dynamics.process import EveryH, Process
 from ..kernels import reading as kernels
+from ..kernels.processes import DIRECTION, Processes
 from ..rowvalues import ByRow, Row, rows_of
 from ..series import Table, Times
 from ..series.windows import Windows, events_of
 from ..solvers.choices import mesh_of
 from .base import Model, ModelAtRows, part_of
+from .structure import uses_of
 from .timeline import Timeline
 
 
@@ -70,7 +73,50 @@ def order_table(model: Model, table: Table) -> OrderedTable:
 def mean_at(
     model: Model, rows: Row, wanted: Bool[Array, " n"], dtype: jnp.dtype, derivative: int = 0
 ) -> Float[Array, " #n"]:
-    return means.evaluate(part_of(model, "mean"), rows, dtype, wanted, derivative)
+    """The prior mean of the process: the model's own, and what any known input adds."""
+    own = own_mean_at(model, rows, wanted, dtype, derivative)
+    return own + forced_mean_at(model, rows, wanted, dtype, derivative) if model._is_forced else own
+
+
+def own_mean_at(
+    model: Model, rows: Row, wanted: Bool[Array, " n"], dtype: jnp.dtype, derivative: int = 0
+) -> Float[Array, " #n"]:
+    mean, kernel = part_of(model, "mean"), model.kernel
+    if not isinstance(kernel, Processes):
+        return means.evaluate(mean, rows, dtype, wanted, derivative)
+    weights = kernel._directions().astype(dtype)[rows.inputs.numbers[DIRECTION]]
+    each = (means.evaluate(mean.get(x), rows, dtype, wanted, derivative) for x in kernel.names)
+    return sum(weight * own for weight, own in zip(weights.T, each, strict=True))  # pyright: ignore
+
+
+def forced_mean_at(
+    model: Model,
+    rows: Row,
+    wanted: Bool[Array, " n"],
+    dtype: jnp.dtype,
+    derivative: int = 0,
+    terms: Bool[Array, " terms"] | None = None,
+) -> Float[Array, " n"]:
+    total = jnp.zeros(len(wanted), dtype)
+    for index, term in enumerate(model.kernel._terms()):
+        if term._is_forced():
+            read = wanted if terms is None else wanted & terms[index]
+            total += kernels.forced_mean(term, dtype, rows, read, derivative)
+    return total
+
+
+@compiled(uses_of)
+def _forced_states(model: Model, table: Table) -> Float[Array, "n d"]:
+    terms = fields.cast(model.kernel, table.y.dtype, constants=False)._terms()
+    each = [jax.vmap(term._state_mean)(rows_of(table)[0]).astype(table.y.dtype) for term in terms]
+    return table.restore(jnp.hstack(each))
+
+
+def with_forced_states(
+    model: Model, table: Table, mean: Float[Array, "n d"]
+) -> Float[Array, "n d"]:
+    """The states' means at a table's rows, in the user's order, with any known input's part."""
+    return mean + _forced_states(model, table)[: len(mean)] if model._is_forced else mean
 
 
 def observations_at(
@@ -130,7 +176,9 @@ def evaluate_model(
     missing = jnp.isnan(table.y)
     wanted = timeline.timed & ~missing if for_likelihood else timeline.timed
     mean = mean_at(model, rows, wanted, dtype)
-    if for_likelihood and kernels.separated(model.kernel):
+    if for_likelihood and (
+        kernels.separated(model.kernel) or kernels.has_plain_factors(model.kernel)
+    ):
         H, known = kernels.UnbuiltH(model.kernel, rows, wanted, jnp.zeros((), dtype)), wanted
     else:
         H, known = observations_at(model, dtype, rows, wanted)

@@ -1,5 +1,6 @@
 """The Gaussian process with Gaussian noise, for which inference is exact."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,7 @@ from ..solvers.plain import PlainSolver
 from . import many
 from .base import Model, Remembered
 from .draws import sample_prior
+from .evaluation import with_forced_states
 from .explanation import Explanation, explanation_of
 from .factor import Factor, factor_of
 from .gaussian_noise import GaussianNoise, problem_of
@@ -92,6 +94,8 @@ class GaussianProcess(Model):
         duration: Any = None,
         series: str | None = None,
     ) -> None:
+        if isinstance(kernel, Mapping):
+            raise TypeError("Several processes need a LatentGaussianProcess, and a likelihood.")
         self._set_options(kernel, mean, solver, start, time_unit, lag, duration, series)
         self.noise_variance = rowvalues.as_row_value(noise_variance)
         self.initial_state = _read_state(initial_state, kernel)
@@ -321,4 +325,10 @@ def _filter(model: GaussianProcess, table: Table, *, plan: Plan) -> Filtered:
     filtered, predicted, states, residuals, value = fields.nan_unless(
         (*each, found.log_likelihood), valid
     )
-    return Filtered(filtered, predicted, State(*states), residuals, value)
+    return Filtered(
+        filtered,
+        predicted,
+        State(with_forced_states(model, table, states[0]), states[1]),
+        residuals,
+        value,
+    )

@@ -1,5 +1,6 @@
 """A Gaussian process seen through a likelihood that need not be Gaussian."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +12,14 @@ from ..approximations import Laplace, Variational
 from ..approximations.base import Approximation
 from ..compiling import code_unchanged
 from ..kernels import Kernel
+from ..kernels.processes import Processes
 from ..likelihoods import rowwise
 from ..rowvalues import Column, RowValue
 from ..series import Times
 from ..solvers.choices import Choice
 from ..statics import float_paths
 from ..warning import warn
-from . import many
+from . import many, several
 from .base import Model, Remembered
 from .draws import sample_prior
 from .explanation import Explanation, explanation_of
@@ -31,7 +33,8 @@ class LatentGaussianProcess(Model):
     """y ~ likelihood(f(t)), where the process f has the given mean and kernel.
 
     Args:
-        kernel: a `kernels.Kernel`.
+        kernel: a `kernels.Kernel`; or a dict of them, for several independent processes. The
+            likelihood's `f` and `mean` are then dicts by the same names.
         likelihood: one from `likelihoods`, or any object with `log_prob(y, f)`.
         mean: as for `GaussianProcess`.
         method: `approximations.Laplace()` or `approximations.Variational()`. The default is the
@@ -65,7 +68,7 @@ class LatentGaussianProcess(Model):
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Kernel | Mapping[str, Kernel],
         likelihood: Any,
         mean: Any = None,
         *,
@@ -81,10 +84,17 @@ class LatentGaussianProcess(Model):
             raise TypeError(
                 f"method must be approximations.Laplace(), Variational() or None, got {method!r}."
             )
+        kernel = Processes.of(kernel) if isinstance(kernel, Mapping) else kernel
+        names = kernel.names if isinstance(kernel, Processes) else ()
+        if names and (duration is not None or getattr(solver, "mesh", None) is not None):
+            raise ValueError("A model with several processes takes no duration and no mesh.")
         self._set_options(kernel, mean, solver, start, time_unit, lag, duration, series)
-        self.likelihood = rowwise.read_likelihood(likelihood)
+        self.likelihood = rowwise.read_likelihood(likelihood, names)
+        rowwise.check_takes(self.likelihood, names)
         self._constants |= float_paths(self.likelihood, "likelihood")
-        self.method = method or (Variational() if rowwise.has_kink(self.likelihood) else Laplace())
+        self.method = method or (
+            Variational() if not names and rowwise.has_kink(self.likelihood) else Laplace()
+        )
         if series is not None:
             many.check_model(self)
 
@@ -139,7 +149,9 @@ class LatentGaussianProcess(Model):
             A `Posterior`, whose `converged` says whether to trust it.
         """
         data = read_data(self, t, y, None, inputs, "marginals")
-        posterior = posterior_of(data)
+        posterior = posterior_of(
+            data, several.JointPosterior if isinstance(self.kernel, Processes) else Posterior
+        )
         if not fields.is_traced(posterior.converged):
             self._warn_unless(bool(posterior.converged), data)
         return posterior
@@ -164,8 +176,10 @@ class LatentGaussianProcess(Model):
             inputs: the columns that the model names, each of shape (n,).
 
         Returns:
-            Shape `shape + (n,)`.
+            Shape `shape + (n,)`; for several processes and no noise, a dict of such arrays.
         """
+        if isinstance(self.kernel, Processes):
+            return several.sample_prior(self, key, t, shape, noise, inputs)  # pyright: ignore
         return sample_prior(self, key, t, shape, noise, None, inputs)
 
     def _observation_model(self) -> ThroughLikelihood:

@@ -25,9 +25,10 @@ Own = TypeVar("Own", bound=Model)
 VISITS_WHEN_TRACED = 32
 
 
-def shared_terms(model: Model) -> list[Any]:
+def shared_terms(model: Model, only: int | None = None) -> list[Any]:
     """Those whose curve changes in time, and so is held at the data's visits."""
     terms = model.kernel._terms() if model.series is not None else ()
+    terms = terms if only is None else terms[only : only + 1]
     return [x for x in terms if x._is_shared and changes_in_time(x.kernel)]  # pyright: ignore
 
 
@@ -154,20 +155,22 @@ def unexplained_variance(
 
 
 def unexplained_covariance(
-    model: Model, rows: Row, known: Bool[Array, " m"], dtype: np.dtype
+    model: Model,
+    rows: Row,
+    known: Bool[Array, " m"],
+    dtype: np.dtype,
+    only: int | None,
+    derivative: int,
 ) -> Float[Array, "m m"]:
-    """The same between the rows, for all the shared curves."""
+    """The same between the rows, for all the shared curves or for `only` one term."""
     rows = _filled(rows, known)
 
     def covariance(kernel: KernelHooks, start: Times) -> Array:
         dynamics = kernels.dynamics_of(kernel, dtype)
-        begins = None if kernel.stationary else start
-        return prior_covariance(
-            kernel, dynamics, dynamics.initial(), begins, *[(rows, rows.time)] * 2
-        )
+        prior = kernel, dynamics, dynamics.initial(), None if kernel.stationary else start
+        return prior_covariance(*prior, (rows, rows.time), (rows, rows.time), derivative=derivative)
 
-    each = (
-        [covariance(x, term._visits[1]) for x in _both_forms(term)] for term in shared_terms(model)
-    )
+    terms = shared_terms(model, only)
+    each = ([covariance(x, term._visits[1]) for x in _both_forms(term)] for term in terms)
     total = functools.reduce(operator.add, (whole - explained for whole, explained in each))
     return jnp.where(known[:, None] & known[None], total, 0)

@@ -25,7 +25,13 @@ from ..solvers.dispatch import Plan
 from . import many, reading
 from .base import Model
 from .conditioned import Conditioned, uses_given
-from .evaluation import mean_at, observation_times, observations_at, process_along
+from .evaluation import (
+    forced_mean_at,
+    observation_times,
+    observations_at,
+    own_mean_at,
+    process_along,
+)
 from .stages import first_stage
 from .structure import structure_of
 from .timeline import Timeline
@@ -45,6 +51,17 @@ class Question:
     noise: Bool[Array, ""] | np.bool | None = None
     """Whether to add each; None where the columns that it reads may be absent."""
     derivative: int = dataclasses.field(default=0, metadata={"static": True})
+    factor: tuple[int, int] | None = dataclasses.field(default=None, metadata={"static": True})
+    """A term that is a `Factors`, and the one factor of it to read."""
+
+
+def as_asked(model: Model, factor: tuple[int, int] | None) -> Model:
+    """The model as the asked rows see it."""
+    if factor is None:
+        return many.between_visits(model)
+    terms: list[Any] = list(model.kernel._terms())
+    terms[factor[0]] = fields.altered(terms[factor[0]], _only=factor[1])
+    return many.between_visits(fields.altered(model, kernel=sum(terms[1:], terms[0])))
 
 
 class Query(NamedTuple):
@@ -162,7 +179,7 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
         allowed &= ~opens.precedes(many.first_times(data, asked.series))
     rows, timed = rows_of(asked)
     H, known = observations_at(
-        many.between_visits(model), dtype, rows, allowed, question.terms, question.derivative
+        as_asked(model, question.factor), dtype, rows, allowed, question.terms, question.derivative
     )
     y, noise = given.marginals.y[index], given.marginals.noise[index]
     if H is not None:
@@ -201,12 +218,21 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
     if dtype == np.float32 and structure_of(model).gaussian:
         # The posterior may have come from float64.
         valid &= ~too_small_to_square(given.marginals.y, given.marginals.noise.max())
-    at_sites = known & kernels.at_sites(model.kernel, asked.inputs)
+    at_sites = known & _at_sites(model, asked, question)
     added = _added(model, asked, known, question, dtype)
     found = asked.restore(Asked(events.places[size:], *added, timed, known, at_sites))
     places = events.places[:size]
     places = places if table.slots or table.places is None else places[table.places[:size]]
     return problem, Merged(found, places, to_textbook(process), timeline.start, valid)
+
+
+def _at_sites(model: Model, asked: Table, question: Question) -> Bool[Array, " m"]:
+    """Whether each row is at the sites of all the terms that are read."""
+    at_sites = jnp.ones(len(asked), bool)
+    for index, term in enumerate(model.kernel._terms() if structure_of(model).has_sites else ()):
+        unread = False if question.terms is None else ~jnp.asarray(question.terms)[index]
+        at_sites &= kernels.at_sites(term, asked.inputs) | unread
+    return at_sites
 
 
 def _added(
@@ -217,7 +243,9 @@ def _added(
     mean = noise = jnp.zeros(len(asked), dtype)
     if question.mean is not None:
         wanted = known & question.mean
-        mean = jnp.where(wanted, mean_at(model, rows, wanted, dtype, question.derivative), 0)
+        mean = jnp.where(wanted, own_mean_at(model, rows, wanted, dtype, question.derivative), 0)
+    if model._is_forced:
+        mean += forced_mean_at(model, rows, known, dtype, question.derivative, question.terms)
     if question.noise is not None:
         wanted = known & question.noise
         noise = jnp.where(wanted, model._observation_model().noise_at(rows, wanted, dtype), 0)

@@ -160,9 +160,12 @@ class ObservedPrediction(Prediction):
 
 
 def observe(likelihood: Rowwise, process: Prediction) -> ObservedPrediction:
+    return ObservedPrediction(process, likelihood, observed_moments(likelihood, process))
+
+
+def observed_moments(likelihood: Rowwise, process: Prediction) -> Prediction | None:
     known = hasattr(likelihood.at(likelihood.rows), "moments")
-    moments = Prediction(*_moments(likelihood, process)) if known else None
-    return ObservedPrediction(process, likelihood, moments)
+    return Prediction(*_moments(likelihood, process)) if known else None
 
 
 def mean_given(prediction: Any, process: Float[Array, "*k n"]) -> Float[Array, "*k n"]:

@@ -9,7 +9,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import fields, limits, precision
 from ..compiling import CodeVersion, code_unchanged
-from ..kernels.reading import check_derivative, coefficient_rows, find_term, refuse_flat_prior
+from ..kernels.reading import (
+    check_derivative,
+    coefficient_rows,
+    find_factor,
+    find_term,
+    refuse_flat_prior,
+)
 from ..printing import as_table
 from ..series import ColumnSpec, Table, alignment, membership, padding
 from ..series.dates import Zone, on_scale
@@ -20,7 +26,7 @@ from ..solvers.dispatch import first_accurate
 from . import conditioned, draws, many, predictions, reading
 from .base import Model, read_shape, shown
 from .conditioned import Conditioned
-from .merging import Question, query_of
+from .merging import Question, as_asked, query_of
 from .results import Prediction, State, labelled
 from .structure import process_column_specs, structure_of, uses_of
 
@@ -84,12 +90,7 @@ class Posterior(fields.Module):
             [1.24, 0.0]
         """
         model = self._checked_model()
-        term = find_term(model.kernel, component)
-        check_derivative(model.kernel, term, derivative)
-        if noise and (derivative or term is not None):
-            raise ValueError(
-                "noise=True predicts y itself, so it takes no derivative or component."
-            )
+        term, factor = self._part(component, derivative, noise)
         if likelihood is not None and not noise:
             raise ValueError("A likelihood describes y, so it needs noise=True.")
         observation_model = model._observation_model()
@@ -97,8 +98,6 @@ class Posterior(fields.Module):
         if likelihood is not None:
             observation_model = observation_model.with_likelihood(precision.current(likelihood))
             observation_model.check_labels(labels)
-        if derivative and term is None:
-            reading.check_mean_has_derivative(model)
 
         given = self._given
         length = self._info.length
@@ -106,13 +105,13 @@ class Posterior(fields.Module):
             process = self._at_rows(noise=noise, left_out=False)
             found = observation_model.predictive(process, self._rows) if noise else process
             return labelled(found, labels)
-        specs = process_column_specs(model, term) + (
+        specs = process_column_specs(as_asked(model, factor), term) + (
             observation_model.column_specs() if noise else []
         )
         asked = self._asked(t, inputs, specs)
         if noise:
             asked = observation_model.with_own_columns(asked, self._rows)
-        question = self._question(term, int(derivative), bool(noise), asked)
+        question = self._question(term, int(derivative), bool(noise), asked, factor)
         if term is None and not derivative and self._are_own_rows(asked):
             process = self._at_rows(noise=noise, left_out=False)
         else:
@@ -121,29 +120,38 @@ class Posterior(fields.Module):
         return labelled(found, labels)
 
     @precision.follows_self
-    def covariance(self, t: Any, *, inputs: Any = None) -> Float[Array, "m m"]:
+    def covariance(
+        self, t: Any, *, inputs: Any = None, component: int | str | None = None, derivative: int = 0
+    ) -> Float[Array, "m m"]:
         """The joint covariance of the process.
 
         Args:
             t: shape (m,).
             inputs: the columns that the model reads at those times, each of shape (m,).
+            component, derivative: as for `predict`.
 
         Returns:
             Shape (m, m).
         """
         model = self._checked_model()
-        asked = self._asked(t, inputs, process_column_specs(model))
+        term, factor = self._part(component, derivative, False, with_mean=False)
+        asked = self._asked(t, inputs, process_column_specs(as_asked(model, factor), term))
+        return self._covariance(
+            asked, self._question(term, int(derivative), False, asked, factor), term
+        )
+
+    def _covariance(self, asked: Table, question: Question, term: int | None = None) -> Array:
+        model = self._model
         if len(asked) > limits.LARGEST_COVARIANCE:
             raise ValueError(
                 f"A dense covariance of {len(asked)} times is over the limit of "
                 f"{limits.LARGEST_COVARIANCE}. Use predict for the variances, or sample for joint "
                 "draws."
             )
-        if model.duration is not None:
-            every = np.ones(len(asked), bool)
-            reading.check_sites(model, asked.inputs, every, "A covariance of averages")
-        question = self._question(None, 0, False, asked)
-        return predictions.covariance(model, self._given, self._info.length, asked, question)
+        if model.duration is not None or term is not None or question.derivative:
+            what = "A covariance of averages, components or derivatives"
+            reading.check_sites(model, asked.inputs, np.ones(len(asked), bool), what, term)
+        return predictions.covariance(model, self._given, self._info.length, asked, question, term)
 
     @precision.follows_self
     def sample(
@@ -154,6 +162,8 @@ class Posterior(fields.Module):
         *,
         inputs: Any = None,
         noise: bool = False,
+        component: int | str | None = None,
+        derivative: int = 0,
     ) -> Float[Array, "*shape m"]:
         """Joint draws, in time linear in the rows.
 
@@ -164,23 +174,28 @@ class Posterior(fields.Module):
             inputs: the columns that the model reads at those times, each of shape (m,).
             noise: whether to draw y rather than the process. As in `predict`, that leaves out the
                 data's `yerr`.
+            component, derivative: as for `predict`.
 
         Returns:
             Shape `shape + (m,)`.
         """
         model = self._checked_model()
         observation_model = model._observation_model()
-        specs = process_column_specs(model) + (observation_model.column_specs() if noise else [])
+        term, factor = self._part(component, derivative, noise)
+        specs = process_column_specs(as_asked(model, factor), term)
+        specs += observation_model.column_specs() if noise else []
         asked = self._asked(t, inputs, specs)
         if noise:
             asked = observation_model.with_own_columns(asked, self._rows)
             observation_model.check_drawable(asked)
-        reading.check_sites(model, asked.inputs, np.full(len(asked), t is not None), "Draws")
-        question = self._question(None, 0, False, asked)
+        reading.check_sites(model, asked.inputs, np.full(len(asked), t is not None), "Draws", term)
+        question = self._question(term, int(derivative), False, asked, factor)
         query = query_of(model, self._given, self._info.length, asked, question)
         given = model, query, self._info.length, len(asked), key, read_shape(shape)
-        between = asked if t is not None and many.shared_terms(model) else None
-        return draws.sample_posterior(*given, noise=bool(noise), between=between)
+        between = (
+            asked if (t is not None or derivative) and many.shared_terms(model, term) else None
+        )
+        return draws.sample_posterior(*given, noise=bool(noise), between=between, term=term)
 
     @precision.follows_self
     def leave_one_out(self) -> Prediction:
@@ -235,7 +250,8 @@ class Posterior(fields.Module):
         summary = {"log likelihood": self.log_likelihood}
         known = eqx.is_array(self.converged) and not fields.is_traced(self.converged)
         failed = known and not np.all(self.converged)
-        title = f"Posterior of {self._info.length} rows{': NOT converged' if failed else ''}"
+        rows = self._info.length // getattr(self._model.kernel, "_count", 1)
+        title = f"Posterior of {rows} rows{': NOT converged' if failed else ''}"
         return f"{title}\n{as_table(summary | shown(self._model))}"
 
     def _checked_model(self) -> Model:
@@ -243,6 +259,29 @@ class Posterior(fields.Module):
             raise ValueError("This is a batch of posteriors; call its methods inside jax.vmap.")
         self._info.code.check(uses_of(self._model, self._given.table), "condition")
         return self._model
+
+    def _part(
+        self, component: int | str | None, derivative: int, noise: bool, *, with_mean: bool = True
+    ) -> tuple[int | None, tuple[int, int] | None]:
+        """The term that a question is about; and that with its factor, if it names one."""
+        kernel = self._model.kernel
+        term = find_term(kernel, component)
+        factor = find_factor(kernel, term, component)
+        whole = (
+            kernel if term is None or factor is None else kernel._terms()[term]._children()[factor]
+        )
+        check_derivative(whole, term if factor is None else None, derivative)
+        if noise and (derivative or term is not None):
+            raise ValueError(
+                "noise=True is about y itself, so it takes no derivative or component."
+            )
+        if derivative and term is None and with_mean:
+            reading.check_mean_has_derivative(self._model)
+        return term, None if term is None or factor is None else (term, factor)
+
+    def _users_rows(self) -> Table:
+        """The rows without any that only the filter needs."""
+        return self._rows()
 
     def _labels(self) -> dict[str, Any]:
         return alignment.labels_of(self._length)
@@ -267,7 +306,12 @@ class Posterior(fields.Module):
         return on_host and own[1] == other[1] and all(map(np.array_equal, own[0], other[0]))
 
     def _question(
-        self, term: int | None, derivative: int, noise: bool, asked: Table | None = None
+        self,
+        term: int | None,
+        derivative: int,
+        noise: bool,
+        asked: Table | None = None,
+        factor: tuple[int, int] | None = None,
     ) -> Question:
         """Concrete questions all have one form, and so one program. Traced ones are cut down."""
         count = structure_of(self._model).terms
@@ -275,10 +319,14 @@ class Posterior(fields.Module):
         if fields.gives_traced(self, asked):
             mean = np.True_ if term is None else None
             return Question(
-                None if terms.all() else terms, mean, np.True_ if noise else None, derivative
+                None if terms.all() else terms,
+                mean,
+                np.True_ if noise else None,
+                derivative,
+                factor,
             )
         return Question(
-            terms if count > 1 else None, np.bool(term is None), np.bool(noise), derivative
+            terms if count > 1 else None, np.bool(term is None), np.bool(noise), derivative, factor
         )
 
     def _asked(self, t: Any, inputs: Any, specs: list[ColumnSpec]) -> Table:
@@ -286,12 +334,12 @@ class Posterior(fields.Module):
         model = self._model
         given = self._given
         if t is None and inputs is None:
-            rows = self._rows()
+            rows = self._users_rows()
             blank = np.full(len(rows), np.nan, rows.y.dtype)
             return Table(rows.times, blank, None, rows.inputs, checked=True)
         if t is None:
             alignment.check({**self._labels(), **columns_named(inputs, specs)})
-        t = self._rows().times if t is None else on_scale(t, self._info.zone)
+        t = self._users_rows().times if t is None else on_scale(t, self._info.zone)
         units = dict(self._info.units)
         specs = knowing(specs, self._info.series)
         asked = reading.read_asked(model, t, inputs, specs, given.table.y.dtype, units)
@@ -305,7 +353,7 @@ class Posterior(fields.Module):
         return asked
 
 
-def posterior_of(data: reading.Data) -> Posterior:
+def posterior_of(data: reading.Data, kind: type[Posterior] = Posterior) -> Posterior:
     given = first_accurate(
         *data.plans("marginals"),
         lambda plan: conditioned.condition(data.model, data.table, plan=plan),
@@ -313,13 +361,13 @@ def posterior_of(data: reading.Data) -> Posterior:
     code = CodeVersion(uses_of(data.model, given.table))
     info = _HostInfo(data.length, data.zone, tuple(data.units.items()), data.series, code)
     length = alignment.attach(np.zeros((data.length, 0), bool), data.labels)
-    return Posterior(given.log_likelihood, given.converged, data.model, given, length, info)
+    return kind(given.log_likelihood, given.converged, data.model, given, length, info)
 
 
 def data_of(posterior: Posterior) -> tuple[Model, Table, Zone | None]:
     """The model, the rows as the user gave them, and their time zone."""
     posterior = precision.current(posterior)
-    return posterior._checked_model(), jax.device_get(posterior._rows()), posterior._info.zone
+    return posterior._checked_model(), jax.device_get(posterior._users_rows()), posterior._info.zone
 
 
 def units_in_data(posterior: Posterior) -> dict[str, str]:
@@ -328,7 +376,7 @@ def units_in_data(posterior: Posterior) -> dict[str, str]:
 
 def series_in_data(posterior: Posterior) -> np.ndarray | None:
     """Each row's label, in the user's order; None unless the model has series."""
-    codes = posterior._rows().series
+    codes = posterior._users_rows().series
     return None if codes is None else membership.labels_of(codes, posterior._info.series)
 
 

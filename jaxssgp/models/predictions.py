@@ -23,7 +23,7 @@ from ..solvers.plain import PlainSolver
 from . import many, reading
 from .base import Model
 from .conditioned import Conditioned
-from .evaluation import observation_times
+from .evaluation import observation_times, with_forced_states
 from .merging import Query, Question, forecast_of, merged, plans_of, query_of, uses_in_query
 from .results import Prediction, State
 from .slots import with_enough_slots
@@ -92,13 +92,19 @@ def marginals_at(model: Model, query: Query, *, plan: Plan) -> tuple[Scalar, Pre
 
 
 def covariance(
-    model: Model, given: Conditioned, length: int, asked: Table, question: Question
+    model: Model,
+    given: Conditioned,
+    length: int,
+    asked: Table,
+    question: Question,
+    term: int | None,
 ) -> Array:
+    """`term` is the one that the question reads, if it reads only one."""
     query, rows = _shortest_query(model, given, length, asked, question)
     _, (plan,) = plans_of(model, query, "other", rows)
     # The matrix grows with the square of any padding, which only the host can cut off for free.
     count = len(asked) if plan.on_host else reading.rows_in_a_matrix(model, query.asked, len(asked))
-    matrix = _covariance(model, query, plan=plan, count=max(count, 1))
+    matrix = _covariance(model, query, plan=plan, count=max(count, 1), term=term)
     return padding.trimmed(matrix, len(asked), (0, 1))
 
 
@@ -108,21 +114,24 @@ def _joint(solver: PlainSolver, problem: Any, places: Array) -> Array:
 
 @both_stages(uses_in_query)
 @with_enough_slots
-def _covariance(model: Model, query: Query, *, plan: Plan, count: int) -> Array:
+def _covariance(model: Model, query: Query, *, plan: Plan, count: int, term: int | None) -> Array:
     problem, (asked, _, _, start, valid) = merged(plan, model, query)
     xp = namespace(valid)
     asked = at(asked, slice(count))
     order = xp.argsort(asked.places)
     rank = xp.argsort(order)
     matrix = dispatch(plan, _joint, problem, asked.places[order])[rank][:, rank]
-    known = asked.known if model.duration is None else asked.at_sites
-    if structure_of(model).has_sites and model.duration is None:
+    whole = model.duration is None and term is None and not query.question.derivative
+    known = asked.known if whole else asked.at_sites
+    if structure_of(model).has_sites and whole:
         rows = query.asked.map(query.asked.restore).part(slice(count))
         timeline = Timeline(query.given.timeline.times, start)
         matrix = matrix + xp.asarray(_away_from_sites(model, rows, timeline, known))
-    if many.shared_terms(model):
+    if many.shared_terms(model, term):
         rows = query.asked.map(query.asked.restore).part(slice(count))
-        matrix = matrix + xp.asarray(between_visits(model, rows, known))
+        matrix = matrix + xp.asarray(
+            between_visits(model, rows, known, term=term, derivative=query.question.derivative)
+        )
     usable = known | (False if query.asked.unpadded is None else ~asked.timed)
     valid = valid & ~xp.isnan(xp.asarray(query.given.log_likelihood))
     return fields.nan_unless(matrix, usable[:, None] & usable[None, :] & valid)
@@ -141,9 +150,13 @@ def _away_from_sites(model: Model, asked: Table, timeline: Timeline, known: Arra
 
 
 @compiled(uses_of)
-def between_visits(model: Model, asked: Table, known: Array) -> Array:
+def between_visits(
+    model: Model, asked: Table, known: Array, *, term: int | None, derivative: int
+) -> Array:
     """The covariance of what the visits leave open of the shared curves."""
-    return many.unexplained_covariance(model, rows_of(asked)[0], known, asked.y.dtype)
+    return many.unexplained_covariance(
+        model, rows_of(asked)[0], known, asked.y.dtype, term, derivative
+    )
 
 
 def _of_the_data(model: Model, given: Conditioned, length: int, question: Question) -> PyTree:
@@ -171,7 +184,7 @@ def _states(model: Model, query: Query, *, plan: Plan) -> State:
     problem, found = merged(plan, model, query)
     value, moments = dispatch(plan, read, problem, found.to_textbook)
     moments = fields.nan_unless(at(moments, found.data_places), found.valid & (value == value))
-    return State(*moments)
+    return State(with_forced_states(model, query.given.table, moments[0]), moments[1])
 
 
 def coefficients(

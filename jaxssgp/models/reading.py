@@ -38,7 +38,7 @@ from ..series.windows import margin, most_open
 from ..solvers import dispatch
 from ..solvers.dispatch import Plan
 from . import many
-from .base import Model, ready
+from .base import Model, means_of, ready
 from .reliability import vetted
 from .structure import float_type_of, structure_of
 
@@ -127,6 +127,7 @@ def read_data(
     labels = alignment.labels_in(t=t, y=y)
     model._observation_model().check_labels(labels)
     model, table = model._observation_model().take(table)
+    table = model._observation_model().for_the_filter(table, observed=True)
     if structure.has_sites and isinstance(table.y, np.ndarray):
         check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
     data = _ready(model, structure, table, job, padding.device_of(y, t, yerr), None)
@@ -153,6 +154,7 @@ def read_rows(
         model, table = model._observation_model().take(table)
         model._observation_model().check_drawable(table)
     check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
+    table = model._observation_model().for_the_filter(table, observed=False)
     return _ready(model, structure_of(model), table, "other", padding.device_of(t, yerr), others)
 
 
@@ -240,16 +242,18 @@ def rows_in_a_matrix(model: Model, table: Table, length: int) -> int:
     return min(standard_length(model, length, lengths.FINEST), len(table))
 
 
-def check_sites(model: Model, inputs: Inputs, required: np.ndarray, what: str) -> None:
+def check_sites(
+    model: Model, inputs: Inputs, required: np.ndarray, what: str, term: int | None = None
+) -> None:
     if structure_of(model).has_sites:
-        for part in subkernels_of(model.kernel):
+        for part in subkernels_of(model.kernel if term is None else model.kernel._terms()[term]):
             part._check_at_sites(inputs, required, what)
 
 
 def check_mean_has_derivative(model: Model) -> None:
-    if isinstance(model.mean, Column):
+    for mean in (x for x in means_of(model) if isinstance(x, Column)):
         raise ValueError(
-            f"The mean is the column {model.mean}, whose derivative in time is not known. Ask for "
+            f"The mean is the column {mean}, whose derivative in time is not known. Ask for "
             "each component, which leaves the mean out, or give the mean as a function of time."
         )
 

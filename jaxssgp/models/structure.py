@@ -16,7 +16,7 @@ from ..planning import Structure
 from ..rowvalues import ByRow
 from ..series import ColumnSpec, Table
 from ..solvers.choices import Parallel, mesh_of
-from .base import Model
+from .base import Model, means_of
 
 
 def structure_of(model: Model) -> Structure:
@@ -65,6 +65,7 @@ def _describe(model: Model) -> Structure:
         has_sites=kernels.has_sites(kernel),
         has_lag=model.lag is not None,
         has_duration=model.duration is not None,
+        has_factors=not own_start and kernels.has_plain_factors(kernel),
         has_series=model.series is not None,
         rows_alike=same_H and not isinstance(noise, rowvalues.RowValue),
         trend_dim=None if starts_elsewhere else trend_dim,
@@ -80,7 +81,7 @@ def process_column_specs(model: Model, term: int | None = None) -> list[ColumnSp
     shared = term is not None and kernel._is_shared
     return [
         *column_specs_of(kernel),
-        *(rowvalues.column_specs_of(model.mean) if term is None else []),
+        *(spec for x in means_of(model) if term is None for spec in rowvalues.column_specs_of(x)),
         *rowvalues.column_specs_of(model.lag, time=True),
         *rowvalues.column_specs_of(model.duration, time=True, role="a duration"),
         *(
@@ -115,7 +116,8 @@ def holds_users_code(model: Model) -> bool:
 def uses_of(model: Model, table: Table | None = None, *_: object) -> Iterator[Use]:
     """The user's code in a model that is given these rows, for `compiled`."""
     inputs = [] if table is None else [table.inputs]
-    yield from means.uses_of(model.mean)
-    yield from rowvalues.uses_of((model.mean, model.lag), inputs)
+    for mean in means_of(model):
+        yield from means.uses_of(mean)
+    yield from rowvalues.uses_of((*means_of(model), model.lag), inputs)
     yield from kernels.uses_of(model.kernel, inputs)
     yield from model._observation_model().uses(inputs)

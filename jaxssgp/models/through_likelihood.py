@@ -1,7 +1,7 @@
 """Observations through any likelihood, for which inference is approximate."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import jax
@@ -15,6 +15,7 @@ from ..approximations.sites import Problem
 from ..compiling import Use
 from ..kalman.series import Series
 from ..kalman.steps import Scalar
+from ..kernels.processes import DIRECTION, Processes
 from ..likelihoods import rowwise
 from ..likelihoods.base import is_built_in, peak_of, traits_of
 from ..likelihoods.rowwise import Observed, ObservedOnHost, Rowwise
@@ -30,7 +31,25 @@ from .stages import first_stage
 from .structure import uses_of
 
 
+def in_directions(table: Table, directions: Sequence[int]) -> Table:
+    """Each row once for each of some directions of `kernels.processes`."""
+    repeated = table.map(lambda column: column.repeat(len(directions), axis=0))
+    return repeated.with_columns({DIRECTION: np.tile(np.int32(directions), len(table))})
+
+
 class ThroughLikelihood(ObservationModel[Any]):
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the processes, if there are several."""
+        return self.model.kernel.names if isinstance(self.model.kernel, Processes) else ()
+
+    def for_the_filter(self, table: Table, *, observed: bool) -> Table:
+        if not self.names:
+            return table
+        return in_directions(
+            table, range(self.model.kernel._count if observed else len(self.names))
+        )
+
     def passes(self) -> int:
         return self.model.method._typical_passes
 
@@ -38,7 +57,7 @@ class ThroughLikelihood(ObservationModel[Any]):
         return rowwise.column_specs_of(self.model.likelihood)
 
     def uses(self, inputs: list[Inputs]) -> Iterator[Use]:
-        return rowwise.uses_of(self.model.likelihood, inputs)
+        return rowwise.uses_of(self.model.likelihood, inputs, self.names)
 
     def noise_variances(self) -> dict[str, Any]:
         return {"likelihood.variance": getattr(self.model.likelihood, "variance", None)}
@@ -73,7 +92,8 @@ class ThroughLikelihood(ObservationModel[Any]):
         return fields.altered(self.model, likelihood=likelihood), table
 
     def explain_failure(self, table: Table) -> None:
-        rowwise.check_possible(self.model.likelihood, table)
+        if not self.names:
+            rowwise.check_possible(self.model.likelihood, table)
 
     @property
     def may_widen(self) -> bool:
@@ -86,7 +106,10 @@ class ThroughLikelihood(ObservationModel[Any]):
 
     def problem(self, evaluated: ModelAtRows) -> Problem:
         mean = jnp.broadcast_to(evaluated.mean, evaluated.table.y.shape)
-        observed = Observed.of(part_of(self.model, "likelihood"), evaluated.table)
+        directions = self.model.kernel._directions() if self.names else None
+        observed = Observed.of(
+            part_of(self.model, "likelihood"), evaluated.table, directions, self.names
+        )
         return Problem(evaluated.process, jnp.where(jnp.isfinite(mean), mean, 0), observed)
 
     def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
@@ -100,8 +123,10 @@ class ThroughLikelihood(ObservationModel[Any]):
             evaluated = evaluate_model(self.model, table)
             problem = self.problem(evaluated)
             return problem, evaluated._replace(valid=evaluated.valid & problem.observed.valid)
-        series, (mean, evaluated) = _process_of(plan, self.model, table)
-        observed: Any = ObservedOnHost(self.model.likelihood, evaluated.table)
+        series, (mean, directions, evaluated) = _process_of(plan, self.model, table)
+        observed: Any = ObservedOnHost(
+            self.model.likelihood, evaluated.table, directions, self.names
+        )
         return Problem(series, mean, observed), evaluated
 
     def on_host(self, table: Table, plan: Plan, *, slopes: bool) -> tuple[Scalar, PyTree]:
@@ -165,8 +190,8 @@ class ThroughLikelihood(ObservationModel[Any]):
 
 
 @first_stage(uses_of)
-def _process_of(model: Model, table: Table) -> tuple[Any, tuple[Array, ModelAtRows]]:
+def _process_of(model: Model, table: Table) -> tuple[Any, tuple[Array, Array | None, ModelAtRows]]:
     evaluated = evaluate_model(model, table)
     process, mean, observed = ThroughLikelihood(model).problem(evaluated)
     evaluated = evaluated._replace(process=None, valid=evaluated.valid & observed.valid)
-    return process.observed(mean, 0.0, mean), (mean, evaluated)
+    return process.observed(mean, 0.0, mean), (mean, observed.directions, evaluated)

@@ -18,6 +18,7 @@ from ..dynamics.process import series_of
 from ..kalman import filtering
 from ..kalman.series import Series, Squares
 from ..kalman.steps import Square
+from ..kernels.processes import Processes
 from ..kernels.reading import is_proper, refuse_flat_prior
 from ..likelihoods.rowwise import Observed
 from ..models.evaluation import evaluate_model
@@ -65,6 +66,8 @@ def read_series(model: Any, t: Any, y: Any, inputs: Any) -> tuple[Data, Plan]:
             f"Particle methods take a LatentGaussianProcess, got {type(model).__name__}. For "
             "Gaussian noise, GaussianProcess.filter is exact."
         )
+    if isinstance(model.kernel, Processes):
+        raise ValueError("Particle methods take a model of one process. Use model.condition.")
     refuse_flat_prior(model.kernel, "A particle filter")
     data = read_data(model, t, y, None, inputs, "other")
     return data, data.plans("other")[1][0].traced_plainly()

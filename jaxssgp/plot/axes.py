@@ -72,10 +72,16 @@ def _as_text(label: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def band(ax: Any, x: np.ndarray, prediction: Any, level: float, label: str, color: str) -> None:
-    ax.plot(x, prediction.mean, color=color, lw=1.2, label=_as_text(label))
+def band(
+    ax: Any, x: np.ndarray, prediction: Any, order: np.ndarray, level: float, label: str, color: str
+) -> None:
+    """`order` picks the rows of the prediction that belong at `x`."""
+    mean, *ends = (
+        np.asarray(each)[order] for each in (prediction.mean, *prediction.interval(level))
+    )
+    ax.plot(x, mean, color=color, lw=1.2, label=_as_text(label))
     interval = f"{100 * level:g}% interval" if label == "mean" else None
-    ax.fill_between(x, *prediction.interval(level), color=color, alpha=0.25, lw=0, label=interval)
+    ax.fill_between(x, *ends, color=color, alpha=0.25, lw=0, label=interval)
 
 
 def legend_above(ax: Any) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import limits, precision
+from ..kernels.processes import Processes
 from ..kernels.reading import names_by_term
 from ..likelihoods import rowwise
 from ..likelihoods.base import BuiltIn, traits_of
@@ -103,10 +104,6 @@ def _curve(table: Table, view: _View, ax: Any, time_unit: str) -> tuple[np.ndarr
     return along(ax, Times.from_parts(times[order].parts, table.times.dated), time_unit), order
 
 
-def _picked(prediction: Any, order: np.ndarray) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[order] if np.ndim(leaf) else leaf, prediction)
-
-
 @precision.in_float64
 def posterior(
     posterior: Posterior,
@@ -143,6 +140,10 @@ def posterior(
     likelihood: Any = getattr(model, "likelihood", None)
     built_in = isinstance(likelihood, BuiltIn)
     linked = built_in and traits_of(likelihood).linked
+    if isinstance(model.kernel, Processes):
+        if noise is False or draws:
+            raise ValueError("With several processes this draws only y. Use plot.components.")
+        built_in = linked = True
     noise = linked if noise is None else noise
     noise_specs = model._observation_model().column_specs() if noise else []
     specs = process_column_specs(model) + noise_specs
@@ -157,7 +158,7 @@ def posterior(
         color = f"C{index}"
         x, order = _curve(table, view, panel, model.time_unit)
         prediction = posterior.predict(view.times, noise=noise, inputs=view.inputs)
-        band(panel, x, _picked(prediction, order), level, view.name or "mean", color)
+        band(panel, x, prediction, order, level, view.name or "mean", color)
         if draws:
             paths = posterior.sample(
                 jax.random.key(0) if key is None else key, view.times, draws, inputs=view.inputs
@@ -193,15 +194,18 @@ def components(
     """
     expect(posterior, Posterior, "a Posterior, from model.condition(t, y)")
     model, table, _ = data_of(posterior)
-    terms = names_by_term(model.kernel)
+    several = isinstance(model.kernel, Processes)
+    terms = [[x] for x in model.kernel] if several else names_by_term(model.kernel)  # pyright: ignore
     ax, axes = panels(ax, rows=len(terms), height=_STACKED_HEIGHT)
     for index, names in enumerate(terms):
         panel = axes[index % len(axes)]
-        specs = process_column_specs(model, index)
+        specs = process_column_specs(model, None if several else index)
         for place, view in enumerate(_views(posterior, t, inputs, specs), index):
             x, order = _curve(table, view, panel, model.time_unit)
-            prediction = posterior.predict(view.times, inputs=view.inputs, component=index)
+            prediction = posterior.predict(
+                view.times, inputs=view.inputs, component=names[0] if several else index
+            )
             label = " × ".join(names) + (f": {view.name}" if view.name else "")
-            band(panel, x, _picked(prediction, order), level, label, f"C{place}")
+            band(panel, x, prediction, order, level, label, f"C{place}")
         legend_above(panel)
     return ax

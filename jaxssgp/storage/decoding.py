@@ -78,6 +78,7 @@ class Decoder:
 
     def decode(self, description: Any, like: Any = None) -> Any:
         if isinstance(description, list):
+            like = tuple(like.items()) if isinstance(like, dict) else like
             matches = isinstance(like, tuple) and len(like) == len(description)
             likes = like if matches else [None] * len(description)
             return tuple(map(self.decode, description, likes))

@@ -15,6 +15,8 @@ from ..automatic.result import AutoFit, given_to
 from ..automatic.terms import CentredRegression, Events, Shifts, WallClock
 from ..kalman.steps import Belief
 from ..kernels.base import Product, Scaled, Sum
+from ..kernels.forcing import Forcing
+from ..kernels.processes import Processes
 from ..likelihoods import rowwise
 from ..models.base import Model
 from ..models.exact import GaussianProcess
@@ -41,6 +43,7 @@ CLASSES: dict[str, Any] = {
     "kernels.Sum": Sum,
     "kernels.Product": Product,
     "kernels.Scaled": Scaled,
+    "kernels.Processes": Processes,
     "online.PassiveAggressive": online.PassiveAggressive,
     "online.RecursiveMLE": online.RecursiveMLE,
     "GaussianProcess": GaussianProcess,
@@ -211,7 +214,9 @@ class Encoder:
             return int(value) if isinstance(value, numbers.Integral) else float(value)
         if eqx.is_array(value):
             return self.array(value)
-        if type(value) is tuple:
+        if type(value) is dict:
+            value = tuple(value.items())
+        if type(value) in (tuple, Forcing):
             return [self.encode(item) for item in value]
         if isinstance(value, Times):
             return {

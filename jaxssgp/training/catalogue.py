@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .. import fields, precision
+from ..kernels.processes import Processes
 from ..likelihoods import rowwise
 from ..models.base import Model
 from ..models.latent import LatentGaussianProcess
@@ -120,6 +121,8 @@ def read_catalogue(model: Model, t: Any, y: Any, yerr: Any, inputs: Any) -> Cata
         raise ValueError(
             'fit_each needs a model whose series names the column of labels, as in series="star".'
         )
+    if isinstance(model.kernel, Processes):
+        raise ValueError("fit_each takes a model of one process. Call fit on each series.")
     if fields.gives_traced(model, y if isinstance(y, jax.Array) else None):
         raise TypeError(
             "fit_each runs its own batches, so call it outside jit. There, use vmap(fit)."

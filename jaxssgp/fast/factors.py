@@ -1,0 +1,81 @@
+"""The likelihood of k factors, with each time's rows collapsed to k (Jungbacker and Koopman, 2015).
+
+Given the factors g, a time's rows have the log density −gᵀJg/2 + bᵀg + c. With J = LLᵀ that is the
+density of the k values L⁻¹b, which see Lᵀg with a noise of 1, times a constant. A missing cell only
+leaves its term out of J and b.
+
+The kernel must be one `Factors` whose factors read no inputs, and the times must be concrete. It
+gives way if a row has no noise.
+"""
+
+import dataclasses
+import math
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from .. import fields
+from .._linalg.products import matmul
+from .._linalg.solve import semidefinite_root
+from ..dynamics.process import Problem
+from ..kernels import reading as kernels
+from . import likelihood
+from .loops import Runner
+from .steps import Scalar
+from .system import system_of
+
+
+def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
+    process = problem.process
+    kernel, rows, *_ = cast(Any, process.H)
+    dtype = problem.y.dtype
+    loadings = kernel.loadings.astype(dtype)
+    count, (labels, factors) = runner.path.times, loadings.shape
+    label = rows.inputs.place(kernel.column, kernel.labels)
+    time = jnp.cumsum((process.dt != 0).at[0].set(False), dtype=jnp.int32)
+    seen = ~jnp.isnan(problem.y)
+    y, noise = jnp.where(seen, problem.y, 0), jnp.where(seen, problem.noises(), 1)
+    weight = seen / noise
+
+    def by_cell(values: Float[Array, " n"]) -> Float[Array, "times labels"]:
+        cells = time * labels + jnp.maximum(label, 0)
+        return jnp.zeros(count * labels, dtype).at[cells].add(values).reshape(count, labels)
+
+    products = (loadings[:, :, None] * loadings[:, None]).reshape(labels, -1)
+    J = jnp.matmul(by_cell(weight), products, precision="highest").reshape(count, factors, factors)
+    b = jnp.matmul(by_cell(weight * y), loadings, precision="highest")
+    L = jax.vmap(semidefinite_root)(J)
+    z, used = jax.vmap(_solved)(L, b)
+    rest = jnp.sum(weight * y * y + jnp.log(noise)) - jnp.sum(z * z)
+    rest += math.log(2 * math.pi) * (seen.sum(dtype=dtype) - used.sum(dtype=dtype))
+
+    own = block_diag(*(fields.cast(x, dtype).sde().H for x in kernel.factors))
+    steps = jnp.zeros(count, dtype).at[time].add(process.dt, indices_are_sorted=True)
+    collapsed = dataclasses.replace(
+        process,
+        dt=jnp.pad(steps[:, None], [(0, 0), (0, factors - 1)]).reshape(-1),
+        H=matmul(L.mT.reshape(-1, factors), own),
+        unpadded=None,
+    )
+    system, each = system_of(collapsed.observed(jnp.where(used, z, jnp.nan).reshape(-1), 1.0))
+    value = likelihood.log_likelihood(runner, system, each) - rest / 2
+    valid = ((label >= 0) & (noise > 0) | ~seen).all() & (time[-1] < count)
+    # The two sums of squares cancel where the noise is far below y.
+    eps = float(jnp.finfo(dtype).eps)
+    accurate = eps * jnp.sum(z * z) < eps**0.6 * seen.sum()
+    return fields.nan_unless(
+        value, valid & accurate & system.is_sound(each) & kernels.is_proper(kernel)
+    )
+
+
+def _solved(L: Float[Array, "k k"], b: Float[Array, " k"]) -> tuple[Array, Array]:
+    """L⁻¹b, with 0 for each column of zeros; and which columns are not."""
+    used = jnp.diagonal(L) > 0
+    z: list[Array] = []
+    for i in range(len(b)):
+        rest = b[i] - sum(L[i, j] * z[j] for j in range(i))
+        z.append(jnp.where(used[i], rest / jnp.where(used[i], L[i, i], 1), 0))
+    return jnp.stack(z), used
