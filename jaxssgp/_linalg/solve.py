@@ -171,3 +171,18 @@ def _solve_dense_jvp(primals: PyTree, tangents: PyTree) -> tuple[list[Array], li
     M_inverse, *solved = _solve_dense(M, [jnp.eye(len(M), dtype=M.dtype), *sides], units, tolerance)
     pairs = zip(solved, tangents[1], strict=True)
     return solved, [matmul(M_inverse, dB - matmul(tangents[0], Z)) for Z, dB in pairs]
+
+
+def root_and_whitening(K: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """L with LLᵀ = K to rounding, and its inverse, for a covariance that may be nearly singular.
+
+    Without pivoting, a smooth kernel's later pivots are rounding error, and what is divided by them
+    is far off. So the diagonal is raised by that error.
+    """
+    variances = jnp.diagonal(K)
+    used = variances > 0
+    floor = (len(K) + 8) * float(jnp.finfo(K.dtype).eps) * variances
+    L = jnp.linalg.cholesky(K + jnp.diag(jnp.where(used, floor, 1)))
+    whitening = jax.scipy.linalg.solve_triangular(L, jnp.eye(len(K), dtype=K.dtype), lower=True)
+    both = used[:, None] & used[None]
+    return jnp.where(both, L, 0), jnp.where(both, whitening, 0)

@@ -18,7 +18,7 @@ from ..series.alignment import check_order
 from ..series.padding import to_device
 from ..statics import Aside
 from .history import placed
-from .transforms import PowerTransform, array_module, log_slope
+from .transforms import PowerTransform, array_module, departures, log_slope
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -73,10 +73,11 @@ class Forecast(Prediction):
             return
         xp = array_module(inner)
         centre, std = (xp.asarray(x, float)[:, None] for x in (inner.mean, inner.std))
-        values = transform.inverse(centre + std * _NODES[None])
+        values = departures(transform, centre, std * _NODES[None])
         with np.errstate(over="ignore", invalid="ignore"):
-            mean = values @ _WEIGHTS
-            variance = xp.where(xp.isinf(mean), np.inf, (values - mean[:, None]) ** 2 @ _WEIGHTS)
+            shift = values @ _WEIGHTS
+            mean = transform.inverse(centre[:, 0]) + shift
+            variance = xp.where(xp.isinf(mean), np.inf, (values - shift[:, None]) ** 2 @ _WEIGHTS)
             # The model was fitted to y's own mean, which cutting off the lower tail would raise.
             mean = transform.inverse(centre[:, 0]) if transform.power == 1 else mean
             self.mean = self._result(mean)

@@ -62,6 +62,18 @@ class PowerTransform:
         return xp.maximum(y - self.shift, self.lowest)
 
 
+def departures(transform: PowerTransform, z: Any, change: Any) -> Any:
+    """inverse(z + change) − inverse(z), without the difference of two large numbers."""
+    xp = array_module((z, change))
+    if transform.power == 1:
+        above = z - transform.lowest
+        return xp.where(above >= 0, xp.maximum(change, -above), xp.maximum(above + change, 0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        smooth = change * (2 * z + change) if transform.power else xp.exp(z) * xp.expm1(change)
+        ends = transform.inverse(z + change), transform.inverse(z)
+        return xp.where(xp.minimum(*ends) > transform.lowest, smooth, ends[0] - ends[1])
+
+
 def formula_of(transform: PowerTransform) -> str:
     inner = f"y + {transform.shift:.4g}" if transform.shift else "y"
     return {0: f"log({inner})", 0.5: f"sqrt({inner})"}.get(transform.power, inner)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import fields
 from .._linalg.products import matmul
-from .._linalg.solve import inverse, semidefinite_root
+from .._linalg.solve import root_and_whitening
 from ..dynamics.stacks import Stack
 from ..rowvalues import Row
 from ..series import Inputs, Times
@@ -64,13 +64,11 @@ class AtVisits(Timeless):
         used = jnp.isfinite(times.value)
         times = times.where(used, times[0])
         K = jnp.where(used[:, None] & used[None], self._covariance(times, times), 0)
-        L = semidefinite_root(K)
+        L, whitening = root_and_whitening(K)
         # From a time's own row of L, which is exact however near to singular K is.
         nearest = jnp.argmin(abs(times - row.time))
         if not self.between:
             return L[nearest]
-        spare = jnp.diagonal(L) == 0
-        whitening = jnp.where(spare[:, None], 0, inverse(L + jnp.diag(spare.astype(L.dtype))))
         k = jnp.where(used, self._covariance(row.time[None], times)[0], 0)
         return L[nearest] + matmul(whitening, k - K[nearest])
 

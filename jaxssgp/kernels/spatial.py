@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import fields
 from .._linalg.products import matmul
-from .._linalg.solve import inverse, semidefinite_root
+from .._linalg.solve import root_and_whitening
 from ..rowvalues import Row
 from ..series import ColumnSpec, Inputs, first_row
 from ..series.inputs import in_order_of
@@ -110,10 +110,7 @@ class Spatial(Timeless):
         place = [inputs.numbers[name] for name in self.columns]
         sites = list(self.sites.T)
         K = self._correlation([x[:, None] for x in sites], [x[None, :] for x in sites])
-        L = semidefinite_root(K)
-        # A site that the earlier ones determine has a column of zeros, and tells nothing more.
-        spare = jnp.diagonal(L) == 0
-        whitening = jnp.where(spare[:, None], 0, inverse(L + jnp.diag(spare.astype(L.dtype))))
+        L, whitening = root_and_whitening(K)
         matches = self._matching_sites(inputs)
         # From a site's own row of L, which is exact however near to singular K is.
         nearest = jnp.argmax(matches)

@@ -17,9 +17,11 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import fields, precision
+from .._linalg.trees import frozen
 from ..printing import as_call, as_table, formatted
 from ..series import alignment, read_column
 from ..series.columns import stays_on_device
+from ..series.rounding import is_blurred
 from ..series.units import refuse_unit
 from . import mixture
 
@@ -90,6 +92,10 @@ def _log_density(xp: ModuleType, mean: Any, variance: Any, y: Any) -> Any:
     residual = xp.where(missing, 0, y) - mean
     density = -0.5 * (residual**2 / variance + xp.log(2 * math.pi * variance))
     return xp.where(missing, xp.nan, density)
+
+
+def _unless_blurred(xp: ModuleType, y: Any, variance: Any) -> Any:
+    return xp.where(is_blurred(frozen(y), frozen(variance)), xp.nan, y)
 
 
 def _mass_below(xp: ModuleType, mean: Any, variance: Any, y: Any) -> Any:
@@ -170,12 +176,12 @@ class Prediction(fields.Module):
     @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
-        return elementwise(_log_density, self.mean, self.variance, values_like(self.mean, y))
+        return elementwise(_log_density, self.mean, self.variance, self._readable(y))
 
     @precision.follows_self
     def cdf(self, y: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
-        return elementwise(_mass_below, self.mean, self.variance, values_like(self.mean, y))
+        return elementwise(_mass_below, self.mean, self.variance, self._readable(y))
 
     @precision.follows_self
     def mixture(self, weights: Float[ArrayLike, " k"] | None = None) -> "Prediction":
@@ -200,6 +206,13 @@ class Prediction(fields.Module):
     def __repr__(self) -> str:
         lines = f"  mean      {_summary(self.mean)}\n  variance  {_summary(self.variance)}"
         return f"Prediction of shape {np.shape(self.mean)}\n{lines}"
+
+    def _readable(self, y: Any) -> Any:
+        """`values_like`, with NaN for each that float32 has blurred beside its deviation."""
+        values = values_like(self.mean, y)
+        if np.float32 not in (self.mean.dtype, precision.type_of(y)):
+            return values
+        return elementwise(_unless_blurred, values, self.variance)
 
     def _moments_or_nan(self) -> "Prediction":
         return self

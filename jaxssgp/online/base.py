@@ -28,7 +28,7 @@ from ..models.results import Prediction, labelled
 from ..models.structure import process_column_specs, uses_of
 from ..printing import as_table
 from ..series import Table, alignment, lengths, padding, read_table
-from ..series.rounding import not_before, too_small_to_square, trusted
+from ..series.rounding import is_blurred, not_before, too_small_to_square, trusted
 from ..warning import warn
 from .adaptive_filter import AdaptiveFilter
 from .clock import UNKNOWN_KIND, UTC_KIND, Clock, kind_of
@@ -225,8 +225,12 @@ def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[On
     valid = valid > 0
     new, prediction, density = stream._step(dynamics or adaptive_filter.dynamics(), point)
     if y.dtype == np.float32:
-        blurred = (jnp.spacing(abs(y)) ** 2 > 0.1 * prediction.variance) & (prediction.variance > 0)
-        valid &= ~(blurred | too_small_to_square(y[None], prediction.variance))
+        value, variance = lax.stop_gradient((y, prediction.variance))
+        lost = is_blurred(value, variance) | too_small_to_square(value[None], variance)
+        valid &= ~lost
+        # The later points have lost the same digits, even where their intervals would hide it.
+        state = fields.nan_unless(adaptive_filter.state, ~lost)
+        stream = with_parts(stream, clock, adaptive_filter._replace(state=state))
     moved = clock._replace(first=clock.first.where(~point.first, point.time), last=point.time)
     new, clock = choose(valid, (new, moved), (stream, clock))
     squared_error = (y - prediction.mean) ** 2 / prediction.variance

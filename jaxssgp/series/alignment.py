@@ -33,8 +33,15 @@ def _is_index(t: Any) -> bool:
     return hasattr(t, "is_monotonic_increasing") and index_of(t) is None
 
 
+def _as_given(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """With the labels of what a `Times` was made from, in its place."""
+    t = columns.get("t")
+    return {**columns, **(labels_of(t.parts[0]) if t is not None and hasattr(t, "parts") else {})}
+
+
 def labels_in(**columns: Any) -> dict[str, Any]:
     """What `check` needs of a call's columns. It is empty unless some have labels."""
+    columns = _as_given(columns)
     indexes = {name: index_of(column) for name, column in columns.items()}
     labels = {name: Labelled(index) for name, index in indexes.items() if index is not None}
     return labels | ({"t": columns["t"]} if _is_index(columns.get("t")) else {})
@@ -59,6 +66,7 @@ def like(source: Any, array: Value) -> Value:
 
 def check(columns: Mapping[str, Any]) -> None:
     """Refuse columns whose labels disagree with each other's, or with the order of "t"."""
+    columns = _as_given(columns)
     indexes = {name: index_of(column) for name, column in columns.items()}
     indexed = [(name, index) for name, index in indexes.items() if index is not None]
     for name, index in indexed[1:]:

@@ -128,11 +128,11 @@ def read_calendar(value: Any, name: str) -> Calendar | None:
 
 def _from_objects(array: np.ndarray, name: str) -> Calendar | None:
     present = {i: x for i, x in enumerate(array.flat) if not (is_missing_marker(x) or x != x)}
-    if _as_numpy(next(iter(present.values()), None)) is None:
+    if as_numpy(next(iter(present.values()), None)) is None:
         return None
     by_type: dict[np.dtype, dict[int, np.generic]] = {}
     for i, raw in present.items():
-        item = _as_numpy(raw)
+        item = as_numpy(raw)
         if item is None:
             raise TypeError(
                 f"{name} mixes datetimes with other values: row {i} is {raw!r:.40}. Mend it."
@@ -157,10 +157,10 @@ def _from_objects(array: np.ndarray, name: str) -> Calendar | None:
     return Calendar(seconds.reshape(array.shape), fraction.reshape(array.shape), "M" in kinds, zone)
 
 
-def _as_numpy(item: Any) -> np.datetime64 | np.timedelta64 | None:
+def as_numpy(item: Any) -> np.datetime64 | np.timedelta64 | None:
     for conversion in ("to_timestamp", "to_datetime64", "to_timedelta64"):
         if hasattr(item, conversion):
-            return _as_numpy(getattr(item, conversion)())
+            return as_numpy(getattr(item, conversion)())
     if isinstance(item, datetime.datetime) and item.tzinfo is not None:
         item = item.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(item, datetime.date):

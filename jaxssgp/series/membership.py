@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from . import dates
 from .columns import as_written, is_missing_marker, mask_of, stays_on_device
 
 COLUMN = "series of the row"
@@ -17,12 +18,15 @@ Names = tuple[Any, ...] | None
 """Each series' label, by its number; None if the labels are whole numbers themselves."""
 
 
-def _plain(item: Any) -> Any:
+def plain(item: Any) -> Any:
     """A label that compares and prints as the user would expect; None if it is missing."""
     if isinstance(item, bytes):
         return item.decode(errors="surrogateescape").rstrip(" ")
     if is_missing_marker(item) or item != item:
         return None
+    if isinstance(date := dates.as_numpy(item), np.datetime64):
+        # One text for a date, whatever its class or its unit.
+        return str(np.datetime_as_string(date.astype("M8[us]"), "auto"))
     if not isinstance(item, str | numbers.Real):
         return str(item)
     item = item.item() if isinstance(item, np.generic) else item
@@ -44,7 +48,7 @@ def _factorised(value: Any, name: str) -> tuple[Int[np.ndarray, "*n"], list[Any]
     except (TypeError, ValueError):
         raise TypeError(f"{name} must hold one label a row, a string or an integer.") from None
     codes = np.repeat(np.array(runs, int), np.diff(starts, append=len(flat))).reshape(array.shape)
-    return np.where(mask_of(value), len(places), codes), [*map(_plain, places), None]
+    return np.where(mask_of(value), len(places), codes), [*map(plain, places), None]
 
 
 def _is_small_integer(label: Any) -> bool:
@@ -56,13 +60,13 @@ def names_in(value: Any, name: str) -> Names:
     if stays_on_device(value):
         return None
     labels = dict.fromkeys(x for x in _factorised(value, name)[1] if x is not None)
-    return None if all(map(_is_small_integer, labels)) else tuple(labels)
+    return None if labels and all(map(_is_small_integer, labels)) else tuple(labels)
 
 
 def numbered(value: Any, name: str, known: Names) -> Int[Array | np.ndarray, "*n"]:
     """Each row's series. A label that is not among those `known` gets a number of its own."""
     if stays_on_device(value):
-        if known is not None:
+        if known:
             raise TypeError(
                 f"{name} is traced, but the data's labels are not small integers. Close over the "
                 "column, or number the series."
@@ -72,7 +76,7 @@ def numbered(value: Any, name: str, known: Names) -> Int[Array | np.ndarray, "*n
         return jnp.where(whole, array.astype(jnp.int32), NO_SERIES)
     codes, labels = _factorised(value, name)
     given = [x for x in labels if x is not None]
-    kinds = {isinstance(x, str) for x in (known or [0])}
+    kinds = {isinstance(x, str) for x in ([0] if known is None else known or given)}
     if strange := [x for x in given if isinstance(x, str) not in kinds]:
         raise TypeError(
             f"{name} holds {strange[0]!r}, but the data's labels are "

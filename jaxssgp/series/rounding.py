@@ -87,6 +87,12 @@ def values_lost(y: Float[Array, " n"], noise: Float[Array, ""]) -> Flag:
     return blurred | too_small_to_square(y, noise)
 
 
+def is_blurred(y: Float[Array, "*n"], variance: Float[Array, "*n"]) -> Bool[Array, "*n"]:
+    """Whether float32 rounds each y by over a third of its predictive deviation."""
+    rounding = namespace(y, variance).spacing(abs(y).astype(np.float32))
+    return (rounding * rounding > 0.1 * variance) & (variance > 0)
+
+
 def too_small_to_square(y: Float[Array, " n"], noise: Float[Array, ""]) -> Flag:
     _, size = _extent(y)
     return (size > 0) & (size < 1e-16) & (noise < 1e-32)

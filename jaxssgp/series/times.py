@@ -16,7 +16,7 @@ from .._xla.batching import varying_like
 from .._xla.hints import kept_apart
 from ..fields import default_float, is_float_array, is_traced
 from ..printing import formatted
-from . import dates
+from . import alignment, dates
 from .columns import as_written, first_row, one_dimensional, read_column, stays_on_device
 
 
@@ -64,6 +64,7 @@ class Times:
         flat = (t if hasattr(t, "reshape") else np.asarray(t)).reshape(-1) if shape[1:] else t
         times = flat if isinstance(flat, Times) else _read(flat, time_unit, "t")
         self.parts = tuple(part.reshape(shape).copy() for part in times.parts)
+        alignment.attach(self.parts[0], alignment.labels_in(t=t))
         self.dated = times.dated
         self._origin = times._origin
 

@@ -54,6 +54,8 @@ class Catalogue(NamedTuple):
     zone: Zone | None
     units: dict[str, str]
     device: padding.Device | None
+    places: np.ndarray | None = None
+    """Where each row stood in the user's table."""
 
     def rows_of(self, index: int) -> Table:
         return self.table.part(slice(*self.edges[index : index + 2]))
@@ -159,7 +161,9 @@ def read_catalogue(model: Model, t: Any, y: Any, yerr: Any, inputs: Any) -> Cata
     alone = fields.altered(model, series=None)
     rows = table.part(order).replace(ordered=True)
     edges = np.append(begins, len(order))
-    return Catalogue(alone, model.series, rows, labels, edges, zone, units, padding.device_of(y))  # pyright: ignore
+    return Catalogue(
+        alone, model.series, rows, labels, edges, zone, units, padding.device_of(y), order
+    )  # pyright: ignore
 
 
 def in_order(table: Table, codes: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """`fit_each`: a fit for every series of a long table, on all the cores or on the GPU."""
 
 import functools
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -134,4 +135,9 @@ def _fit_one(catalogue: Catalogue, index: int, options: dict[str, Any]) -> Outco
         with silenced():
             return Outcome.of_result(fit(model, *rows, inputs=inputs, progress=False, **options))
     except ValueError as error:
-        return Outcome.failed(str(error))
+        places: Any = catalogue.places
+
+        def in_the_table(row: re.Match[str]) -> str:
+            return str(places[catalogue.edges[index] + int(row[0])])
+
+        return Outcome.failed(re.sub(r"(?<=\b[Rr]ow )\d+", in_the_table, str(error)))

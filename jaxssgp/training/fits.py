@@ -119,6 +119,7 @@ class Fits(fields.Module):
 
     @precision.follows_self
     def __getitem__(self, label: Any) -> FitResult:
+        label = membership.plain(label)
         if label not in self.labels:
             raise KeyError(f"There is no series {label!r}. The labels are {listed(self.labels)}.")
         index = self.labels.index(label)

@@ -230,3 +230,28 @@ def test_mistakes_are_named():
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+def test_a_smooth_curve_whose_covariance_is_nearly_singular(dtype, tolerance):
+    t, labels = np.sort(RNG.uniform(0, 10, 30)), np.arange(30) % 3
+    y, lags = np.sin(t), t[:, None] - t[None]
+    own = np.exp(-abs(lags)) * 0.1 * (labels[:, None] == labels[None]) + 0.01 * np.eye(30)
+    in_space = k.Spatial("t", t, 5.0, nu=np.inf)
+    for smooth in k.SquaredExponential(5.0), k.Matern72(5.0), in_space:
+        gp = ssgp.GaussianProcess(k.Shared(smooth) + k.Matern12(1.0, 0.1), 0.01, series="id")
+        K = np.exp(-(lags**2) / 50) if smooth is in_space else np.asarray(smooth(t, t))
+        found = gp.log_likelihood(t, jax.numpy.asarray(y, dtype), inputs={"id": labels, "t": t})
+        np.testing.assert_allclose(
+            found, scipy.stats.multivariate_normal(cov=K + own).logpdf(y), tolerance
+        )
+
+
+def test_one_date_is_one_label_and_no_rows_give_the_prior():
+    gp, days = model_of("own starts"), pd.to_datetime(ID, unit="D")
+    posterior = gp.condition(T, Y, inputs={"id": pd.Series(days)})
+    expected = gp.condition(T, Y, inputs={"id": ID}).predict([9.0], inputs={"id": ID[0]}).mean
+    for label in days[0], days[0].date(), np.datetime64(days[0], "s"):
+        np.testing.assert_allclose(posterior.predict([9.0], inputs={"id": label}).mean, expected)
+    empty = gp.condition([], [], inputs={"id": np.array([], str)})
+    np.testing.assert_allclose(empty.predict([1.0], inputs={"id": "a"}).variance, 2.0)

@@ -370,3 +370,17 @@ np.testing.assert_allclose(found, gp.log_likelihood(t, y), rtol=1e-3)
     environment = {x: y for x, y in os.environ.items() if x != "XLA_FLAGS"}
     root = Path(ssgp.__file__).parents[1]
     subprocess.run([sys.executable, "-c", script], cwd=root, env=environment, check=True)
+
+
+def test_later_questions_about_a_series_far_from_zero_are_right_or_nan():
+    y = 1e7 + SIGNAL
+    prediction = model(mean=1e7).condition(T, y).predict(noise=True)
+    assert np.isnan(jax.jit(prediction.log_prob)(y)).all()
+    assert np.isnan(prediction.cdf(jnp.asarray(y))).all()
+    result = ssgp.autofit(np.arange(40.0), y[:40], periods=())
+    variance = jax.jit(lambda result: result.forecast(2).variance)(result)
+    np.testing.assert_allclose(variance, result.forecast(2).variance, 1e-2)
+    forecaster = online.Forecaster(4.0, periods=())
+    _, predictions = jax.lax.scan(lambda x, row: x.update(*row), forecaster, (T, y))
+    lost = np.isnan(predictions.mean)
+    assert lost.any() and lost[lost.argmax() :].all()

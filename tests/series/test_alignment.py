@@ -28,6 +28,7 @@ CALLS = {
         .predict(DATES, noise=True, likelihood=likelihoods.Poisson(x))
         .mean
     ),
+    "Times": lambda x: GP.log_likelihood(ssgp.Times(DATES), x),
     "log_prob": lambda x: GP.condition(DATES, Y).predict(DATES).log_prob(x),
     "counts": lambda x: latent(likelihoods.Poisson()).condition(DATES, Y).leave_one_out().cdf(x),
     "own rows": lambda x: GP.condition(DATES.to_numpy(), Y).predict().cdf(x),

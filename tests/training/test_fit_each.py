@@ -45,7 +45,8 @@ def test_each_series_gets_its_own_fit_and_a_bad_one_stops_no_other(way, tmp_path
         assert len(alone) == (2 if way == "in batches" else 6)
         frame = found.to_frame()
         assert frame.columns.tolist() == [*GP.parameters(), "log_likelihood", "converged", "reason"]
-        assert "infinite" in frame.reason["s1"] and "no observed" in found["s2"].reason
+        assert f"row {np.isinf(table.y).argmax()} is infinite" in frame.reason["s1"]
+        assert "no observed" in found["s2"].reason
         assert frame.loc[["s1", "s2"], ["mean", "log_likelihood"]].isna().all(axis=None)
         ssgp.save(tmp_path / "fits", found)
         loaded = ssgp.load(tmp_path / "fits")
