@@ -44,6 +44,7 @@ nav:
       - own-kernel.md
       - inputs.md
       - many-series.md
+      - research-models.md
       - inside-jax.md
       - counts.md
       - streams.md
@@ -60,6 +61,7 @@ nav:
       - notebooks/9-changing-noise.ipynb
       - notebooks/10-finding-a-period.ipynb
       - notebooks/11-many-series.ipynb
+      - notebooks/12-research-models.ipynb
   - Reference:
       - interface.md
       - reference.md

@@ -1,7 +1,8 @@
-"""Redraw the manual's pictures: `python -m docs.draw`."""
+"""Redraw the manual's pictures: `python -m docs.draw [page ...]`."""
 
 import contextlib
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -52,8 +53,8 @@ plt.switch_backend("Agg")
 plt.show = lambda: None
 for page in sorted(IMAGES.parent.glob("*.md")):
     text = page.read_text(encoding="utf-8")
-    if f"images/{page.stem}-1.png" in text:
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    if f"images/{page.stem}-1.png" in text and page.stem in (sys.argv[1:] or [page.stem]):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), plt.rc_context():
             exec(
                 "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "page"}
             )

@@ -225,7 +225,7 @@ def as_parameter(value: Any) -> Any:
 
 
 def _has_unit(value: Any) -> bool:
-    first = value[0] if isinstance(value, list | tuple) and value else value
+    first: Any = value[0] if isinstance(value, list | tuple) and value else value
     return hasattr(getattr(first, "unit", None), "is_equivalent") and bool(str(first.unit))
 
 
@@ -412,7 +412,7 @@ def all_allowed(tree: PyTree) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
 
 
-def nan_unless(tree: Tree, valid: Bool[Array, "..."] | bool) -> Tree:
+def nan_unless(tree: Tree, valid: Bool[Array, "..."] | np.bool | bool) -> Tree:
     """Multiply by NaN unless `valid`, so that the gradient is NaN too."""
     xp = namespace(tree, valid)
     return jax.tree.map(lambda x: x * xp.where(valid, 1, np.nan).astype(x.dtype), tree)

@@ -78,7 +78,7 @@ def as_numpy(result: Tree) -> Tree:
     mixed = any(x.dtype == np.float32 for x in single)
 
     def convert(array: Any) -> Any:
-        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+        is_key = jax.numpy.issubdtype(array.dtype, jax.dtypes.extended)
         return array if is_key or (mixed and array.dtype.itemsize < 8) else np.asarray(array)
 
     with jax.enable_x64(False):

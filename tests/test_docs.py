@@ -41,7 +41,7 @@ def test_code_runs_and_checks_its_own_results(page, tmp_path, monkeypatch):
     assert any("assert " in code for code in code_of(page))
     monkeypatch.setattr(plt, "show", lambda: None)
     # As a reader runs it: with JAX's default, unless the page turns float64 on.
-    with jax.enable_x64(any("jax_enable_x64" in code for code in code_of(page))):
+    with jax.enable_x64(any("jax_enable_x64" in code for code in code_of(page))), plt.rc_context():
         run(page)
     plt.close("all")
 

@@ -68,7 +68,7 @@ class Kernel(KernelHooks):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if "sde" in vars(cls):
-            cls.sde = _at_own_precision(cls.sde)
+            cls.sde = _at_own_precision(cls.sde)  # pyright: ignore[reportAttributeAccessIssue]
         # The shortcuts of a built-in class describe its own equations, not a subclass's.
         if any(fields.is_users(fields.definer(cls, name)) for name in ("sde", "transition")):
             for name in _FROM_THE_EQUATIONS:
@@ -246,6 +246,12 @@ class Sum(Combination):
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
         return jnp.concatenate([term._observation(row) for term in self.terms])
+
+    def _is_forced(self) -> bool:
+        return any(term._is_forced() for term in self.terms)
+
+    def _state_mean(self, row: Row) -> Float[Array, " d"]:
+        return jnp.concatenate([term._state_mean(row) for term in self.terms])
 
     def _typical_variance(self, extent: Extent) -> Array | float:
         return sum(term._typical_variance(extent) for term in self.terms)

@@ -64,6 +64,12 @@ class Derived(Combination):
     def _observation(self, row: Row) -> Float[Array, " d"]:
         return self._built()._observation(row)
 
+    def _is_forced(self) -> bool:
+        return self._built()._is_forced()
+
+    def _state_mean(self, row: Row) -> Float[Array, " d"]:
+        return self._built()._state_mean(row)
+
 
 def with_orders_of_six(tree: Tree) -> Tree:
     """Each kernel that has the default order, at the one that was the default before format 4."""

@@ -175,7 +175,7 @@ class Periodic(Kernel):
         if self._automatic or fields.is_traced(self.lengthscale):
             return
         lengthscale = float(np.asarray(self.lengthscale))
-        if (needed := _harmonics_for(lengthscale, 0.01)) > self.harmonics:
+        if (needed := _harmonics_for(lengthscale, 0.01)) > (self.harmonics or 0):
             warn(
                 f"Periodic with lengthscale {lengthscale:.3g} leaves out over 1% of its variance "
                 f"at harmonics={self.harmonics}. It needs harmonics={needed}, or leave that out."
@@ -183,7 +183,7 @@ class Periodic(Kernel):
 
     def _harmonics_needed(self) -> int:
         """By default; the fewest there may be, if the lengthscale is hidden or not valid."""
-        value = self.lengthscale
+        value: Any = self.lengthscale
         value = value.to_concrete_value() if fields.is_traced(value) else value
         least = math.nan if value is None else float(np.min(np.asarray(value)))
         needed = _harmonics_for(least, _SHARE_LEFT_OUT) if 0 < least < math.inf else 0

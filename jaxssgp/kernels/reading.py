@@ -116,8 +116,10 @@ def separated(kernel: KernelHooks) -> tuple[KernelHooks, KernelHooks] | None:
     return functools.reduce(multiply, of_inputs), functools.reduce(multiply, of_time)
 
 
-def is_forced(kernel: KernelHooks) -> bool:
-    return any(part._is_forced() for part in subkernels_of(kernel))
+def hides_forcing(kernel: KernelHooks) -> bool:
+    """Whether a known input lies inside a part that would ignore it, such as a product."""
+    parents = (part for part in subkernels_of(kernel) if not part._is_forced())
+    return any(child._is_forced() for part in parents for child in part._children())
 
 
 def forced_mean(

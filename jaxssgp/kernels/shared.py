@@ -36,7 +36,7 @@ class AtVisits(Timeless):
     times: Times = fields.field("constant", converter=fields.unchanged)
     """Distinct and in order, and then NaN."""
     start: Times = fields.field("constant", converter=fields.unchanged)
-    between: bool = eqx.field(static=True)
+    between: bool = eqx.field(static=True, default=False)
     """Whether a row may lie between the times. It then sees what they say of it, and no more."""
     _is_named: ClassVar[bool] = False
 

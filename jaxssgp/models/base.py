@@ -18,7 +18,7 @@ from ..kalman.steps import Scalar, Square, Vector
 from ..kernels import Kernel
 from ..kernels.harmonics import with_enough_harmonics
 from ..kernels.processes import Processes
-from ..kernels.reading import is_forced
+from ..kernels.reading import hides_forcing
 from ..kernels.weighted import rows_differ_in_slope
 from ..printing import as_html, as_table
 from ..rowvalues import Column, Row, RowValue
@@ -113,7 +113,7 @@ class Model(fields.HashedByValue):
 
     @property
     def _is_forced(self) -> bool:
-        return any(term._is_forced() for term in self.kernel._terms())
+        return self.kernel._is_forced()
 
     @abc.abstractmethod
     def _observation_model(self) -> "ObservationModel[Any]": ...
@@ -154,9 +154,9 @@ class Model(fields.HashedByValue):
             start = read_moment(start, time_unit, "start")
             start = jax.tree.map(fields.as_parameter, start)
         self._reliable = None
-        self.start = start
+        self.start = start  # pyright: ignore[reportAttributeAccessIssue]
         self.mean = _read_means(kernel, mean, time_unit)
-        if any(is_forced(x) and not x._is_forced() for x in kernel._terms()):
+        if hides_forcing(kernel):
             raise ValueError("A LinearSDE with forcing must be a term of the kernel's sum.")
         if self._is_forced and (lag is not None or duration is not None):
             raise ValueError(

@@ -78,7 +78,8 @@ def sites_at_rows(model: Model, given: Conditioned) -> tuple[Array, Array]:
     marginals = given.marginals
     mean = mean_at(model, rows_of(given.table)[0], given.known, marginals.y.dtype)
     sites = marginals.y + mean, 1 / jnp.where(marginals.seen, marginals.noise, 1)
-    return given.table.restore(tuple(jnp.where(marginals.seen, x, 0) for x in sites))
+    first, second = (jnp.where(marginals.seen, x, 0) for x in sites)
+    return given.table.restore((first, second))
 
 
 @compiled(uses_given)

@@ -187,7 +187,7 @@ def _in_batches(
         # A query has as much padding as the data have rows, and each draw would pay for it.
         rows = lengths.standard_length(length, lengths.FINE)
         source, *each, root = jax.tree.map(np.asarray, prepared)
-        prepared = _Prepared(source, *at(each, slice(rows)), root)
+        prepared = _Prepared(source, *at(each, slice(rows)), root=root)
         noisy = noisy and noisy.as_given(rows)
     most = max(_ROWS_AT_ONCE // prepared.rows, 1)
     size = COLUMNS_AT_ONCE if most >= COLUMNS_AT_ONCE else max(min(count, 8), 1)

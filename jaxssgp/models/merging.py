@@ -194,7 +194,8 @@ def merged(model: Model, query: Query) -> tuple[Problem, Merged]:
         events = Events(times, order, inverse_of(order), times[0])
     elif model.lag is None and model.duration is None:
         # A time before the start keeps its place in the order.
-        centres = timeline.filled(centres).where(timed, centres.map(lambda x: jnp.nan * x))
+        untimed = centres.map(lambda x: jnp.full_like(x, jnp.nan))
+        centres = timeline.filled(centres).where(timed, untimed)
         events = interleaved(data.times, centres, ordered=asked.ordered)
     else:
         data_centres, data_durations = observation_times(model, data)

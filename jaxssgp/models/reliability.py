@@ -47,5 +47,5 @@ def is_reliable(model: Model, table: Table, *, in_y: bool, in_kernel: bool) -> B
     rows = jnp.where(seen.any(), seen, timed)
     count = jnp.maximum(rows.sum(dtype=table.y.dtype), 1)
     noise = jnp.where(rows, model._observation_model().noise_of(table, rows), 0).sum() / count
-    reliable = ~values_lost(table.y, noise) if in_y else jnp.asarray(True)
+    reliable = jnp.asarray(~values_lost(table.y, noise) if in_y else True)
     return reliable & has_enough_harmonics(model.kernel, noise, count) if in_kernel else reliable

@@ -82,11 +82,10 @@ class JointPosterior(Posterior):
             asked = in_directions(rows, places)
             question = self._question(None, int(derivative), False, asked)
             found = predictions.predict(model, self._given, self._info.length, asked, question)
-        found = (
-            _of_y(model, rows, _moments(kernel, found))
-            if noise
-            else _by_name(kernel, component, found)
-        )  # pyright: ignore
+        if noise:
+            found = _of_y(model, rows, _moments(kernel, found))
+        else:
+            found = _by_name(kernel, component, found)  # pyright: ignore[reportArgumentType]
         return labelled(found, self._labels() if t is None else alignment.labels_in(t=t))
 
     @precision.follows_self

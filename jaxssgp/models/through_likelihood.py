@@ -34,7 +34,7 @@ from .structure import uses_of
 def in_directions(table: Table, directions: Sequence[int]) -> Table:
     """Each row once for each of some directions of `kernels.processes`."""
     repeated = table.map(lambda column: column.repeat(len(directions), axis=0))
-    return repeated.with_columns({DIRECTION: np.tile(np.int32(directions), len(table))})
+    return repeated.with_columns({DIRECTION: np.tile(np.array(directions, np.int32), len(table))})
 
 
 class ThroughLikelihood(ObservationModel[Any]):

@@ -73,8 +73,8 @@ class Online(fields.Module):
         """
         if inputs is None and (found := self._update_quickly(t, y, yerr)):
             return found
-        take = Online._take_from_jax if isinstance(y, jax.Array) else Online._take_from_host
-        return take(self, t, y, yerr, inputs)
+        take = self._take_from_jax if isinstance(y, jax.Array) else self._take_from_host
+        return take(t, y, yerr, inputs)
 
     @precision.in_float64
     def _take_from_host(self, *rows: Any) -> tuple[Self, Prediction]:
@@ -86,7 +86,7 @@ class Online(fields.Module):
     def _take_from_jax(self, t: Any, y: Array, *rest: Any) -> tuple[Self, Prediction]:
         """The stream keeps its own type, so that it can be a carry and loses no digits."""
         stream, prediction = self._take(t, y, *rest)
-        return stream, fields.cast(prediction, precision.type_of(y))
+        return stream, fields.cast(prediction, precision.type_of(y))  # pyright: ignore
 
     def _take(self, t: Any, y: Any, yerr: Any, inputs: Any) -> tuple[Self, Prediction]:
         adaptive_filter = self._filter

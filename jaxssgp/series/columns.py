@@ -140,7 +140,7 @@ def read_numbers(value: Any, name: str) -> Any:
 
 def mask_of(value: Any) -> Any:
     """Which entries of one of NumPy's or astropy's masked arrays are masked; otherwise False."""
-    return value.mask if isinstance(value, np.ndarray) and hasattr(value, "mask") else False
+    return getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
 
 
 def is_number(text: object) -> bool:

@@ -197,12 +197,17 @@ def read_inputs(
     return result
 
 
+def _unread_names(inputs: Any) -> Any:
+    """The names of the user's columns; none if they have been read already."""
+    return [] if isinstance(inputs, Inputs) else column_names(inputs)
+
+
 def with_known_series(
     specs: Iterable[ColumnSpec], inputs: Any
 ) -> tuple[list[ColumnSpec], membership.Names]:
     """The specs for reading a model's data, and the labels of the series in them."""
     specs = list(specs)
-    given = [] if isinstance(inputs, Inputs) else column_names(inputs)
+    given = _unread_names(inputs)
     columns = (spec.column for spec in specs if spec.series and spec.column in given)
     names = next((membership.names_in(inputs[x], f"The column {x!r}") for x in columns), None)
     return knowing(specs, names), names
@@ -214,13 +219,13 @@ def knowing(specs: Iterable[ColumnSpec], names: membership.Names) -> list[Column
 
 def columns_named(inputs: Any, specs: Iterable[ColumnSpec]) -> dict[str, Any]:
     """Those that are read and are there, under the names that a message gives them."""
-    names = [] if isinstance(inputs, Inputs) else column_names(inputs)
+    names = _unread_names(inputs)
     return {f"the column {x.column!r}": inputs[x.column] for x in specs if x.column in names}
 
 
 def units_of(y: Any, inputs: Any, specs: Iterable[ColumnSpec]) -> Units:
     """Of y, by the name "", and of the columns of plain numbers that a model reads."""
-    names = [] if isinstance(inputs, Inputs) else column_names(inputs)
+    names = _unread_names(inputs)
     read = (
         x.column
         for x in specs

@@ -90,7 +90,7 @@ def numbered(value: Any, name: str, known: Names) -> Int[Array | np.ndarray, "*n
     return np.array([NO_SERIES if x is None else places[x] for x in labels], np.int32)[codes]
 
 
-def labels_of(codes: Int[np.ndarray, " n"], known: Names) -> np.ndarray:
+def labels_of(codes: Int[np.ndarray, " n"] | Any, known: Names) -> np.ndarray:
     """The inverse of `numbered` for the data's rows, with None for a missing label."""
     missing = codes == NO_SERIES
     present = np.where(missing, 0, codes)

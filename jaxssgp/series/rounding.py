@@ -78,7 +78,7 @@ def trusted(times: Times, name: str = "t", beside: Any = None) -> Times:
     return times
 
 
-def values_lost(y: Float[Array, " n"], noise: Float[Array, ""]) -> Flag:
+def values_lost(y: Float[Array, " n"] | Any, noise: Float[Array, ""] | Any) -> Flag:
     """Whether float32 blurs y, beside its range and its noise variance, or cannot square it."""
     xp = namespace(y, noise)
     span, size = _extent(y)
@@ -100,8 +100,7 @@ def too_small_to_square(y: Float[Array, " n"], noise: Float[Array, ""]) -> Flag:
 
 def check_column(values: np.ndarray, name: str) -> None:
     """Refuse a column on the host that is about to be rounded to float32, if that would blur it."""
-    values = values.reshape(len(values), -1)[:, None].T if values.ndim and values.size else ()
-    for (column,) in values:
+    for column in values.reshape(len(values), -1).T if values.ndim and values.size else ():
         with np.errstate(all="ignore"):
             finite = column[np.isfinite(column)].astype(np.float64)
             lost = finite.size and np.ptp(finite - finite.astype(np.float32)) / np.ptp(finite)

@@ -161,9 +161,8 @@ def read_catalogue(model: Model, t: Any, y: Any, yerr: Any, inputs: Any) -> Cata
     alone = fields.altered(model, series=None)
     rows = table.part(order).replace(ordered=True)
     edges = np.append(begins, len(order))
-    return Catalogue(
-        alone, model.series, rows, labels, edges, zone, units, padding.device_of(y), order
-    )  # pyright: ignore
+    column: Any = model.series
+    return Catalogue(alone, column, rows, labels, edges, zone, units, padding.device_of(y), order)
 
 
 def in_order(table: Table, codes: np.ndarray) -> np.ndarray:

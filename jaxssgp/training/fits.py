@@ -72,10 +72,11 @@ def _from_batch(task: Task, solutions: PyTree, place: int, model: Model, rows: T
     own = at(solutions, (place, ...))
     task = task._replace(table=reading.read_data(model, *_columns(rows), "likelihood").table)
     end = own.coordinates, own.position
-    return FitResult(model, *padding.to_device(own[1:5]), task, end, CodeVersion(task.uses()))
+    value, converged, steps, history = padding.to_device(own.summary())
+    return FitResult(model, value, converged, steps, history, task, end, CodeVersion(task.uses()))
 
 
-def _columns(rows: Table) -> tuple[Any, ...]:
+def _columns(rows: Table) -> tuple[Any, Any, Any, Any]:
     return rows.times, rows.y, rows.yerr, rows.inputs
 
 
@@ -90,7 +91,7 @@ class Fits(fields.Module):
     labels: tuple[Any, ...] = eqx.field(static=True)
     log_likelihood: Float[Array, " series"]
     converged: Bool[Array, " series"]
-    _values: dict[str, Float[Array, "series ..."]]
+    _values: dict[str, Float[np.ndarray, "series ..."]]
     _kept: Aside = eqx.field(static=True)
     """The catalogue, the outcomes and the most steps that a fit could take."""
 
@@ -109,7 +110,8 @@ class Fits(fields.Module):
             np.array([x.converged for x in outcomes], bool),
         )
         kept = Aside((catalogue, outcomes, max_steps))
-        return Fits(catalogue.labels, *padding.to_device(summary, catalogue.device), values, kept)
+        log_likelihood, converged = padding.to_device(summary, catalogue.device)
+        return Fits(catalogue.labels, log_likelihood, converged, values, kept)
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -88,8 +88,9 @@ def fit(
         if fields.is_traced(result.log_likelihood):
             return _vetted(result, data)
         history = np.append(history, np.asarray(result.history)[: np.asarray(result.steps)])
-        if (model := _with_more_harmonics(start, result.model)) is None:
+        if (wider := _with_more_harmonics(start, result.model)) is None:
             break
+        model = wider
     if len(result.history) < max_steps:
         whole = padding.padded(history.astype(result.history.dtype), max_steps, np.nan)
         steps, whole = padding.to_device((np.int32(len(history)), whole), data.device)
@@ -131,7 +132,7 @@ def _descended(
     if not fields.is_traced(solution.log_likelihood):
         _check_start(data, solution.log_likelihood)
     end = solution.coordinates, solution.position
-    return FitResult(fitted, *solution[1:5], task, end, code), solution.symptoms
+    return FitResult(fitted, *solution.summary(), task, end, code), solution.symptoms
 
 
 def _check_start(data: Data, log_likelihood: Any) -> None:
@@ -200,7 +201,7 @@ def _advised(start: Model, result: FitResult, data: Data, symptoms: advice.Sympt
     fitted = task.space.model_with({name: values[name] for name in task.space.transforms})
     data = data._replace(model=vetted(fitted, data.table))
 
-    def curves_down(optimum: Any = result._optimum) -> bool:
+    def curves_down(optimum: tuple[Any, Any] = result._optimum) -> bool:
         return converged and uncertainty.curves_down(task, *optimum, max_steps)
 
     if remark := advice.saddle_of(start, result.model, task.space.transforms, curves_down):

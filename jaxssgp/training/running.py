@@ -42,6 +42,10 @@ class Solution(NamedTuple):
     symptoms: advice.Symptoms
     met_nan: Bool[Array, ""]
 
+    def summary(self) -> tuple[Scalar, Array, Array, Array]:
+        """What a `FitResult` shows beside its model."""
+        return self.log_likelihood, self.converged, self.steps, self.history
+
 
 def _run(
     xp: ModuleType, task: Task, slopes: Free, descend: PyTree, users_optimizer: bool, max_steps: int

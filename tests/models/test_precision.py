@@ -384,3 +384,11 @@ def test_later_questions_about_a_series_far_from_zero_are_right_or_nan():
     _, predictions = jax.lax.scan(lambda x, row: x.update(*row), forecaster, (T, y))
     lost = np.isnan(predictions.mean)
     assert lost.any() and lost[lost.argmax() :].all()
+
+
+def test_the_slope_in_a_traced_time_of_a_posterior_from_the_host():
+    t = np.arange(40.0)
+    with jax.enable_x64(False):
+        posterior = ssgp.GaussianProcess(k.Matern32(2.0), 0.1).condition(t, np.sin(t / 2))
+        slope = jax.grad(lambda x: posterior.predict(x).mean.sum())(jnp.array([20.5]))
+        np.testing.assert_allclose(slope, posterior.predict([20.5], derivative=1).mean, 1e-4)

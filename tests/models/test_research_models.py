@@ -266,6 +266,26 @@ def test_a_fit_learns_b_and_a_derivative_includes_the_input():
     close(posterior.predict([10.0], derivative=1).mean, (ends[1] - ends[0]) / 2e-5, 1e-5)
 
 
+class Clearance(k.Derived):
+    rate: float = ssgp.field("positive")
+
+    def build(self):
+        F, one = -jnp.reshape(self.rate, (1, 1)), [[1.0]]
+        return k.LinearSDE(F, one, [[1e-3]], one, B=one, forcing=FORCING) + k.Constant(1e-3)
+
+
+def test_a_derived_kernel_keeps_its_input_and_learns_its_rate():
+    t = np.linspace(0, 8, 60)
+    # Each change in the input starts a response of its own.
+    changes = zip(FORCING[0], np.diff(np.ravel(FORCING[1]), prepend=0), strict=True)
+    y = sum(size * -np.expm1(-2 * np.maximum(t - time, 0)) / 2 for time, size in changes)
+    close(ssgp.GaussianProcess(Clearance(2.0), 1e-4).factor(t).mean, y, atol=1e-9)
+    result = ssgp.fit(ssgp.GaussianProcess(Clearance(0.5), 1e-4), t, y, fixed="noise_variance")
+    close(result.model.kernel.rate, 2, 0.02)
+    with pytest.raises(ValueError, match="must be a term"):
+        ssgp.GaussianProcess(Clearance(2.0) * k.Matern12(1.0), 0.1)
+
+
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize(("component", "derivative"), [("trend", 0), ("trend", 1), (None, 1)])
 def test_draws_and_covariances_of_a_part(component, derivative, shared):
