@@ -5,11 +5,12 @@ import inspect
 import os
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from .fitting import autofit
 from .forecast import Forecast
-from .result import AutoFit, given_to
+from .result import AutoFit, given_to, one_step_ahead
 
 _IMPORTING_PROCESS = os.getpid()
 _REFUSED = {"t", "y", "yerr", "inputs", "events", "time_unit"}
@@ -28,6 +29,7 @@ class StatsForecastModel:
     """
 
     uses_exog = True
+    prediction_intervals = None
 
     def __init__(
         self, season_length: Any = None, *, alias: str = "jaxssgp", **options: Any
@@ -42,10 +44,11 @@ class StatsForecastModel:
             if "periods" in options:
                 raise TypeError("Give season_length or periods, not both.")
             options["periods"] = [x for x in np.ravel(season_length).tolist() if x != 1]
-        self.season_length = season_length
+            # `MSTL` takes a model for its trend only if this is 1 or absent.
+            self.season_length = season_length
         self.alias = alias
         self._options: dict[str, Any] = {"progress": False} | options
-        self._result: AutoFit | None = None
+        self.model_: AutoFit | None = None
 
     def __repr__(self) -> str:
         return self.alias
@@ -66,7 +69,7 @@ class StatsForecastModel:
     def fit(self, y: np.ndarray, X: np.ndarray | None = None) -> Self:
         """Fit y, shape (n,), with the regressors X, shape (n, k). Returns itself."""
         _check_not_forked()
-        self._result = autofit(np.arange(len(y)), y, inputs=_inputs(X), **self._options)
+        self.model_ = autofit(np.arange(len(y)), y, inputs=_inputs(X), **self._options)
         return self
 
     def predict(self, h: int, X: np.ndarray | None = None, level: Any = None) -> Columns:
@@ -75,9 +78,36 @@ class StatsForecastModel:
         return _columns(self._fitted().forecast(h, inputs=_inputs(X)), level, "mean", "")
 
     def predict_in_sample(self, level: Any = None) -> Columns:
-        """The smoothed y at the data's rows: "fitted", and "fitted-lo-80" and so on."""
+        """Each row from the rows before it: "fitted", and "fitted-lo-80" and so on.
+
+        The first few are NaN, until the rows have told the level and any season.
+        """
         _check_not_forked()
-        return _columns(self._fitted().predict(), level, "fitted", "fitted-")
+        prediction, settled = one_step_ahead(self._fitted())
+        columns = _columns(prediction, level, "fitted", "fitted-")
+        return {name: np.where(settled, x, np.nan) for name, x in columns.items()}
+
+    def simulate(
+        self,
+        h: int,
+        n_paths: int,
+        y: np.ndarray | None = None,
+        X: np.ndarray | None = None,
+        X_future: np.ndarray | None = None,
+        seed: int | None = None,
+        error_distribution: str | None = None,
+        error_params: Any = None,
+    ) -> np.ndarray:
+        """Paths of the next h rows, shape (n_paths, h); from a new fit, if `y` is given."""
+        if error_distribution not in (None, "normal") or error_params:
+            raise ValueError(
+                "StatsForecastModel draws from its own model, so it takes no error_distribution "
+                "or error_params."
+            )
+        _check_not_forked()
+        result = (self if y is None else self.new().fit(y, X))._fitted()
+        key = jax.random.key(np.random.default_rng(seed).integers(2**31))
+        return np.array(result.forecast(h, inputs=_inputs(X_future)).sample(key, n_paths))
 
     def forecast(
         self,
@@ -111,9 +141,9 @@ class StatsForecastModel:
         _check_not_forked()
         inputs = _inputs(None if X is None else X[shared:])
         try:
-            later._result = result.update(t, y[shared:], inputs=inputs)
+            later.model_ = result.update(t, y[shared:], inputs=inputs)
         except ValueError:  # A new value, such as a first 0, needs another transform.
-            later._result = result.update(t, y[shared:], inputs=inputs, refit=True)
+            later.model_ = result.update(t, y[shared:], inputs=inputs, refit=True)
         return later._outputs(len(y), h, X_future, level, fitted)
 
     def _outputs(
@@ -123,9 +153,9 @@ class StatsForecastModel:
         return self.predict(h, X, level) | {name: x[-rows:] for name, x in in_sample.items()}
 
     def _fitted(self) -> AutoFit:
-        if self._result is None:
+        if self.model_ is None:
             raise ValueError("This StatsForecastModel has not been fitted; call fit first.")
-        return self._result
+        return self.model_
 
 
 def _check_not_forked() -> None:
@@ -141,15 +171,19 @@ def _inputs(X: np.ndarray | None) -> Columns | None:
 
 
 def _columns(forecast: Forecast, level: Any, name: str, prefix: str) -> Columns:
-    ends = {each: forecast.interval(each / 100) for each in sorted(level or ())}
+    ends = {each: forecast.interval(each / 100) for each in sorted(() if level is None else level)}
     lower = {f"{prefix}lo-{each}": ends[each][0] for each in reversed(ends)}
     upper = {f"{prefix}hi-{each}": ends[each][1] for each in ends}
     return {key: np.array(x) for key, x in ({name: forecast.mean} | lower | upper).items()}
 
 
 def _overlap(old: np.ndarray, new: np.ndarray) -> int:
-    """How many of the last rows of `old` are the first of `new`; 0 if under three."""
-    for count in range(min(len(old), len(new)), 2, -1):
-        if np.array_equal(old[-count:], new[:count], equal_nan=True):
+    """How many of the last rows of `old` are the first of `new`; 0 unless that is most of `old`.
+
+    Two series may share a few values by chance, or a long run of zeros.
+    """
+    for count in range(min(len(old), len(new)), len(old) // 2, -1):
+        telling = count == len(old) or len(np.unique(old[-count:])) > 3
+        if telling and np.array_equal(old[-count:], new[:count], equal_nan=True):
             return count
     return 0

@@ -8,9 +8,9 @@ import numpy as np
 
 from .sample import Sample, robust_std
 
-_ANOMALY = 8.0
+ANOMALY = 8.0
 """How many robust standard deviations make an outlier or a shift in level."""
-_INCOMPLETE = 4.5
+INCOMPLETE = 4.5
 """And how many make a low last row, which is often a period that is not yet complete."""
 
 
@@ -38,12 +38,12 @@ def likeliest_shift(
     before = np.cumsum(seen) - seen
     inside = seen & (before >= 2) & (before <= seen.sum() - 2)
     row = int(np.argmax(np.abs(scores) * inside))
-    if abs(scores[row]) < 0.6 * _ANOMALY * robust_std(scores[inside]):
+    if abs(scores[row]) < 0.6 * ANOMALY * robust_std(scores[inside]):
         return None
     step = weights_of(np.arange(len(alpha)) >= row).alpha
     information = max(step[row:].sum(), 1e-30)
     rest = weights._replace(alpha=alpha - scores[row] / information * step)
-    threshold = max(np.abs(weights.errors).max(), 3, _ANOMALY * robust_std(rest.errors[seen]))
+    threshold = max(np.abs(weights.errors).max(), 3, ANOMALY * robust_std(rest.errors[seen]))
     return row if abs(scores[row]) / math.sqrt(information) > threshold else None
 
 
@@ -56,11 +56,11 @@ def worst_outliers(sample: Sample, weights: Weights, *, seasonal: bool) -> np.nd
     # An outlier makes its neighbours look wrong too.
     peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
     spread = robust_std(sizes[sample.seen])
-    outliers = peaks & (sizes > max(3, _ANOMALY * spread, sizes.max() / 2))
+    outliers = peaks & (sizes > max(3, ANOMALY * spread, sizes.max() / 2))
     if seasonal and sample.y[-1] >= 0:
-        outliers[-1] |= -weights.errors[-1] >= max(3, _INCOMPLETE * spread, sizes.max())
+        outliers[-1] |= -weights.errors[-1] >= max(3, INCOMPLETE * spread, sizes.max())
     nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
     if len(nonzero) < sample.seen.sum() / 2:
         # Rare events are all that such a series holds, so each is judged beside the others.
-        outliers &= np.abs(sample.y) > _ANOMALY * np.median(nonzero)
+        outliers &= np.abs(sample.y) > ANOMALY * np.median(nonzero)
     return outliers

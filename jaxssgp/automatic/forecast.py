@@ -62,8 +62,9 @@ class Forecast(Prediction):
     _transform: PowerTransform = eqx.field(static=True)
     _source: Aside = eqx.field(static=True)
 
-    def __init__(self, source: Source, transform: PowerTransform) -> None:
-        inner = source.posterior.predict(source.t, inputs=source.inputs, noise=True)
+    def __init__(self, source: Source, transform: PowerTransform, inner: Any = None) -> None:
+        if inner is None:
+            inner = source.posterior.predict(source.t, inputs=source.inputs, noise=True)
         self._inner = inner
         self._transform = PowerTransform(lowest=0.0) if inner._is_discrete() else transform
         self._source = Aside(source)

@@ -35,7 +35,8 @@ SEASON = {
 }
 """Harmonic j has a variance in proportion to j to the power of minus `decline`."""
 NOISE = (-2.0, 1.8)
-_LONG_SPAN = 500
+_SPANS = (300, 700)
+"""The priors move smoothly between these, from those tuned on M3 to those tuned on M4's hours."""
 _STEPS_OF_A_WIGGLE = 8
 _TREND_IF_LONG = {
     "trend.variance": (1.0, 2.0),
@@ -58,14 +59,11 @@ class Shape(NamedTuple):
 
 def priors(seasons: int, span: float) -> np.ndarray:
     """The centres and the widths of the logarithms, shape (2, parameters)."""
-    trend = TREND
-    season = SEASON
-    if span > _LONG_SPAN:
-        # The level then takes the slow swings, and the wiggle is left the quick ones.
-        wiggle = {"wiggle.lengthscale": (np.log(_STEPS_OF_A_WIGGLE / span), 1.0)}
-        trend = TREND | _TREND_IF_LONG | wiggle
-        season = SEASON | _SEASON_IF_LONG
-    return np.array([*trend.values(), *[*season.values()] * seasons]).T
+    # In a long series the level takes the slow swings, and the wiggle is left the quick ones.
+    wiggle = {"wiggle.lengthscale": (np.log(_STEPS_OF_A_WIGGLE / span), 1.0)}
+    both = (TREND, SEASON), (TREND | _TREND_IF_LONG | wiggle, SEASON | _SEASON_IF_LONG)
+    short, long = (np.array([*x.values(), *[*y.values()] * seasons]).T for x, y in both)
+    return short + np.interp(np.log(span), np.log(_SPANS), (0, 1)) * (long - short)
 
 
 def rescaled(shape: Shape, factor: float) -> Shape:

@@ -16,14 +16,18 @@ from ..series.columns import (
     first_row,
     is_missing_marker,
     is_number,
+    read_numbers,
 )
 from ..series.inputs import column_names, read_labels
 from ..warning import warn
 from .history import History
 from .stamps import pandas
+from .transforms import array_module
 
 _FAR = 10.0
 """How many times its past range a column must stray before a forecast warns of it."""
+_DUST = 1e-5
+"""Beside a value this far out, all of a column's past variation was within float32's rounding."""
 _PLACEHOLDER = re.compile(r"(\W*|#?n/?a|null|none|missing|unknown)$", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"([A-Z]{3})?-?\d+\.\d+[A-Za-z]{0,3}$")
 
@@ -84,6 +88,20 @@ def with_new_labels(specs: list[ColumnSpec], inputs: Any) -> list[ColumnSpec]:
         else spec
         for spec in specs
     ]
+
+
+def without_dust(history: History, inputs: Any) -> Any:
+    """`inputs`, with a column at its past mean wherever its past was only rounding error."""
+    names = column_names(inputs)
+    mended = {}
+    for name, column in history.columns.items():
+        if column.dtype != object and name in names:
+            past = column[~np.isnan(history.y)].astype(float)
+            values = read_numbers(inputs[name], name)
+            dust = (_DUST * abs(values - past.mean()) > np.ptp(past)) & (np.ptp(past) > 0)
+            if fields.is_traced(values) or dust.any():
+                mended[name] = array_module(values).where(dust, past.mean(), values)
+    return {name: inputs[name] for name in names} | mended if mended else inputs
 
 
 def warn_of_extrapolation(history: History, inputs: Any) -> None:

@@ -9,9 +9,12 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from .. import fields, limits, precision
+from ..likelihoods.rowwise import Rowwise
 from ..models.base import shown
 from ..models.latent import LatentGaussianProcess
+from ..models.observed import observe
 from ..models.posterior import Posterior, with_units
+from ..models.results import Filtered, Prediction
 from ..models.structure import structure_of
 from ..printing import Text, as_html, as_table
 from ..series import Times, first_row, read_times
@@ -19,6 +22,7 @@ from ..series.dates import on_scale
 from ..series.times import check_same_kind, check_zones
 from ..statics import Aside
 from . import building, counts, regressors, screening, stamps
+from .anomalies import ANOMALY, INCOMPLETE
 from .building import Fitted
 from .forecast import Forecast, Source
 from .grids import Grid, grid_of, why_uneven
@@ -92,9 +96,9 @@ class AutoFit(eqx.Module):
             )
         # Paths and totals read them later, when the caller may have written to them.
         times, columns = copy.deepcopy((times, columns))
-        forecast = Forecast(
-            Source(self.posterior, times, columns, times, history.placement), self.transform
-        )
+        read = regressors.without_dust(history, columns)
+        source = Source(self.posterior, times, read, times, history.placement)
+        forecast = Forecast(source, self.transform)
         regressors.warn_of_extrapolation(history, columns)
         return forecast
 
@@ -102,15 +106,16 @@ class AutoFit(eqx.Module):
     def update(
         self, t: Any, y: Any = None, yerr: Any = None, *, inputs: Any = None, refit: bool = False
     ) -> "AutoFit":
-        """Take more rows. Earlier outliers stay out.
+        """Take more rows, and set aside any outliers among them. Earlier outliers stay out.
+
+        The model is kept, unless the new rows leave it far behind, as a shift in level does.
 
         Args:
             t: the new times, shape () or (m,); or a pandas Series, with no `y`.
             y: the new values, in the shape of `t`.
             yerr: their errors, if the earlier rows had them.
             inputs: the regressors at those times.
-            refit: whether to choose and fit the model again, and look for new outliers. Outliers
-                at the very end are then judged again, since they may have begun a new level.
+            refit: whether to choose and fit the model again in any case.
 
         Returns:
             A new result. This one stays as it is.
@@ -128,23 +133,32 @@ class AutoFit(eqx.Module):
             specs = regressors.with_new_labels(specs, columns)
         table = read_in_float64(t, y, yerr, columns, specs, unit, options.units)
         screening.refuse_repeated_rows(read_times(history.t, unit), history.y, table)
-        earlier = history.kept
-        if refit:
-            # With no later row to contradict them, these may have been the start of a new level.
-            history = history._replace(outliers=history.outliers & ~self._after_last_kept())
+        # With no later row to contradict them, these may have been the start of a new level.
+        doubtful = np.append(self._after_last_kept(), np.ones(len(table), bool))
         history = history.followed_by(t, table)
         grid = grid_of(history.t)
         if options.likelihood:
             counts.check_counts(table)
+
+        def refitted() -> AutoFit:
+            judged_again = history._replace(outliers=history.outliers & ~doubtful)
+            return fitted_to(judged_again, grid, specs, options, progress=None)
+
         if refit:
-            return fitted_to(history, grid, specs, options, progress=None)
+            return refitted()
         transform = _extended_to(self.transform, np.asarray(table.y))
-        updated = assembled(
-            self.periods, transform, self.model, self.converged, history, grid, options
-        )
-        before, after = (float(x.posterior.log_likelihood) for x in (self, updated))
-        screening.warn_of_surprise(before, after, earlier, np.asarray(table.y))
-        return updated
+        kept = self.periods, transform, self.model, self.converged
+        updated = assembled(*kept, history, grid, options)
+        if not updated._is_surprised(doubtful, INCOMPLETE):
+            return updated
+        afresh = refitted()
+        outliers = np.where(doubtful, given_to(afresh)[0].outliers, history.outliers)
+        updated = assembled(*kept, history._replace(outliers=outliers), grid, options)
+        return afresh if updated._is_surprised(doubtful, ANOMALY) else updated
+
+    def _is_surprised(self, rows: np.ndarray, deviations: float) -> bool:
+        """Whether any of some rows lies that far from its one-step prediction."""
+        return bool((np.abs(np.asarray(self._filtered()[0].residuals))[rows] > deviations).any())
 
     @precision.follows_self
     def components(self) -> Any:
@@ -176,20 +190,23 @@ class AutoFit(eqx.Module):
 
         They are NaN at a missing row, at an outlier, and until the start is forgotten.
         """
+        filtered, settled = self._filtered()
+        return placed(np.where(settled, filtered.residuals, np.nan), given_to(self)[0].placement)
+
+    def _filtered(self) -> tuple[Filtered, np.ndarray]:
+        """The filter's results on the model's scale, and which rows have forgotten the start."""
         history, _, _ = given_to(self)
         model = self.model
         z, errors = building.transformed(history, self.transform)
         if isinstance(model, LatentGaussianProcess):
             model, z, errors = counts.linearised(model, self.posterior, history.kept)
         filtered = model.filter(history.t, z, errors, inputs=history.columns)
-        residuals = np.array(filtered.residuals)
-        order = self._in_time_order(~np.isnan(residuals))
-        variance = (np.asarray(filtered.predicted.variance) + np.asarray(model.noise_variance))[
-            order
-        ]
-        settled = variance <= 2 * np.median(variance[len(order) // 2 :])
-        residuals[order[: max(first_row(settled), 1)]] = np.nan
-        return placed(residuals, history.placement)
+        order = self._in_time_order(~np.isnan(z))
+        variance = np.asarray(filtered.predicted.variance)[order] + np.asarray(model.noise_variance)
+        small = variance <= 2 * np.median(variance[len(order) // 2 :])
+        settled = np.ones(len(z), bool)
+        settled[order[: max(first_row(small), 1)]] = False
+        return filtered, settled
 
     @property
     @precision.follows_self
@@ -269,6 +286,20 @@ def _extended_to(transform: PowerTransform, y: np.ndarray) -> PowerTransform:
             f"{formula_of(transform)}, fitted to larger values, cannot take. Pass refit=True."
         )
     return transform
+
+
+@precision.in_float64
+def one_step_ahead(result: AutoFit) -> tuple[Forecast, np.ndarray]:
+    """The prediction of each row from the rows before it, and which have forgotten the start."""
+    history, _, _ = given_to(result)
+    filtered, settled = result._filtered()
+    process, model = filtered.predicted, result.model
+    if isinstance(model, LatentGaussianProcess):
+        inner = observe(Rowwise(model.likelihood, {}), process)
+    else:
+        inner = Prediction(process.mean, process.variance + model.noise_variance)
+    source = Source(result.posterior, None, None, history.t, history.placement)
+    return Forecast(source, result.transform, inner), settled
 
 
 def given_to(result: AutoFit) -> tuple[History, Grid | None, Options]:

@@ -9,9 +9,6 @@ from ..warning import warn
 from .sample import robust_std
 
 _SHORTEST_WITH_AN_EPISODE = 20
-_SURPRISE = 10.0
-"""In standard deviations of one row."""
-_SLACK_OF_A_ROW = 3.0
 _DATE_PATTERNS = ("%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 
 
@@ -80,17 +77,6 @@ def refuse_repeated_rows(times: Times, y: np.ndarray, new: Table) -> None:
         raise ValueError(
             f"{repeats} of the {len(new)} new rows have the time and the value of an earlier row, "
             "and would count twice. Give update only the rows that it has not seen."
-        )
-
-
-def warn_of_surprise(before: float, after: float, old: np.ndarray, new: np.ndarray) -> None:
-    """From the log likelihood of the `old` values, and that with the `new` ones too."""
-    usual = before / np.sum(~np.isnan(old))
-    expected = np.sum(~np.isnan(new)) * (usual - _SLACK_OF_A_ROW)
-    if after - before < expected - 0.5 * _SURPRISE**2:
-        warn(
-            "The new rows lie far from what the model forecast, and it has taken them as they "
-            "are. If they hold an outlier or a shift in level, pass refit=True."
         )
 
 

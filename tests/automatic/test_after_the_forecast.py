@@ -65,14 +65,23 @@ def test_refit_and_refusals(result):
         result.forecast(5).log_prob(SPOILT[120:125][::-1])
 
 
-def test_a_lasting_fall_that_comes_row_by_row(result):
+@pytest.mark.parametrize(("refit", "rows"), [(True, 1), (False, 1), (False, 4)])
+def test_a_lasting_fall_that_comes_row_by_row(result, refit, rows):
     fallen = AIRLINE[120:] / 4
-    with pytest.warns(UserWarning, match="far from what the model forecast.*refit=True"):
-        result.update(fallen[:1])
-    for row in range(4):
-        result = result.update(fallen[row : row + 1], refit=True)
+    for row in range(0, 4, rows):
+        result = result.update(fallen[row : row + rows], refit=refit)
     assert list(result.outliers) == [SPOILT.index[60]]
     assert np.abs(result.forecast(6).median / fallen[4:10].to_numpy() - 1).max() < 0.15
+
+
+@pytest.mark.parametrize("row", [0, 3, 5])
+@pytest.mark.parametrize("factor", [10, 0.1])
+def test_an_update_sets_an_outlier_aside(result, row, factor):
+    new = AIRLINE[120:126] * np.where(np.arange(6) == row, factor, 1)
+    found, expected = result.update(new), result.update(new.drop(new.index[row]))
+    assert list(found.outliers) == [SPOILT.index[60], new.index[row]]
+    assert_close(*(x.predict(AIRLINE.index[126:]).mean for x in (found, expected)), 1e-8)
+    assert len(found.update(AIRLINE[126:128]).outliers) == 2
 
 
 def test_components_residuals_and_printing(result):

@@ -165,3 +165,23 @@ def test_labels_are_regressors_too():
 def test_a_few_values_far_apart_have_a_sane_mean():
     for y in [3, 50, 7, 120, 15], [1, 100, 2], [1e-3, 100, 2e4]:
         assert ssgp.autofit(T[: len(y)], y).forecast(3).mean.max() < 20 * max(y)
+
+
+@pytest.mark.parametrize(("level", "dust"), [(0, 1e-17), (0, 1e-8), (5, 1e-15), (5, 1e-7)])
+def test_a_regressor_that_was_only_rounding_error_tells_nothing(level, dust):
+    rng = np.random.default_rng(0)
+    y = 10 + rng.standard_normal(100)
+    result = ssgp.autofit(T, y, periods=(), inputs={"x": level + dust * rng.standard_normal(100)})
+    with pytest.warns(UserWarning, match="so far out"):
+        forecast = result.forecast(2, inputs={"x": [level + 1, level]})
+    assert np.abs(forecast.mean - 10).max() < 0.5 and forecast.std.max() < 30
+
+
+def test_one_more_row_moves_a_forecast_little():
+    rng = np.random.default_rng(0)
+    y = 80 + np.cumsum(rng.standard_normal(702)) + 2 * rng.standard_normal(702)
+    for count in 300, 500, 700:
+        each = [ssgp.autofit(np.arange(n), y[-n:], periods=()) for n in range(count - 1, count + 2)]
+        forecasts = [x.forecast(30) for x in each]
+        assert np.ptp([x.mean for x in forecasts], axis=0).max() < 0.1 * forecasts[0].std.min()
+        assert np.ptp(np.log([x.std for x in forecasts]), axis=0).max() < 0.03

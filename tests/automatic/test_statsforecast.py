@@ -53,7 +53,10 @@ def test_forecast_fit_and_predict():
     assert_close(found["jaxssgp"][:4], expected.mean, 1e-5)
     assert_close(found[["jaxssgp-lo-80", "jaxssgp-hi-80"]][:4].T, expected.interval(0.8), 1e-5)
     assert np.abs(found["jaxssgp"].to_numpy() - FUTURE.y.to_numpy()).max() < 4
-    assert_close(peer.forecast_fitted_values()["jaxssgp"][:46], direct(A).predict().mean, 1e-5)
+    earlier = direct(A).model.condition(np.arange(45), A.y[:45].to_numpy(), inputs=A[:45])
+    last = earlier.predict([45], inputs=A[45:], noise=True)
+    fitted = peer.forecast_fitted_values()[["jaxssgp", "jaxssgp-hi-80"]]
+    assert_close(fitted[45:46].T, [last.mean, last.interval(0.8)[1]], 1e-5)
     later = engine().fit(PAST).predict(**options)
     assert_close(later[found.columns[2:]], found[found.columns[2:]], 1e-5)
 
@@ -107,3 +110,39 @@ def test_a_dask_cluster():
 def test_options_are_checked():
     with pytest.raises(TypeError, match="'events'"):
         StatsForecastModel(events={})
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": "log"}, {"likelihood": "counts"}])
+def test_fitted_values_have_not_seen_their_own_row(options):
+    y = np.random.default_rng(0).poisson(30, 60).astype(float)
+    found = StatsForecastModel(1, **options).fit(y).predict_in_sample(np.array([80]))
+    errors = (y - found["fitted"])[5:]
+    assert y[5:].std() < errors.std() < 1.3 * y[5:].std()
+    held = (found["fitted-lo-80"] <= y) & (y <= found["fitted-hi-80"])
+    assert 0.7 < held[5:].mean() < 0.95
+
+
+@pytest.mark.parametrize("shared", [[12.0, 19.0, 23.0], [0.0] * 30])
+def test_forward_on_another_series_that_shares_some_values(shared):
+    rng = np.random.default_rng(0)
+    first, second = (
+        np.append(20 + rng.normal(size=20), shared),
+        np.append(shared, rng.gamma(9, 0.2, 30)),
+    )
+    model = StatsForecastModel(1)
+    assert_close(
+        model.new().fit(first).forward(second, 3)["mean"], model.forecast(second, 3)["mean"]
+    )
+
+
+def test_as_the_trend_of_mstl_and_in_simulations():
+    from statsforecast.models import MSTL
+
+    y = 50 + 10 * np.sin(np.arange(64) * np.pi / 2) + np.random.default_rng(0).normal(size=64)
+    model = MSTL(4, trend_forecaster=StatsForecastModel()).fit(y[:56])
+    for found in model.predict(4, level=[80]), model.forward(y[:60], 4, level=[80], fitted=True):
+        assert np.abs(found["mean"] - y[60:]).max() < 4 and (found["lo-80"] < found["mean"]).all()
+    past = A.drop(columns="x")
+    paths = engine().simulate(h=2, df=past, n_paths=4000, seed=0)["jaxssgp"]
+    expected = engine().forecast(h=2, df=past)["jaxssgp"]
+    assert_close(paths.to_numpy().reshape(-1, 2).mean(0), expected, 0.01)
