@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from . import contenders, timing
+from .peers import installed
 from .timing import heading, row, series, timed
 
 MODEL = "Matérn-3/2"
@@ -92,18 +93,18 @@ def in_new_process(task: str, library: str, count: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    heading(
-        f"Seconds from a cold start, {MODEL}", "work", "N", *MODULES, "ratio to the fastest peer"
-    )
+    libraries = installed(*MODULES)
+    title = f"Seconds from a cold start, {MODEL}"
+    heading(title, "work", "N", *libraries, "ratio to the fastest peer")
     for task, count in ("fit", 1000), ("fit", 1_000_000):
-        runs = {library: [in_new_process(task, library, count)] for library in MODULES}
+        runs = {library: [in_new_process(task, library, count)] for library in libraries}
         ours, *peers = runs
-        rival = min(peers, key=runs.__getitem__)
-        for library in ours, rival:
+        for library in ours, *sorted(peers, key=runs.__getitem__)[:1]:
             runs[library].append(in_new_process(task, library, count))
         seconds, values = zip(*map(min, runs.values()), strict=True)
         np.testing.assert_allclose(values, values[0], rtol=1e-6)
-        row("a whole fit", f"{count:,}", *seconds, f"{min(seconds[1:]) / seconds[0]:.2g}×")
+        ratio = f"{min(seconds[1:]) / seconds[0]:.2g}×" if peers else ""
+        row("a whole fit", f"{count:,}", *seconds, ratio)
 
 
 if __name__ == "__main__":

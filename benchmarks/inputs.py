@@ -7,14 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import smolgp
-import tinygp
 from jax import Array, lax
 
 import jaxssgp as ssgp
 from jaxssgp import kernels
 
 from . import data
+from .peers import installed
 from .timing import best_of, heading, race, row, series
 
 COUNT = 100_000
@@ -35,17 +34,18 @@ def compare(work: str, count: int, peer: str, ours: Any, theirs: Any, logs: Arra
     )
 
 
-class Multiband(tinygp.kernels.quasisep.Wrapper):
-    amplitudes: Array
-
-    def coord_to_sortable(self, X: tuple[Array, Array]) -> Array:
-        return X[0]
-
-    def observation_model(self, X: tuple[Array, Array]) -> Array:
-        return self.amplitudes[X[1]] * self.kernel.observation_model(X[0])
-
-
 def bands() -> None:
+    import tinygp
+
+    class Multiband(tinygp.kernels.quasisep.Wrapper):
+        amplitudes: Array
+
+        def coord_to_sortable(self, X: tuple[Array, Array]) -> Array:
+            return X[0]
+
+        def observation_model(self, X: tuple[Array, Array]) -> Array:
+            return self.amplitudes[X[1]] * self.kernel.observation_model(X[0])
+
     (t, y), band = series(COUNT), np.random.default_rng(1).integers(5, size=COUNT)
 
     def ours(logs: Array) -> Array:
@@ -74,6 +74,8 @@ def bands() -> None:
 
 
 def averages() -> None:
+    import smolgp
+
     t, y = series(COUNT)
 
     def ours(logs: Array) -> Array:
@@ -251,5 +253,8 @@ def main() -> None:
     heading(
         "Value and gradient: nanoseconds a row", "work", "N", "jaxssgp", "peer", "its time", "ratio"
     )
-    for part in bands, averages, wind, many_sites, exchange_rates, stars:
+    with_peers = {"tinygp": bands, "smolgp": averages}
+    for peer in installed(*with_peers):
+        with_peers[peer]()
+    for part in wind, many_sites, exchange_rates, stars:
         part()

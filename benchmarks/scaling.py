@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from jaxssgp import solvers
 
 from . import contenders
+from .peers import installed
 from .timing import heading, peak_memory, race, row, series
 
 MODEL = "Matérn-3/2"
@@ -32,8 +33,10 @@ def main() -> None:
             contenders.log_likelihood("jaxssgp", MODEL, solver=solvers.Parallel()),
             10**7,
         ),
-        "tinygp": (contenders.log_likelihood("tinygp", MODEL), 10**6),
-        "celerite2": (contenders.log_likelihood("celerite2", MODEL), 10**6),
+        **{
+            x: (contenders.log_likelihood(x, MODEL), 10**6)
+            for x in installed("tinygp", "celerite2")
+        },
         "dense": (dense, 3000),
     }
     heading(f"Value and gradient, {MODEL}: nanoseconds / temporary bytes a point", "N", *scores)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxssgp import GaussianProcess, kernels
 
 from . import contenders
+from .peers import installed
 from .timing import heading, race, row, run_with_spare_threads, series
 
 LIBRARIES = ("jaxssgp", "tinygp", "celerite2", "smolgp", "statsmodels")
@@ -16,13 +17,13 @@ LIBRARIES = ("jaxssgp", "tinygp", "celerite2", "smolgp", "statsmodels")
 
 def report(work: str, count: int, best: dict[str, float]) -> None:
     cells = [best[name] / count * 1e9 if name in best else "" for name in LIBRARIES]
-    ratio = min(seconds for name, seconds in best.items() if name != "jaxssgp") / best["jaxssgp"]
-    row(work, f"{count:,}", *cells, f"{ratio:.1f}×")
+    ours, *theirs = best.values()
+    row(work, f"{count:,}", *cells, f"{min(theirs) / ours:.1f}×" if theirs else "")
 
 
 def likelihood(model: str, count: int, *, gradient: bool) -> None:
     arguments, calls = (contenders.start(model), *map(jnp.asarray, series(count))), {}
-    for library in ("jaxssgp", *contenders.PEERS[model]):
+    for library in ("jaxssgp", *installed(*contenders.PEERS[model])):
         score = contenders.log_likelihood(library, model)
         function = jax.jit(jax.value_and_grad(score) if gradient else score)
         calls[library] = functools.partial(function, *arguments)
@@ -33,14 +34,14 @@ def likelihood(model: str, count: int, *, gradient: bool) -> None:
 def even_grid(count: int, *, gradient: bool) -> None:
     """The times are concrete, since only then can they be known to be even."""
     model, (t, y), calls = "48 states", series(count, even=True), {}
-    for library in "jaxssgp", "tinygp", "celerite2":
+    for library in installed("jaxssgp", "tinygp", "celerite2"):
         score = contenders.log_likelihood(library, model)
         compiled = jax.value_and_grad(score) if gradient else score
         arguments = contenders.start(model), jnp.asarray(t), jnp.asarray(y)
         if library == "jaxssgp":
             compiled = functools.partial(lambda f, logs, _, y: f(logs, t, y), compiled)
         calls[library] = functools.partial(jax.jit(compiled), *arguments)
-    if not gradient:
+    if not gradient and installed("statsmodels"):
         gp = contenders.jaxssgp_model(model, jnp.exp(contenders.start(model)))
         calls["statsmodels"] = contenders.statsmodels_model(gp, t, y).loglike
     report(
@@ -63,7 +64,10 @@ def prediction(model: str, count: int) -> None:
 
     arguments = contenders.start(model), *map(jnp.asarray, (t, y, queries))
     functions = {"jaxssgp": ours, "smolgp": theirs}
-    calls = {name: functools.partial(jax.jit(f), *arguments) for name, f in functions.items()}
+    calls = {
+        name: functools.partial(jax.jit(functions[name]), *arguments)
+        for name in installed(*functions)
+    }
     report(f"condition and predict, {model}", count, race(calls, 1.0))
 
 

@@ -26,14 +26,26 @@ class Side(NamedTuple):
     device: Any
     solver: solvers.Sequential | solvers.Parallel | None
 
-    def problem(self, rows: int) -> tuple[GaussianProcess, jax.Array, jax.Array]:
+    def problem(
+        self, rows: int, *, wide: bool = False
+    ) -> tuple[GaussianProcess, jax.Array, jax.Array]:
         """A model and a series, both on the device, in the precision that is switched on."""
         rng = np.random.default_rng(0)
         # Float32 holds these times exactly.
         t = np.cumsum(rng.integers(1, 4, rows)) / 16
         y = np.sin(t) + 0.3 * rng.standard_normal(rows)
-        gp = GaussianProcess(kernels.Matern32(1.0), 0.1, solver=self.solver)
+        kernel = kernels.Matern32(1.0)
+        if wide:
+            kernel += kernels.Periodic(2 * np.pi, harmonics=5) * kernels.Matern12(50.0)
+        gp = GaussianProcess(kernel, 0.1, solver=self.solver)
         return jax.device_put((gp, t, y), self.device)
+
+
+def allow_the_cpu() -> None:
+    """Beside the platforms that `JAX_PLATFORMS` names. JAX must not have run anything yet."""
+    platforms = jax.config.jax_platforms  # pyright: ignore[reportAttributeAccessIssue]
+    if platforms and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")
 
 
 def _sides() -> tuple[Side, Side]:
@@ -48,10 +60,12 @@ def _sides() -> tuple[Side, Side]:
     return sequential, Side("the parallel solver", cpu, solvers.Parallel())
 
 
-def _answers(side: Side) -> dict[str, Any]:
-    gp, t, y = side.problem(_ROWS_COMPARED)
+def _answers(side: Side, *, wide: bool) -> dict[str, Any]:
+    gp, t, y = side.problem(_ROWS_COMPARED, wide=wide)
     value, gradient = _gradient(gp, t, y)
-    fitted = fit(gp, t, y, progress=False).log_likelihood
+    # The seasons' own parameters have flat directions, along which two fits may rightly differ.
+    fixed = ["periodic.*", "matern12.*"] if wide else []
+    fitted = fit(gp, t, y, fixed=fixed, progress=False).log_likelihood
     prediction = gp.condition(t, y).predict(t + 0.01)
     return {"likelihood": value, "gradient": gradient, "fit": fitted, "prediction": prediction}
 
@@ -61,13 +75,14 @@ def _relative_difference(reference: Any, found: Any) -> float:
     return float(np.abs(other - expected).max() / np.abs(expected).max())
 
 
-def _agree(sides: Sequence[Side], precision: str) -> bool:
-    reference, found = map(_answers, sides)
+def _agree(sides: Sequence[Side], precision: str, *, wide: bool) -> bool:
+    print(f"  A {'wide' if wide else 'narrow'} model:")
+    reference, found = (_answers(side, wide=wide) for side in sides)
     verdicts = []
     for name in reference:
         difference = _relative_difference(reference[name], found[name])
         verdicts.append(difference < _TOLERANCES[precision])
-        print(f"  {name:<11} differs by {difference:.1e}: {'ok' if verdicts[-1] else 'MISMATCH'}")
+        print(f"    {name:<11} differs by {difference:.1e}: {'ok' if verdicts[-1] else 'MISMATCH'}")
     return all(verdicts)
 
 
@@ -106,10 +121,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for precision in _TOLERANCES:
         print(f"\nIn {precision}:")
         with jax.enable_x64(precision == "float64"):
-            verdicts.append(_agree(sides, precision))
+            verdicts += [_agree(sides, precision, wide=wide) for wide in (False, True)]
             _race(sides, lengths)
     return 0 if all(verdicts) else 1
 
 
 if __name__ == "__main__":
+    allow_the_cpu()
     sys.exit(main())

@@ -123,3 +123,22 @@ def test_the_check_passes_and_can_fail(capsys, monkeypatch):
     monkeypatch.setattr(check, "_TOLERANCES", {"float32": 1e-12})
     assert check.main(["--lengths", "2000"]) == 1
     assert "MISMATCH" in capsys.readouterr().out
+
+
+def test_the_check_has_a_cpu_even_if_only_cuda_is_asked_for():
+    code = "import jax, jaxssgp.check as c; c.allow_the_cpu(); print(jax.config.jax_platforms)"
+    environment = os.environ | {"JAX_PLATFORMS": "cuda"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment) == b"cuda,cpu\n"
+
+
+def test_the_benchmark_for_a_device_runs_on_a_cpu():
+    command = [sys.executable, "-m", "benchmarks.device", "500"]
+    output = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    assert len(re.findall(r"\| 500 (\| [\d.e+-]+ ){4}\|", output)) == 5
+
+
+def test_the_benchmarks_name_the_peers_that_are_absent():
+    code = "import runpy, sys; sys.modules['celerite2'] = None; runpy.run_module('benchmarks')"
+    command = [sys.executable, "-c", code, "many"]
+    output = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    assert re.search("left out: .*celerite2", output) and "it needs celerite2" in output
