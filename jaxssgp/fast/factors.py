@@ -37,20 +37,25 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     label = rows.inputs.place(kernel.column, kernel.labels)
     time = jnp.cumsum((process.dt != 0).at[0].set(False), dtype=jnp.int32)
     seen = ~jnp.isnan(problem.y)
-    y, noise = jnp.where(seen, problem.y, 0), jnp.where(seen, problem.noises(), 1)
-    weight = seen / noise
+    y, observed = jnp.where(seen, problem.y, 0), seen.sum(dtype=jnp.int32).astype(dtype)
+    # A noise that all rows share stays out of their sums, which then need no gradient.
+    alike = problem.extra is None
+    scale = problem.noise if alike else 1
+    own_noise = jnp.ones((), dtype) if alike else jnp.where(seen, problem.noises(), 1)
+    weight = seen / own_noise
 
     def by_cell(values: Float[Array, " n"]) -> Float[Array, "times labels"]:
         cells = time * labels + jnp.maximum(label, 0)
         return jnp.zeros(count * labels, dtype).at[cells].add(values).reshape(count, labels)
 
     products = (loadings[:, :, None] * loadings[:, None]).reshape(labels, -1)
-    J = jnp.matmul(by_cell(weight), products, precision="highest").reshape(count, factors, factors)
-    b = jnp.matmul(by_cell(weight * y), loadings, precision="highest")
-    L = jax.vmap(semidefinite_root)(J)
+    J = jnp.matmul(by_cell(weight), products / scale, precision="highest")
+    b = jnp.matmul(by_cell(weight * y), loadings / scale, precision="highest")
+    L = jax.vmap(semidefinite_root)(J.reshape(count, factors, factors))
     z, used = jax.vmap(_solved)(L, b)
-    rest = jnp.sum(weight * y * y + jnp.log(noise)) - jnp.sum(z * z)
-    rest += math.log(2 * math.pi) * (seen.sum(dtype=dtype) - used.sum(dtype=dtype))
+    rest = jnp.sum(weight * y * y) / scale - jnp.sum(z * z)
+    rest += jnp.log(own_noise).sum() + observed * jnp.log(scale)
+    rest += math.log(2 * math.pi) * (observed - used.sum(dtype=dtype))
 
     own = block_diag(*(fields.cast(x, dtype).sde().H for x in kernel.factors))
     steps = jnp.zeros(count, dtype).at[time].add(process.dt, indices_are_sorted=True)
@@ -62,10 +67,10 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     )
     system, each = system_of(collapsed.observed(jnp.where(used, z, jnp.nan).reshape(-1), 1.0))
     value = likelihood.log_likelihood(runner, system, each) - rest / 2
-    valid = ((label >= 0) & (noise > 0) | ~seen).all() & (time[-1] < count)
+    valid = ((label >= 0) & (scale * own_noise > 0) | ~seen).all() & (time[-1] < count)
     # The two sums of squares cancel where the noise is far below y.
     eps = float(jnp.finfo(dtype).eps)
-    accurate = eps * jnp.sum(z * z) < eps**0.6 * seen.sum()
+    accurate = eps * jnp.sum(z * z) < eps**0.6 * observed
     return fields.nan_unless(
         value, valid & accurate & system.is_sound(each) & kernels.is_proper(kernel)
     )

@@ -196,6 +196,7 @@ def test_a_stream_is_the_same_pytree_after_plain_points():
         with pytest.raises(ValueError, match=message):
             stream.update(*point)
     later, _ = stream.update(60, np.nan)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="holds float64"):
-        later.update(61, 0.0)
+    expected = later.update(61, 0.0)[0].log_likelihood
+    with jax.enable_x64(False):
+        assert_close(later.update(61, 0.0)[0].log_likelihood, expected, 1e-12)
     assert later.log_likelihood.dtype == np.float64
