@@ -48,12 +48,16 @@ def with_celerite2(
         rho, variance, noise = np.exp(x[:3])
         term = celerite2.terms.Matern32Term(sigma=variance**0.5, rho=rho, eps=1e-3)
         gp = celerite2.GaussianProcess(term, mean=x[3])
-        gp.compute(t, diag=yerr**2 + noise, quiet=True, check_sorted=False)
+        gp.compute(t, diag=yerr**2 + noise, check_sorted=False)
         return gp
 
-    found = minimize(
-        lambda x: -model(x).log_likelihood(y), [0, 0, np.log(0.1), y.mean()], method="L-BFGS-B"
-    )
+    def objective(x: np.ndarray) -> float:
+        try:
+            return -model(x).log_likelihood(y)
+        except celerite2.driver.LinAlgError:  # A line search now and then strays that far.
+            return 1e25
+
+    found = minimize(objective, [0, 0, np.log(0.1), y.mean()], method="L-BFGS-B")
     return -found.fun, model(found.x).predict(y, np.sort(new)).mean()
 
 
