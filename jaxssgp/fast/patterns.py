@@ -5,6 +5,10 @@ import numpy as np
 from ..series import ColumnSpec, Table
 
 
+def can_see(table: Table) -> bool:
+    return not table.times.on_device and not table.resident
+
+
 def gaps_in_grid(table: Table) -> int | None:
     """How many times of an even grid lack a value or have several; None if there is no grid."""
     # Gaps in a traced y are found by the compiled call, which then falls back.
@@ -18,9 +22,7 @@ def gaps_in_grid(table: Table) -> int | None:
 
 def shares_times(table: Table, rows: int) -> bool:
     """Whether most rows have the time of the row before, as far as the host can see."""
-    return not table.times.on_device and bool(
-        np.sum(np.diff(np.asarray(table.times.value)) == 0) > rows / 2
-    )
+    return can_see(table) and bool(np.sum(np.diff(np.asarray(table.times.value)) == 0) > rows / 2)
 
 
 def distinct_times(table: Table) -> int:

@@ -120,7 +120,7 @@ def _why_no_pattern_helps(request: Request, parallel: bool) -> str | None:
         return "the model has a lag or a duration"
     if structure.has_series or not request.alone:
         return "there are many series"
-    return "the times are traced" if request.table.times.on_device else None
+    return None if patterns.can_see(request.table) else "the host cannot see the times"
 
 
 def _too_little(request: Request, least: int) -> _Verdict:

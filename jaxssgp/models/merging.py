@@ -17,7 +17,7 @@ from ..kernels import reading as kernels
 from ..planning import Job, Request
 from ..rowvalues import rows_of
 from ..series import Table, Times, lengths
-from ..series.columns import stays_on_device
+from ..series.padding import is_off_host
 from ..series.rounding import too_small_to_square
 from ..series.table import in_time_order, inverse_of, never_empty
 from ..series.windows import Events, events_of, interleaved, margin
@@ -113,10 +113,10 @@ def query_of(
     if reading.can_pad(asked, (model, given)):
         # As much room as the data take, so that most numbers of rows share one program.
         size = len(table if table.places is None else table.places)
-        asked = asked.padded_to(
-            reading.standard_length(model, max(len(asked), size), lengths.COARSE)
-        )
-        if model.lag is None and model.duration is None and not table.times.on_device:
+        room = len(asked) if table.resident else max(len(asked), size)
+        asked = asked.padded_to(reading.standard_length(model, room, lengths.COARSE))
+        instants = model.lag is None and model.duration is None
+        if instants and not table.times.on_device and not table.resident:
             series = joined(jax.device_get(table.series), asked.series)
             order = table.times.map(np.asarray).followed_by(asked.times).ordering(series)
     return Query(given, asked, question, np.zeros((size, 0), bool), order)
@@ -127,7 +127,7 @@ def forecast_of(model: Model, given: Conditioned, asked: Table, question: Questi
     structure = structure_of(model)
     if structure.has_lag or structure.has_duration or structure.has_sites or structure.has_series:
         return None
-    on_device = any(map(stays_on_device, jax.tree.leaves(given)))
+    on_device = any(map(is_off_host, jax.tree.leaves(given)))
     if on_device or not reading.can_pad(asked, (model, given)):
         return None
     table, marginals = jax.tree.map(np.asarray, (given.table, given.marginals))

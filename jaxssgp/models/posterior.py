@@ -299,7 +299,7 @@ class Posterior(fields.Module):
         work = len(asked) * (self._model.kernel.state_dim**2 + 64)
         if len(asked) != self._info.length or work < 2**22:
             return False
-        if not asked.on_host or fields.gives_traced(self):
+        if not asked.on_host or fields.gives_traced(self) or self._given.table.resident:
             return False
         own, other = (jax.tree.flatten((x.times, x.inputs)) for x in (self._rows(), asked))
         on_host = all(isinstance(x, np.ndarray) for x in own[0])

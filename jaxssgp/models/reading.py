@@ -25,8 +25,8 @@ from ..series import (
     read_inputs,
     read_queries,
     read_table,
+    resident,
 )
-from ..series.columns import stays_on_device
 from ..series.dates import Zone
 from ..series.inputs import units_of, with_known_series
 from ..series.padding import Device
@@ -98,7 +98,7 @@ def plans_for(
     flat = may_be_flat and has_flat_prior(model.kernel)
     program = job, tree, len(table), table.y.dtype, table.yerr is None, form
     request = Request(job, structure, table, rows, fields.gives_traced(arrays), flat, program)
-    host = not any(map(stays_on_device, arrays))
+    host = not any(map(padding.is_off_host, arrays))
     return request, dispatch.plans_for(request, passes, padding.device_of(*arrays), host=host)
 
 
@@ -123,7 +123,11 @@ def read_data(
     units = units_of(y, inputs, structure.specs)
     unit = model.time_unit
     specs, series = with_known_series(structure.specs, inputs)
-    table = read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=dtype, units=units)
+    table = None
+    if padding.is_resident(y) and not _needs_the_host(model, structure, t):
+        table = resident.resident_table(t, y, yerr, inputs, specs, unit, dtype)
+    if table is None:
+        table = read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=dtype, units=units)
     labels = alignment.labels_in(t=t, y=y)
     model._observation_model().check_labels(labels)
     model, table = model._observation_model().take(table)
@@ -132,6 +136,13 @@ def read_data(
         check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
     data = _ready(model, structure, table, job, padding.device_of(y, t, yerr), None)
     return data._replace(labels=labels, units=units, series=series)
+
+
+def _needs_the_host(model: Model, structure: Structure, t: Any) -> bool:
+    """Whether the host must see the rows, to check them or to plan; or cannot see any result."""
+    s = structure
+    plans = s.has_lag or s.has_duration or s.has_series or s.has_sites or s.has_factors
+    return plans or not s.gaussian or s.mesh is not None or fields.gives_traced(model, t)
 
 
 def read_rows(
@@ -180,10 +191,11 @@ def _ready(
         model = many.with_visits(model, table)
         structure = structure_of(model)
     traced = fields.gives_traced(model, table, others)
-    if can_pad(table, (model, others) if traced else None):
+    if table.resident or can_pad(table, (model, others) if traced else None):
         skips = structure.gaussian and not structure.parallel and not (traced and job == "other")
         choices = lengths.COARSE if skips else lengths.FINE
-        table = table.padded_to(lengths.standard_length(len(table), choices, structure.state_dim))
+        size = lengths.standard_length(len(table), choices, structure.state_dim)
+        table = resident.padded_to(table, size) if table.resident else table.padded_to(size)
     model = vetted(model, table)
     under_grad_alone = traced and fields.is_traced(model) and not padding.is_being_compiled(model)
     if device is not None and (under_grad_alone or not traced):

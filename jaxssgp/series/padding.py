@@ -1,4 +1,4 @@
-"""Padding and trimming. Even a slice compiles for each shape, so both are done on the host."""
+"""Padding and trimming. Even a slice compiles for each shape, so the host does what it can."""
 
 from typing import Any, TypeVar
 
@@ -14,6 +14,20 @@ from .columns import stays_on_device
 Tree = TypeVar("Tree")
 Device = Any
 """A `jax.Device`, which has no type that a checker can read."""
+_FEWEST_RESIDENT = 1000
+
+
+def is_resident(value: object) -> bool:
+    """Whether it is concrete, long, and on one device other than the host's."""
+    if not isinstance(value, jax.Array) or stays_on_device(value) or value.size < _FEWEST_RESIDENT:
+        return False
+    (device,) = value.devices()
+    return device.platform != "cpu" or device != jax.local_devices(backend="cpu")[0]
+
+
+def is_off_host(value: object) -> bool:
+    """Whether JAX must do any work on it, and not NumPy."""
+    return stays_on_device(value) or is_resident(value)
 
 
 def is_being_compiled(tree: PyTree) -> bool:
@@ -24,7 +38,10 @@ def is_being_compiled(tree: PyTree) -> bool:
     )
 
 
-def padded(column: np.ndarray, size: int, value: float) -> np.ndarray:
+def padded(column: Any, size: int, value: float) -> Any:
+    if not isinstance(column, np.ndarray):
+        widths = [(0, size - len(column))] + [(0, 0)] * (column.ndim - 1)
+        return jnp.pad(column, widths, constant_values=value)
     result = np.empty((size, *column.shape[1:]), column.dtype)
     result[: len(column)] = column
     result[len(column) :] = value
@@ -40,7 +57,7 @@ def trimmed(tree: Tree, length: int, axes: tuple[int, ...] = (0,)) -> Tree:
         index = [slice(None)] * leaf.ndim
         for axis in axes:
             index[axis] = slice(length)
-        if stays_on_device(leaf):
+        if is_off_host(leaf):
             return leaf[tuple(index)]
         return to_device(np.asarray(leaf)[tuple(index)], device_of(leaf))
 
@@ -66,7 +83,7 @@ def gathered(parts: list[Tree], order: jax.Array | np.ndarray | slice, axis: int
     index = (slice(None),) * axis + (order,)
 
     def gather(*leaves: jax.Array) -> jax.Array:
-        if any(map(stays_on_device, leaves)):
+        if any(map(is_off_host, leaves)):
             return jnp.concatenate(leaves, axis)[index]
         return to_device(np.concatenate(leaves, axis)[index], device_of(*leaves))
 

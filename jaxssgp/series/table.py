@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.trees import at
+from .._linalg.trees import at, namespace
 from .._xla.batching import if_any
 from ..fields import is_traced
 from . import alignment, membership, rounding
 from .columns import first_row, read_column, refuse_wide_form, stays_on_device
 from .inputs import ColumnSpec, Inputs, read_inputs
-from .padding import padded
+from .padding import is_resident, padded
 from .times import Times, read_times, split
 from .units import Units, in_unit
 
@@ -61,6 +61,11 @@ class Table:
     @property
     def on_host(self) -> bool:
         return all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(self))
+
+    @property
+    def resident(self) -> bool:
+        """Whether it is on an accelerator, whose host should not look at it."""
+        return is_resident(self.y)
 
     def map(self, function: Callable[[Any], Any]) -> "Table":
         """Do the same to every column, which is the one way that rows are ever moved."""
@@ -109,15 +114,16 @@ class Table:
         )
 
     def padded_to(self, size: int) -> "Table":
-        """On the host. Sorted and unsorted rows then look alike, and so share their programs."""
+        """Sorted and unsorted rows then look alike, and so share their programs."""
 
         def pad(column: np.ndarray) -> np.ndarray:
             return padded(column, size, {"f": np.nan, "i": -1}.get(column.dtype.kind, 0))
 
-        places = np.arange(size, dtype=np.int32)
+        xp = namespace(self.y)
+        places = xp.arange(size, dtype=np.int32)
         unpadded = places < max(len(self), 1)
         if self.places is not None:
-            places[: len(self)] = self.places
+            places = xp.concatenate([self.places.astype(np.int32), places[len(self) :]])
         return self.map(pad).replace(places=places, unpadded=unpadded)
 
     def arranged(self, *, may_sort: bool = True) -> tuple["Table", Bool[Array, ""]]:
@@ -206,6 +212,8 @@ def read_errors(yerr: Any, length: int) -> Any:
 def in_time_order(table: Table, *, may_sort: bool = True) -> Table:
     """With concrete times in order. Unless it `may_sort`, they must come so."""
     times = table.times
+    if table.ordered and table.resident:
+        return table
     if times.on_device or stays_on_device(table.series):
         if not may_sort and not is_traced(times):
             _require_order(_is_ordered(times))

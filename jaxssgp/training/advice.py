@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .. import fields
+from .._linalg.trees import namespace
 from ..approximations import Laplace
 from ..kernels import Derived, Groups, Weighted, Wiener
 from ..kernels.hooks import named_subkernels, subkernels_of
@@ -98,9 +99,10 @@ def pinned_start_of(data: Data, log_likelihood: Array) -> str | None:
     names = (n for n, x in zip(names_of(parts), parts, strict=True) if isinstance(x, Wiener))
     values = model.parameters()
     pinned = [x for x in names if not np.asarray(values[f"{x}.initial_variance"])]
-    if not pinned or model._observation_model().has_own_start or not data.table.on_host:
+    concrete = data.table.on_host or data.table.resident
+    if not pinned or model._observation_model().has_own_start or not concrete:
         return None
-    y = np.nan_to_num(data.table.y)
+    y = namespace(data.table.y).nan_to_num(data.table.y)
     variance = _VAGUE_ON_A_LINK if model._observation_model().is_linked else (y * y).max()
     for name in pinned:
         old = values[f"{name}.initial_variance"]

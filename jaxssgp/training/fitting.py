@@ -120,7 +120,7 @@ def _descended(
         history = padding.to_device(np.full(max_steps, np.nan, value.dtype))
         steps = jnp.zeros((), jnp.int32)
         return FitResult(model, value, jnp.isfinite(value), steps, history, task, None, code), None
-    if task.table.on_host and not fields.gives_traced(task):
+    if task.is_driven_by_host():
         solution = running.on_host(task, optimizer, max_steps, progress)
     else:
         (plan,) = plans_for(data.plans("likelihood")[0]._replace(traced=True))

@@ -18,6 +18,7 @@ from ..models.evaluation import OrderedTable, evaluate_model, order_table
 from ..models.likelihood import log_likelihood
 from ..models.structure import uses_of
 from ..series import Table
+from ..series.padding import Device, device_of
 from ..solvers.dispatch import Plan
 from ..statics import reveal_static
 from .coordinates import Coordinates, Position
@@ -31,6 +32,13 @@ class Task(NamedTuple):
     priors: dict[str, Any]
     table: Table
     plan: Plan
+
+    @property
+    def device(self) -> Device | None:
+        return device_of(*jax.tree.leaves((self.table, self.space)))
+
+    def is_driven_by_host(self) -> bool:
+        return (self.table.on_host or self.table.resident) and not fields.gives_traced(self)
 
     def uses(self) -> Iterator[Use]:
         yield from uses_of(self.space.model, self.table)

@@ -5,6 +5,7 @@ import itertools
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._xla.platform import Target, by_platform
 from ..compiling import code_unchanged
 from ..kalman.steps import Scalar
+from ..kernels.scales import Extent
 from ..models.reading import plans_for
 from ..progress import Bar
 from ..series import padding
@@ -25,7 +27,7 @@ from .coordinates import Coordinates, Position, scale_ranges_of
 from .descent import Descent, Record, to_host
 from .objective import Objective, Task, given_task
 from .restarts import explore
-from .transforms import Free
+from .transforms import Free, Space
 
 # Rows × states² × steps that take well under a second.
 _WORK_OF_A_FIRST_RUN = 2**22
@@ -47,20 +49,54 @@ class Solution(NamedTuple):
         return self.log_likelihood, self.converged, self.steps, self.history
 
 
+class Survey(NamedTuple):
+    """All that a fit reads of the data, apart from their likelihood."""
+
+    extent: Extent
+    observations: Scalar
+    """How many values are not missing."""
+    slopes: Free
+    """Of the mean."""
+
+
+def _survey(xp: ModuleType, task: Task) -> Survey:
+    model, table = task.space.model, task.table
+    model, table = lax.stop_gradient((model, table)) if xp is jnp else (model, table)
+    observations = xp.maximum(xp.sum(~xp.isnan(table.y)), 1).astype(table.y.dtype)
+    slopes = to_host(_slopes(task)) if xp is np and scales.scaled_mean(model) else {}
+    if xp is jnp and scales.scaled_mean(model):
+        slopes = lax.stop_gradient(scales.slopes_of_mean(model, table))
+    return Survey(scales.extent_of(xp, model, table), observations, slopes)
+
+
+@given_task
+def _surveyed_on_device(task: Task) -> Survey:
+    """With only its arrays."""
+    survey = _survey(jnp, task)
+    by_label = {name: x._replace(labels=()) for name, x in survey.extent.by_label.items()}
+    return survey._replace(extent=survey.extent._replace(xp=None, by_label=by_label))
+
+
+def _survey_for_host(task: Task) -> Survey:
+    if not task.table.resident:
+        return _survey(np, to_host(task))
+    survey = jax.device_get(_surveyed_on_device(task))
+    labels = dict(task.table.inputs.vocabularies)
+    by_label = {name: x._replace(labels=labels[name]) for name, x in survey.extent.by_label.items()}
+    return survey._replace(extent=survey.extent._replace(xp=np, by_label=by_label))
+
+
 def _run(
-    xp: ModuleType, task: Task, slopes: Free, descend: PyTree, users_optimizer: bool, max_steps: int
+    space: Space, survey: Survey, descend: PyTree, users_optimizer: bool, max_steps: int
 ) -> Solution:
     """The best point of all descents.
 
-    descend(coordinates, observations, record, position, must_beat) makes one, where `observations`
-    is the number of values that are not missing.
+    descend(coordinates, observations, record, position, must_beat) makes one.
     """
-    space, table = (
-        lax.stop_gradient((task.space, task.table)) if xp is jnp else (task.space, task.table)
-    )
-    extent = scales.extent_of(xp, space.model, table)
-    ranges = scale_ranges_of(xp, space, extent, scales.real_units(space.model, extent, slopes))
-    observations = xp.maximum(xp.sum(~xp.isnan(table.y)), 1).astype(table.y.dtype)
+    extent, observations, slopes = survey
+    xp = extent.xp
+    still = lax.stop_gradient(space) if xp is jnp else space
+    ranges = scale_ranges_of(xp, still, extent, scales.real_units(still.model, extent, slopes))
     coordinates = ranges.coordinates
     blank = Record.blank(xp, coordinates.origin, max_steps)
     record = explore(
@@ -74,12 +110,10 @@ def _run(
 
     best = record.best
     converged = record.has_converged(observations)
-    natural = task.space.natural(
-        task.space.named(coordinates.origin + coordinates.units * best.position), xp
-    )
+    natural = space.natural(space.named(coordinates.origin + coordinates.units * best.position), xp)
     values = {name: value for name, (value, _) in natural.items()}
     vanished = (ranges.variances & (best.position < (ranges.low + coordinates.floor) / 2)).any()
-    size = task.space.model_with(values).kernel._typical_variance(extent)
+    size = space.model_with(values).kernel._typical_variance(extent)
     symptoms = advice.Symptoms(
         unbounded=(best.pressure > 0.05) | (vanished & ~converged & (record.steps < max_steps)),
         out_of_steps=record.steps >= max_steps,
@@ -151,6 +185,9 @@ class HostDescents:
         model = task.space.model
         self.request, plans = plans_for(model, task.table, "likelihood")
         self.device = plans[0].device
+        if not plans[0].cpu:
+            # Each step would otherwise upload the rows again.
+            self.task = task._replace(table=padding.to_device(task.table, self.device))
         self.may_use_host = plans[-1].on_host
         self.passes = passes
         self.skipped = skipped
@@ -198,14 +235,13 @@ class HostDescents:
 
 def on_host(task: Task, optimizer: PyTree, max_steps: int, progress: bool) -> Solution:
     """The solution for concrete data. All but the objective is NumPy's work."""
-    host_task = to_host(task)
     with np.errstate(all="ignore"), code_unchanged():
-        slopes = to_host(_slopes(host_task)) if scales.scaled_mean(task.space.model) else {}
+        space, survey = to_host(task.space), _survey_for_host(task)
         for skipped in itertools.count():
             descents = HostDescents(task, optimizer, min(PASSES_OF_A_FIT, max_steps), skipped)
             with Bar(max(max_steps, 1), "fit", shown=progress) as bar:
                 descend = functools.partial(_descend_from_host, bar, descents)
-                solution = _run(np, host_task, slopes, descend, optimizer is not None, max_steps)
+                solution = _run(space, survey, descend, optimizer is not None, max_steps)
             costs.charge(descents.request, descents.evaluations, tuned=descents.plan.tuned)
             # A tuned path's NaN can stop a descent short of an optimum that another can reach.
             started = not np.isnan(solution.log_likelihood)
@@ -241,11 +277,8 @@ def _traced_fit(target: Target, task: Task, optimizer: PyTree, *, max_steps: int
         rows = jnp.arange(len(table))
         table = table.replace(unpadded=rows <= jnp.where(jnp.isnan(table.y), 0, rows).max())
     task = task._replace(table=table)
-    slopes = (
-        lax.stop_gradient(scales.slopes_of_mean(model, table)) if scales.scaled_mean(model) else {}
-    )
     descend = functools.partial(_descend, task, optimizer)
-    return _run(jnp, task, slopes, descend, optimizer is not None, max_steps)
+    return _run(task.space, _survey(jnp, task), descend, optimizer is not None, max_steps)
 
 
 @given_task

@@ -37,9 +37,9 @@ def standard_errors(
     Differences of the exact gradient reuse the fit's program. Where they cannot run, or are not
     symmetric, or change with their step, the exact Hessian is compiled instead.
     """
-    arguments = task, coordinates, position
-    if position.dtype == np.float64 and task.table.on_host and not fields.gives_traced(arguments):
-        host_task, host_coordinates, host_position = jax.device_get(arguments)
+    if position.dtype == np.float64 and task.is_driven_by_host() and not fields.is_traced(position):
+        small = task._replace(table=None), coordinates, position
+        host_task, host_coordinates, host_position = jax.device_get(small)
         with np.errstate(all="ignore"), code_unchanged():
             central = _slope_of_gradient(task, host_coordinates, host_position, max_steps)
             extrapolated = functools.partial(_extrapolated, central)
@@ -48,7 +48,7 @@ def standard_errors(
                 asymmetry = abs((hessian - hessian.T) / np.outer(*[_scales(hessian)] * 2)).max()
                 if asymmetry < _LARGEST_ASYMMETRY and _is_smooth(hessian, slope, step):
                     given = host_task, host_coordinates, host_position, hessian, 10 * asymmetry
-                    return padding.to_device(_from_hessian(np, *given))
+                    return padding.to_device(_from_hessian(np, *given), task.device)
     return _from_exact_hessian(
         task._replace(plan=task.plan.traced_plainly()), coordinates, position
     )
@@ -126,7 +126,7 @@ def _from_hessian(
     space = task.space
     correlation, scale = _as_correlation(xp, hessian)
     values, vectors = xp.linalg.eigh(0.5 * (correlation + correlation.T))
-    flat = values < max(100 * float(jnp.finfo(task.table.y.dtype).eps) ** 0.75, error_in_hessian)
+    flat = values < max(100 * float(jnp.finfo(position.dtype).eps) ** 0.75, error_in_hessian)
     variance = xp.sum(vectors**2 * xp.where(flat, 0, 1 / xp.where(flat, 1, values))[None], axis=1)
     open_ended = xp.sum(xp.where(flat[None], vectors**2, 0), axis=1) > 1e-4
     in_units = xp.where(open_ended, xp.inf, xp.sqrt(variance) * scale)
