@@ -218,6 +218,22 @@ def test_a_saved_stream_of_unlike_terms_carries_on(version):
     assert_close(stream.log_likelihood, Dense(stream.model, t, np.sin(t)).log_likelihood)
 
 
+def test_files_of_version_4():
+    folder = Path(__file__).parents[1] / "saved"
+    t = np.arange(6.0)
+    fits = ssgp.load(folder / "fits.v4.ssgp")
+    second = Dense(fits["b"].model, t + 6, np.sin(t + 6))
+    assert fits.labels == ("a", "b")
+    assert_close(fits.log_likelihood[1], second.log_likelihood)
+    expected = fits["b"].model.condition(t + 6, np.sin(t + 6)).predict([8.5])
+    assert_close(fits.predict([8.5], inputs={"id": "b"}).mean, expected.mean)
+    forced = ssgp.load(folder / "forced.v4.ssgp")
+    assert_close(forced.log_likelihood(t, np.sin(t), inputs={"which": t % 2}), -6.87640069, 1e-8)
+    latent = ssgp.load(folder / "processes.v4.ssgp")
+    assert latent.series == "id" and latent.mean["log_std"] == -1
+    assert_close(latent.kernel["mean"].loadings, [[1, 0], [0.5, 1], [-0.3, 0.8]])
+
+
 class Pair(eqx.Module):
     a: jax.Array
     b: dict
