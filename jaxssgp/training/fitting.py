@@ -132,7 +132,8 @@ def _descended(
     if not fields.is_traced(solution.log_likelihood):
         _check_start(data, solution.log_likelihood)
     end = solution.coordinates, solution.position
-    return FitResult(fitted, *solution.summary(), task, end, code), solution.symptoms
+    value, converged, steps, history = solution.summary()
+    return FitResult(fitted, value, converged, steps, history, task, end, code), solution.symptoms
 
 
 def _check_start(data: Data, log_likelihood: Any) -> None:
