@@ -59,8 +59,8 @@ def worst_outliers(sample: Sample, weights: Weights, *, seasonal: bool) -> np.nd
     outliers = peaks & (sizes > max(3, ANOMALY * spread, sizes.max() / 2))
     if seasonal and sample.y[-1] >= 0:
         outliers[-1] |= -weights.errors[-1] >= max(3, INCOMPLETE * spread, sizes.max())
-    nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
-    if len(nonzero) < sample.seen.sum() / 2:
+    if sample.is_mostly_zero:
+        nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
         # Rare events are all that such a series holds, so each is judged beside the others.
-        outliers &= np.abs(sample.y) > ANOMALY * np.median(nonzero)
+        outliers &= np.abs(sample.y) > ANOMALY * np.quantile(nonzero, 0.9, method="lower")
     return outliers

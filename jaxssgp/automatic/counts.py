@@ -45,6 +45,10 @@ def refitted(search: Search, trial: Trial) -> tuple[Trial, NegativeBinomial]:
     rate = math.exp(centre)
     noise = max(rate / (rate + 0.5) ** 2, trial.noise * trial.spread**2)
     spread = math.sqrt(max(trial.spread**2 - noise, _LEAST_SPREAD**2))
+    if trial.seasons or search.shifts or sample.numbers or sample.labels:
+        # The log rate's mean then lies below that centre, where a flat trend could not go.
+        priors = recipe.priors(len(trial.seasons), float(trial.shape.span))
+        trial = trial._replace(shape=trial.shape._replace(priors=priors))
     trial = trial._replace(centre=centre, spread=spread, deviations=0 * trial.deviations)
     start = trial._replace(shape=recipe.rescaled(trial.shape, spread**2))
     inputs = {name: x[rows] for name, x in (sample.numbers | sample.labels).items()}

@@ -38,6 +38,7 @@ NOISE = (-2.0, 1.8)
 _SPANS = (300, 700)
 """The priors move smoothly between these, from those tuned on M3 to those tuned on M4's hours."""
 _STEPS_OF_A_WIGGLE = 8
+_LOG_SHARE_IF_FLAT = -12.0
 _TREND_IF_LONG = {
     "trend.variance": (1.0, 2.0),
     "level.variance": (-1.0, 2.0),
@@ -64,6 +65,14 @@ def priors(seasons: int, span: float) -> np.ndarray:
     both = (TREND, SEASON), (TREND | _TREND_IF_LONG | wiggle, SEASON | _SEASON_IF_LONG)
     short, long = (np.array([*x.values(), *[*y.values()] * seasons]).T for x, y in both)
     return short + np.interp(np.log(span), np.log(_SPANS), (0, 1)) * (long - short)
+
+
+def with_flat_trend(shape: Shape) -> Shape:
+    """With so little variance in the trend that the mean stands for it."""
+    flat = [name.endswith("variance") for name in TREND] + [False] * len(SEASON) * len(
+        shape.periods
+    )
+    return shape._replace(priors=shape.priors + np.outer([_LOG_SHARE_IF_FLAT, 0], flat))
 
 
 def rescaled(shape: Shape, factor: float) -> Shape:

@@ -38,6 +38,10 @@ class Sample(NamedTuple):
         return ~np.isnan(self.y)
 
     @property
+    def is_mostly_zero(self) -> bool:
+        return bool(np.mean(self.y[self.seen] == 0) > 0.5)
+
+    @property
     def regressors(self) -> np.ndarray:
         """For the rows seen: the columns of numbers, then indicators of labels if those are few."""
         columns = [x[self.seen] for x in self.numbers.values()]

@@ -28,6 +28,8 @@ _MOST_ROUNDS_IF_LONG = 3
 _SEASON_GAIN = 2.0
 _TRANSFORM_GAIN = 1.5
 """How far a doubtful season, or another transform, must raise the score to be chosen."""
+_TREND_GAIN = 5.0
+"""The same for a trend in rare events, of which a chance cluster looks like one to a Gaussian."""
 _LOGARITHM_HANDICAP = 30.0
 """With no season to show that it is right, a logarithm's exponential trend is seldom worth it."""
 _NOISIEST_LOGARITHM = 0.8
@@ -53,6 +55,8 @@ class Trial(NamedTuple):
     converged: bool
     sizes: np.ndarray
     """Of the shifts in level, after the transform."""
+    flat: bool = False
+    """Whether the trend is all but constant."""
 
 
 def _handicap(transform: PowerTransform, like: Trial) -> float:
@@ -145,7 +149,11 @@ class Search:
         if near is not None and len(near.deviations) == len(deviations):
             deviations = near.deviations
             noise = near.noise
-        start = Trial(transform, seasons, centre, spread, shape, deviations, noise, 0, True, sizes)
+        flat = near is not None and near.flat
+        shape = recipe.with_flat_trend(shape) if flat else shape
+        start = Trial(
+            transform, seasons, centre, spread, shape, deviations, noise, 0, True, sizes, flat
+        )
         return start if constant else self._fitted(start, rows)
 
     def _fitted(self, start: Trial, rows: slice) -> Trial:
@@ -182,6 +190,9 @@ class Search:
                 simpler = self.trial(transform, sizes, [x for x in best.seasons if x is not season])
                 if best.score - simpler.score < _SEASON_GAIN + 1.5 * math.log(season.trials):
                     best = simpler
+        if self.sample.is_mostly_zero:
+            flat = self.trial(transform, sizes, best.seasons, best._replace(flat=True))
+            best = flat if best.score - flat.score < _TREND_GAIN else best
         return best
 
     def _posterior(self, trial: Trial, z: np.ndarray) -> Posterior:

@@ -206,16 +206,19 @@ def test_the_mean_of_erratic_or_rare_demand():
         for shape in 0.3, 0.6:
             y = np.random.default_rng(seed).gamma(shape, 100, 60)
             assert ssgp.autofit(MONTHS[:60], y).forecast(12).mean.mean() < 2 * y.mean()
-    y = np.random.default_rng(2).poisson(0.03, 240)
-    assert ssgp.autofit(np.arange(240), y).forecast(5).mean.max() < 1.7 * y.mean()
 
 
-def test_the_mean_of_lumpy_counts():
+@pytest.mark.parametrize("likelihood", [None, "counts"])
+def test_the_mean_of_rare_events(likelihood):
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        y = (rng.random(96) < 0.15) * rng.poisson(100, 96)
-        mean = ssgp.autofit(MONTHS[:96], y, likelihood="counts").forecast(12).mean.mean()
-        assert 0.7 * y.mean() < mean < 1.4 * y.mean()
+        lumps = (rng.random(96) < 0.15) * rng.poisson(100, 96)
+        rare = (rng.random(96) < 0.05) * rng.gamma(2, 50, 96).round()
+        for y in lumps, rare, rng.poisson(0.05, 96):
+            mean = ssgp.autofit(MONTHS[:96], y, likelihood=likelihood).forecast(12).mean
+            assert np.abs(mean / y.mean() - 1).max() < 0.25
+    growing = np.random.default_rng(0).poisson(2 * np.linspace(0, 1, 150) ** 3)
+    assert ssgp.autofit(np.arange(150), growing, likelihood=likelihood).forecast(1).mean > 1.4
 
 
 def dates_where(rule):
