@@ -33,6 +33,8 @@ class Structure(NamedTuple):
     has_series: bool
     has_factors: bool
     """Whether the kernel is one `Factors` of time alone."""
+    forcing_dated: tuple[bool | None, ...]
+    """For each known input, whether its times are dates."""
     rows_alike: bool
     """Whether every row has the same H and the same noise variance."""
     trend_dim: int | None

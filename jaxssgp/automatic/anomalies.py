@@ -12,6 +12,8 @@ ANOMALY = 8.0
 """How many robust standard deviations make an outlier or a shift in level."""
 INCOMPLETE = 4.5
 """And how many make a low last row, which is often a period that is not yet complete."""
+_DRIFT = 5.0
+"""And how many make a run of errors on one side, which chance gives once in millions of runs."""
 
 
 class Weights(NamedTuple):
@@ -64,3 +66,11 @@ def worst_outliers(sample: Sample, weights: Weights, *, seasonal: bool) -> np.nd
         # Rare events are all that such a series holds, so each is judged beside the others.
         outliers &= np.abs(sample.y) > ANOMALY * np.quantile(nonzero, 0.9, method="lower")
     return outliers
+
+
+def ends_a_drift(errors: np.ndarray) -> np.ndarray:
+    """Which standardised one-step errors, in time order, end a run that lies far to one side."""
+    # One wild error makes no run.
+    modest = np.clip(errors, -3, 3)
+    sums = [np.convolve(modest, np.ones(n) / n**0.5)[: len(errors)] for n in (4, 8, 16, 32)]
+    return np.abs(sums).max(0) > _DRIFT

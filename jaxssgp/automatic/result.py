@@ -22,7 +22,7 @@ from ..series.dates import on_scale
 from ..series.times import check_same_kind, check_zones
 from ..statics import Aside
 from . import building, counts, regressors, screening, stamps
-from .anomalies import ANOMALY, INCOMPLETE
+from .anomalies import ANOMALY, INCOMPLETE, ends_a_drift
 from .building import Fitted
 from .forecast import Forecast, Source
 from .grids import Grid, grid_of, why_uneven
@@ -157,8 +157,11 @@ class AutoFit(eqx.Module):
         return afresh if updated._is_surprised(doubtful, ANOMALY) else updated
 
     def _is_surprised(self, rows: np.ndarray, deviations: float) -> bool:
-        """Whether any of some rows lies that far from its one-step prediction."""
-        return bool((np.abs(np.asarray(self._filtered()[0].residuals))[rows] > deviations).any())
+        """Whether any of some rows lies that far from its one-step prediction, or ends a drift."""
+        errors = np.asarray(self._filtered()[0].residuals)
+        order = self._in_time_order(~np.isnan(errors))
+        errors, rows = errors[order], rows[order]
+        return bool((rows & ((np.abs(errors) > deviations) | ends_a_drift(errors))).any())
 
     @precision.follows_self
     def components(self) -> Any:

@@ -14,6 +14,7 @@ from ..dynamics.discretisation import GeneralSubsystem
 from ..series import Times, first_row, read_queries
 from ..series.columns import read_numbers
 from ..series.rounding import trusted
+from ..series.times import Origin
 
 
 class Forcing(NamedTuple):
@@ -33,8 +34,8 @@ def read_forcing(forcing: Any) -> Forcing | None:
     times = trusted(read_queries(given, unit or "D", "forcing's times"), "forcing's times")
     if times._origin.unit is not None:
         raise TypeError(
-            "A kernel does not know the model's time_unit, so give forcing's times as numbers, or "
-            "as ssgp.Times(times, time_unit=...)."
+            "A kernel does not know the model's time_unit, so give forcing's dates as "
+            "ssgp.Times(dates, time_unit=...), with the model's unit."
         )
     values = fields.as_parameter(read_numbers(forcing[1], "forcing's values"))
     if values.ndim != 2 or len(values) != len(times) or not len(times):
@@ -47,7 +48,9 @@ def read_forcing(forcing: Any) -> Forcing | None:
         raise ValueError(
             f"forcing's times must be in order, but row {first_row(early) + 1} is not."
         )
-    return Forcing(jax.tree.map(fields.as_parameter, times.without_zone()), values)
+    # The unit stays with them, for the model to check.
+    times = Times.from_parts(map(fields.as_parameter, times.parts), times.dated, Origin(unit=unit))
+    return Forcing(times, values)
 
 
 def state_mean(

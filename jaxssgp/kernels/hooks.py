@@ -160,7 +160,7 @@ class KernelHooks(fields.HashedByValue):
         """What the entries of its vector parameters stand for, if they have labels."""
         return ()
 
-    def _coefficient_names(self) -> tuple[str, ...]:
+    def _coefficient_names(self) -> tuple[str | None, ...]:
         """Of the first entries of its state, if those are coefficients to report."""
         return ()
 

@@ -70,6 +70,15 @@ class Processes(SideBySide):
         dtype = jax.tree.leaves(self.kernels)[0].dtype
         return self._directions()[row.inputs.numbers[DIRECTION]].astype(dtype)
 
+    def _coefficient_names(self) -> tuple[str | None, ...]:
+        """For each state, "process.column"; or None if it is no coefficient."""
+        names: list[str | None] = []
+        for process, kernel in zip(self.names, self.kernels, strict=True):
+            for term in kernel._terms():
+                own = [f"{process}.{column}" for column in term._coefficient_names()]
+                names += own + [None] * (term.state_dim - len(own))
+        return tuple(names) if any(names) else ()
+
     def _has_derivative(self, order: int) -> bool:
         """The posterior checks the one process that is asked for."""
         return True

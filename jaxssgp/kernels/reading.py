@@ -20,6 +20,7 @@ from ..dynamics.restarts import RestartingSubsystem
 from ..rowvalues import ByRow, Row
 from ..series import Inputs, Times
 from ..statics import Static
+from .forcing import Forcing
 from .hooks import (
     KernelHooks,
     check_state_dim,
@@ -122,6 +123,11 @@ def hides_forcing(kernel: KernelHooks) -> bool:
     return any(child._is_forced() for part in parents for child in part._children())
 
 
+def forcing_times(kernel: KernelHooks) -> list[Times]:
+    forcings = (getattr(part, "forcing", None) for part in subkernels_of(kernel))
+    return [forcing.times for forcing in forcings if isinstance(forcing, Forcing)]
+
+
 def forced_mean(
     term: KernelHooks, dtype: DTypeLike, rows: Row, wanted: Bool[Array, " n"], derivative: int = 0
 ) -> Float[Array, " n"]:
@@ -215,7 +221,8 @@ def coefficient_rows(kernel: KernelHooks) -> dict[str, np.ndarray]:
     offset = 0
     for term in kernel._terms():
         for place, name in enumerate(term._coefficient_names(), offset):
-            rows.setdefault(name, np.zeros(kernel.state_dim))[place] = 1
+            if name is not None:
+                rows.setdefault(name, np.zeros(kernel.state_dim))[place] = 1
         offset += term.state_dim
     return rows
 

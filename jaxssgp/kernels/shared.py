@@ -143,7 +143,7 @@ class Shared(Combination):
     def _observation(self, row: Row) -> Float[Array, " d"]:
         return self._in_use()._observation(row)
 
-    def _coefficient_names(self) -> tuple[str, ...]:
+    def _coefficient_names(self) -> tuple[str | None, ...]:
         return self._in_use()._terms()[0]._coefficient_names()
 
     def _typical_variance(self, extent: Extent) -> Array | float:

@@ -18,11 +18,11 @@ from ..kalman.steps import Scalar, Square, Vector
 from ..kernels import Kernel
 from ..kernels.harmonics import with_enough_harmonics
 from ..kernels.processes import Processes
-from ..kernels.reading import hides_forcing
+from ..kernels.reading import forcing_times, hides_forcing
 from ..kernels.weighted import rows_differ_in_slope
 from ..printing import as_html, as_table
 from ..rowvalues import Column, Row, RowValue
-from ..series import ColumnSpec, Inputs, Table, Times, check_time_unit, read_moment
+from ..series import ColumnSpec, Inputs, Table, Times, check_time_unit, read_moment, read_times
 from ..series.inputs import in_time_unit
 from ..solvers.choices import Choice, Parallel, Sequential, mesh_of
 from ..solvers.dispatch import Plan
@@ -158,10 +158,10 @@ class Model(fields.HashedByValue):
         self.mean = _read_means(kernel, mean, time_unit)
         if hides_forcing(kernel):
             raise ValueError("A LinearSDE with forcing must be a term of the kernel's sum.")
-        if self._is_forced and (lag is not None or duration is not None):
-            raise ValueError(
-                "A model with forcing takes no lag or duration. Shift forcing's times."
-            )
+        for times in forcing_times(kernel):
+            read_times(times, time_unit, "forcing")
+            if lag is not None or duration is not None:
+                raise ValueError("A model with forcing takes no lag or duration. Shift its times.")
         self._constants = float_paths(self.mean, "mean")
         if callable(self.mean) and rows_differ_in_slope(kernel):
             raise ValueError(

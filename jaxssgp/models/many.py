@@ -48,7 +48,8 @@ def check_model(model: Model) -> None:
     for term in model.kernel._terms():
         if any(part._is_shared for part in list(subkernels_of(term))[1:]):
             raise ValueError(
-                "Shared must be a term of the kernel's sum. Put any factor or weight inside it."
+                "Shared must be a term of the kernel's sum, in a model of one process. Put any "
+                "factor or weight inside it."
             )
         parts: Any = term.kernel._terms() if term._is_shared else [term]  # pyright: ignore
         for part in parts if term._is_shared else ():

@@ -223,7 +223,7 @@ class Posterior(fields.Module):
         """The coefficients of each `Regression` that is a term of the kernel by itself.
 
         Returns:
-            By column, a `Prediction` of shape ().
+            By column, a `Prediction` of shape (). With several processes, by "process.column".
         """
         model = self._checked_model()
         names = list(coefficient_rows(model.kernel))

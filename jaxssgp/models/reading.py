@@ -180,6 +180,7 @@ def _ready(
     """The rows in time order, and padded."""
     zone = table.times.zone
     length = len(table)
+    check_forcing(structure, table.times)
     if structure.has_start and model.start is not None:
         check_zones(model.start.zone, table.times, "the model's start")
         table = table.replace(times=not_before(table.times, model.start))
@@ -268,6 +269,11 @@ def check_mean_has_derivative(model: Model) -> None:
             f"The mean is the column {mean}, whose derivative in time is not known. Ask for "
             "each component, which leaves the mean out, or give the mean as a function of time."
         )
+
+
+def check_forcing(structure: Structure, times: Times) -> None:
+    for dated in structure.forcing_dated:
+        check_same_kind(dated, times, "forcing's times")
 
 
 def check_start(model: Model, table: Table, start: Times | None) -> None:

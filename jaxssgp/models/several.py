@@ -241,6 +241,8 @@ class GivenTheOthers(fields.Module):
 def _of_y(model: Any, rows: Table, moments: Moments) -> Prediction:
     """A mixture over the other processes. Given those, the first is integrated as a lone one is."""
     likelihood, columns = rowwise.split(model.likelihood, len(rows))
+    if not hasattr(likelihood, "moments"):
+        raise TypeError("To predict y, give the likelihood a method moments(f).")
     rows = rows.with_columns(columns)
     names = model.kernel.names
     closed_form = type(likelihood) is Heteroscedastic

@@ -67,6 +67,7 @@ def _describe(model: Model) -> Structure:
         has_duration=model.duration is not None,
         has_factors=not own_start and kernels.has_plain_factors(kernel),
         has_series=model.series is not None,
+        forcing_dated=tuple(times.dated for times in kernels.forcing_times(kernel)),
         rows_alike=same_H and not isinstance(noise, rowvalues.RowValue),
         trend_dim=None if starts_elsewhere else trend_dim,
         separable_columns=(*kernel_columns, *observation_model.column_specs())

@@ -98,6 +98,7 @@ class Online(fields.Module):
         table = read_table(*given, time_unit=unit, dtype=adaptive_filter.dtype, units={})
         table = self._with_trusted_times(table)
         self._clock.check(table.times, unit, in_order=True)
+        reading.check_forcing(structure, table.times)
         if structure.has_sites and isinstance(table.y, np.ndarray):
             reading.check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
         self._advise(table)

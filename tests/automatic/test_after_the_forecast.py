@@ -74,6 +74,18 @@ def test_a_lasting_fall_that_comes_row_by_row(result, refit, rows):
     assert np.abs(result.forecast(6).median / fallen[4:10].to_numpy() - 1).max() < 0.15
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_update_follows_a_modest_shift(seed):
+    rng = np.random.default_rng(seed)
+    result = ssgp.autofit(np.arange(80), rng.normal(50, 1, 80))
+    shifted = result.update(np.arange(80, 88), rng.normal(55, 1, 8))
+    assert abs(shifted.forecast(1).mean[0] - 55) < 1
+    usual = result.update(np.arange(80, 120), rng.normal(50, 1, 40))
+    assert usual.model.parameters() == result.model.parameters()
+    counts = ssgp.autofit(np.arange(80), rng.poisson(5, 80), likelihood="counts")
+    assert counts.update(np.arange(80, 94), np.zeros(14)).forecast(1).mean[0] < 1
+
+
 @pytest.mark.parametrize("row", [0, 3, 5])
 @pytest.mark.parametrize("factor", [10, 0.1])
 def test_an_update_sets_an_outlier_aside(result, row, factor):

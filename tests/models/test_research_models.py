@@ -266,6 +266,34 @@ def test_a_fit_learns_b_and_a_derivative_includes_the_input():
     close(posterior.predict([10.0], derivative=1).mean, (ends[1] - ends[0]) / 2e-5, 1e-5)
 
 
+def test_a_known_input_is_on_the_rows_own_clock():
+    def dates(days):
+        return np.datetime64("2024") + (24 * 60 * np.array(days)).round().astype("m8[m]")
+
+    def model(unit):
+        return outputs(B=B, forcing=(ssgp.Times(dates(FORCING[0]), time_unit=unit), FORCING[1]))
+
+    t, given = np.arange(6.0), {"inputs": {"which": np.arange(6) % 2}}
+    close(model("D").log_likelihood(dates(t), np.sin(t), **given), -6.87640069, 1e-8)
+    with pytest.raises(ValueError, match="forcing counts in 'h'"):
+        model("h")
+    for gp, times in (model("D"), t), (outputs(B=B, forcing=FORCING), dates(t)):
+        for call in gp.log_likelihood, ssgp.online.Stream(gp).update:
+            with pytest.raises(TypeError, match="forcing's times came as"):
+                call(times, np.sin(t), **given)
+
+
+def test_the_coefficients_of_each_process():
+    kernels = {"mean": k.Matern32(2.0) + k.Regression("x"), "log_std": k.Regression("x", 0.1)}
+    model = ssgp.LatentGaussianProcess(kernels, likelihoods.Heteroscedastic(), {"log_std": -1.0})
+    posterior = model.condition(T, Y + np.cos(7 * T), inputs={"x": np.cos(7 * T)})
+    found = posterior.coefficients()
+    at_0, at_1 = (posterior.predict([5.0], inputs={"x": x}) for x in (0.0, 1.0))
+    for name in kernels:
+        close(found[f"{name}.x"].mean, (at_1[name].mean - at_0[name].mean)[0], 1e-6)
+    close(found["log_std.x"].variance, at_1["log_std"].variance[0], 1e-6)
+
+
 class Clearance(k.Derived):
     rate: float = ssgp.field("positive")
 
