@@ -25,6 +25,7 @@ PARTS = {
     "many": ["celerite2"],
     "research": [],
     "plans": [],
+    "cliffs": [],
     "scaling": ["matplotlib"],
     "parallel": ["smolgp", "tinygp"],
     "launches": [],

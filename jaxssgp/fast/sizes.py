@@ -38,7 +38,7 @@ class Sizes:
         numbers = state_dim**2
         many = self.batch >= _LARGE_BATCH
         # A short series does better as one chunk, which spares a loop and its compilation.
-        most = _NUMBERS_IN_CACHE // self.batch if many else _NUMBERS_AT_ONCE
+        most = _NUMBERS_IN_CACHE // (self.batch if many else 4)
         if not padded and rows <= min(most // numbers, 4000):
             return rows
         if many:
@@ -46,7 +46,8 @@ class Sizes:
             return 8 if numbers <= 64 else 24
         # Padding is skipped a chunk at a time, and a wide state's rows cost more than a chunk does.
         longest = 480 if rows > 4096 else 120 if numbers <= 16 else 30
-        return min(max(_NUMBERS_IN_CACHE // numbers, 32), longest)
+        # With twice as many numbers in a chunk, 12 or 16 states take four times as long.
+        return min(max(_NUMBERS_IN_CACHE // 2 // numbers, 32), longest)
 
     def lane_chunk_length(self, state_dim: int) -> int:
         """A row at a time compiles least, but it stores more states, and a CPU runs it slowly."""
