@@ -1,6 +1,7 @@
 """`autofit`'s inputs: which columns are numbers and which labels, and their future rows."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..series.columns import (
     read_numbers,
 )
 from ..series.inputs import column_names, read_labels
+from ..series.units import Units, in_unit
 from ..warning import warn
 from .history import History
 from .stamps import pandas
@@ -90,28 +92,31 @@ def with_new_labels(specs: list[ColumnSpec], inputs: Any) -> list[ColumnSpec]:
     ]
 
 
-def without_dust(history: History, inputs: Any) -> Any:
+def _beside_their_past(
+    history: History, inputs: Any, units: Units
+) -> Iterator[tuple[str, np.ndarray, Any]]:
+    """For each column of numbers: its name, its values in the data, and those now given."""
+    for name, column in history.columns.items():
+        if column.dtype != object and name in column_names(inputs):
+            values = read_numbers(in_unit(inputs[name], units.get(name), name), name)
+            yield name, column[~np.isnan(history.y)].astype(float), values
+
+
+def without_dust(history: History, inputs: Any, units: Units) -> Any:
     """`inputs`, with a column at its past mean wherever its past was only rounding error."""
-    names = column_names(inputs)
     mended = {}
-    for name, column in history.columns.items():
-        if column.dtype != object and name in names:
-            past = column[~np.isnan(history.y)].astype(float)
-            values = read_numbers(inputs[name], name)
-            dust = (_DUST * abs(values - past.mean()) > np.ptp(past)) & (np.ptp(past) > 0)
-            if fields.is_traced(values) or dust.any():
-                mended[name] = array_module(values).where(dust, past.mean(), values)
-    return {name: inputs[name] for name in names} | mended if mended else inputs
+    for name, past, values in _beside_their_past(history, inputs, units):
+        dust = (_DUST * abs(values - past.mean()) > np.ptp(past)) & (np.ptp(past) > 0)
+        if fields.is_traced(values) or dust.any():
+            mended[name] = array_module(values).where(dust, past.mean(), values)
+    return {name: inputs[name] for name in column_names(inputs)} | mended if mended else inputs
 
 
-def warn_of_extrapolation(history: History, inputs: Any) -> None:
-    if inputs is None or fields.is_traced(inputs):
+def warn_of_extrapolation(history: History, inputs: Any, units: Units) -> None:
+    if fields.is_traced(inputs):
         return
-    for name, column in history.columns.items():
-        if column.dtype == object:
-            continue
-        past = column[~np.isnan(history.y)].astype(float)
-        values = np.asarray(inputs[name], float).reshape(-1)
+    for name, past, given in _beside_their_past(history, inputs, units):
+        values = np.asarray(given, float).reshape(-1)
         beyond = np.maximum(past.min() - values, values - past.max())
         far = beyond > _FAR * np.ptp(past) + 1e-6 * np.abs(past).max()
         if far.any():

@@ -87,7 +87,7 @@ class AutoFit(eqx.Module):
         Returns:
             The prediction, of shape (m,).
         """
-        history, _, _ = given_to(self)
+        history, _, options = given_to(self)
         columns = regressors.at_dates(inputs, t, self.model)
         times = history.t if t is None else t if np.ndim(t) else [t]
         if t is None and inputs is None:
@@ -96,10 +96,10 @@ class AutoFit(eqx.Module):
             )
         # Paths and totals read them later, when the caller may have written to them.
         times, columns = copy.deepcopy((times, columns))
-        read = regressors.without_dust(history, columns)
+        read = regressors.without_dust(history, columns, options.units or {})
         source = Source(self.posterior, times, read, times, history.placement)
         forecast = Forecast(source, self.transform)
-        regressors.warn_of_extrapolation(history, columns)
+        regressors.warn_of_extrapolation(history, columns, options.units or {})
         return forecast
 
     @precision.follows_self

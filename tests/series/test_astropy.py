@@ -105,3 +105,11 @@ def test_autofit_takes_them_too():
     result = ssgp.autofit(t[:-1], Y[:-1] * u.Jy, **options).update(t[-1:], 1000 * Y[-1:] * u.mJy)
     expected = ssgp.autofit(days[:-1], Y[:-1], **options).update(days[-1:], Y[-1:])
     np.testing.assert_allclose(result.forecast(2).mean, expected.forecast(2).mean, atol=1e-6)
+
+
+def test_a_forecasts_regressors_are_converted():
+    x = np.random.default_rng(0).normal(size=40)
+    y = 3 * x + 0.1 * np.sin(np.arange(40))
+    result = ssgp.autofit(np.arange(40), y, inputs={"x": x * u.km}, periods=())
+    expected = result.forecast(1, inputs={"x": [1.0]}).mean
+    np.testing.assert_allclose(result.forecast(1, inputs={"x": [1e6] * u.mm}).mean, expected)
