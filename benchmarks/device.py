@@ -24,7 +24,7 @@ from .timing import heading, race, row, series, timed
 MODEL = "Matérn-3/2"
 ROWS = [10**power for power in range(3, 8)]
 ROWS_OF_A_SERIES = 250
-# tinygp takes its rows in turn, which costs a GPU seconds for each call at this length.
+# tinygp takes its rows in turn, so a longer fit could take a GPU a long time.
 MOST_ROWS_FOR_TINYGP = 100_000
 Call = Callable[[], Any]
 

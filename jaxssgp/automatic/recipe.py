@@ -69,10 +69,9 @@ def priors(seasons: int, span: float) -> np.ndarray:
 
 def with_flat_trend(shape: Shape) -> Shape:
     """With so little variance in the trend that the mean stands for it."""
-    flat = [name.endswith("variance") for name in TREND] + [False] * len(SEASON) * len(
-        shape.periods
-    )
-    return shape._replace(priors=shape.priors + np.outer([_LOG_SHARE_IF_FLAT, 0], flat))
+    priors = shape.priors.copy()
+    priors[0, : len(TREND)] += [_LOG_SHARE_IF_FLAT * x.endswith("variance") for x in TREND]
+    return shape._replace(priors=priors)
 
 
 def rescaled(shape: Shape, factor: float) -> Shape:

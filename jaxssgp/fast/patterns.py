@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..series import ColumnSpec, Table
+from ..series.padding import is_off_host
 
 
 def can_see(table: Table) -> bool:
-    return not table.times.on_device and not table.resident
+    return not is_off_host(table.times.value)
 
 
 def gaps_in_grid(table: Table) -> int | None:

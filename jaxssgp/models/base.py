@@ -156,9 +156,9 @@ class Model(fields.HashedByValue):
         self._reliable = None
         self.start = start  # pyright: ignore[reportAttributeAccessIssue]
         self.mean = _read_means(kernel, mean, time_unit)
-        if hides_forcing(kernel):
-            raise ValueError("A LinearSDE with forcing must be a term of the kernel's sum.")
         for times in forcing_times(kernel):
+            if hides_forcing(kernel):
+                raise ValueError("A LinearSDE with forcing must be a term of the kernel's sum.")
             read_times(times, time_unit, "forcing")
             if lag is not None or duration is not None:
                 raise ValueError("A model with forcing takes no lag or duration. Shift its times.")

@@ -22,7 +22,7 @@ from ..series.rounding import too_small_to_square
 from ..series.table import in_time_order, inverse_of, never_empty
 from ..series.windows import Events, events_of, interleaved, margin
 from ..solvers.dispatch import Plan
-from . import many, reading
+from . import many, reading, slots
 from .base import Model
 from .conditioned import Conditioned, uses_given
 from .evaluation import (
@@ -105,8 +105,8 @@ def query_of(
     model: Model, given: Conditioned, length: int, asked: Table, question: Question
 ) -> Query:
     """`length` is that of the data, without their padding."""
-    asked = reading.with_slots(model, asked)
-    reading.check_slots(model, asked.slots + given.table.slots)
+    asked = slots.with_slots(model, asked)
+    slots.check_slots(model, asked.slots + given.table.slots)
     asked = never_empty(in_time_order(asked.with_blanks_for(given.table.inputs)))
     table = given.table
     size, order = max(length, 1), None
@@ -115,8 +115,7 @@ def query_of(
         size = len(table if table.places is None else table.places)
         room = len(asked) if table.resident else max(len(asked), size)
         asked = asked.padded_to(reading.standard_length(model, room, lengths.COARSE))
-        instants = model.lag is None and model.duration is None
-        if instants and not table.times.on_device and not table.resident:
+        if model.lag is None and model.duration is None and not is_off_host(table.times.value):
             series = joined(jax.device_get(table.series), asked.series)
             order = table.times.map(np.asarray).followed_by(asked.times).ordering(series)
     return Query(given, asked, question, np.zeros((size, 0), bool), order)

@@ -26,7 +26,7 @@ from .conditioned import Conditioned
 from .evaluation import observation_times, with_forced_states
 from .merging import Query, Question, forecast_of, merged, plans_of, query_of, uses_in_query
 from .results import Prediction, State
-from .slots import with_enough_slots
+from .slots import centres_on_host, durations_on_host, with_enough_slots
 from .stages import both_stages
 from .structure import structure_of, uses_of
 from .timeline import Timeline
@@ -47,8 +47,8 @@ def predict(
 
     if model.duration is None or _starts_at_a_query(given):
         return in_one_pass(asked)
-    centres = reading.centres_on_host(model, asked)
-    durations = reading.durations_on_host(model, asked)
+    centres = centres_on_host(model, asked)
+    durations = durations_on_host(model, asked)
     if centres is None or durations is None:
         return in_one_pass(asked)
     # Marginals need not share a pass, so any number of windows may overlap.

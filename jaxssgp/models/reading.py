@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import fields, rowvalues
-from ..kernels.hooks import LARGEST_STATE, subkernels_of
+from ..kernels.hooks import subkernels_of
 from ..kernels.reading import has_flat_prior
 from ..planning import Job, Request, Structure
-from ..rowvalues import ByGroup, ByRow, Column
+from ..rowvalues import Column
 from ..series import (
     ColumnSpec,
     Inputs,
@@ -34,16 +34,14 @@ from ..series.rounding import not_before, trusted
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
 from ..series.times import check_not_before, check_same_kind, check_zones
 from ..series.units import in_unit
-from ..series.windows import margin, most_open
+from ..series.windows import margin
 from ..solvers import dispatch
 from ..solvers.dispatch import Plan
 from . import many
 from .base import Model, means_of, ready
 from .reliability import vetted
+from .slots import centres_on_host, durations_on_host, with_slots
 from .structure import float_type_of, structure_of
-
-MOST_OPEN_WINDOWS = 32
-SLOTS_WHEN_TRACED = 2
 
 
 class Data(NamedTuple):
@@ -140,9 +138,9 @@ def read_data(
 
 def _needs_the_host(model: Model, structure: Structure, t: Any) -> bool:
     """Whether the host must see the rows, to check them or to plan; or cannot see any result."""
-    s = structure
-    plans = s.has_lag or s.has_duration or s.has_series or s.has_sites or s.has_factors
-    return plans or not s.gaussian or s.mesh is not None or fields.gives_traced(model, t)
+    reorders = structure.has_lag or structure.has_duration or structure.has_series
+    inspects = structure.has_sites or structure.has_factors or not structure.gaussian
+    return reorders or inspects or structure.mesh is not None or fields.gives_traced(model, t)
 
 
 def read_rows(
@@ -293,67 +291,3 @@ def check_start(model: Model, table: Table, start: Times | None) -> None:
     elif model.lag is not None:
         what = ", which row {row} sees through its lag,"
     check_not_before(seen, start, model.time_unit, what)
-
-
-def centres_on_host(model: Model, table: Table) -> Times | None:
-    """t − lag, or None if the host cannot tell."""
-    if table.times.on_device:
-        return None
-    if model.lag is None:
-        return table.times
-    lag = rowvalues.on_host(model.lag, table.inputs, len(table))
-    return None if lag is None else table.times.map(np.asarray).shifted(-lag)
-
-
-def durations_on_host(model: Model, table: Table) -> np.ndarray | None:
-    if model.duration is None:
-        return np.zeros(len(table))
-    hidden = fields.is_traced(model.duration) and model._duration.value is not None
-    value = model._duration.value if hidden else model.duration
-    return rowvalues.on_host(value, table.inputs, len(table))
-
-
-def with_slots(model: Model, table: Table) -> Table:
-    """The table with room for its windows. If the host cannot see them, that is a guess."""
-    if model.duration is None or not len(table):
-        return table
-    slots = _slots_for(model, table)
-    durations = rowvalues.on_host(model.duration, table.inputs, len(table))
-    hidden = durations is None or centres_on_host(model, table) is None
-    hidden &= fields.gives_traced(model, table)
-    # A query's slots are added to the data's.
-    most = min(
-        MOST_OPEN_WINDOWS, (LARGEST_STATE // structure_of(model).state_dim - 1) // 2, len(table)
-    )
-    return table.replace(slots=slots, most_slots=most if hidden and 0 < slots < most else 0)
-
-
-def _slots_for(model: Model, table: Table) -> int:
-    """How many of the rows' windows may be open at once, whatever values a fit gives the lag."""
-    durations = durations_on_host(model, table)
-    times = table.times
-    if durations is not None and not (durations > 0).any():
-        return 0
-    if durations is None or times.on_device:
-        return SLOTS_WHEN_TRACED
-    times = times.map(np.asarray)
-    lag = model.lag
-    if isinstance(lag, ByGroup) and isinstance(codes := table.inputs.codes[lag.column], np.ndarray):
-        slots = sum(most_open(times[codes == x], durations[codes == x]) for x in np.unique(codes))
-    elif isinstance(lag, ByGroup | ByRow):
-        slots = most_open(times, durations) + SLOTS_WHEN_TRACED
-    else:
-        slots = most_open(centres_on_host(model, table) or times, durations)
-    check_slots(model, slots)
-    # A caller's `jit` may run this program again with a longer duration.
-    return max(slots, SLOTS_WHEN_TRACED) if fields.is_traced(model.duration) else slots
-
-
-def check_slots(model: Model, slots: int) -> None:
-    most = min(MOST_OPEN_WINDOWS, LARGEST_STATE // structure_of(model).state_dim - 1)
-    if slots > most:
-        raise ValueError(
-            f"Up to {slots} windows of `duration` are open at once, and the limit for this kernel "
-            f"is {most}, since each adds a copy of the state. Check the durations' unit, or use "
-            "fewer rows whose windows overlap."
-        )

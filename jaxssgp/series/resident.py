@@ -39,10 +39,7 @@ def resident_table(
     if any(x.devices() != y.devices() for x in [*beside, *filter(is_resident, jax.tree.leaves(t))]):
         return None
     table, valid = _read(times, y, yerr, columns, specs, unit, dtype)
-    # A traced time might have been either a number or a date.
-    dated = times.dated if isinstance(times, Times) else False
-    found = Times.from_parts(table.times.parts, dated, table.times._origin)
-    return table.replace(times=found) if jax.device_get(valid) else None
+    return table if jax.device_get(valid) else None
 
 
 def _is_numeric(spec: ColumnSpec, columns: dict[str, Array]) -> bool:
@@ -66,7 +63,9 @@ def _read(
         valid &= jnp.all(table.inputs.meets(spec) | jnp.isnan(table.y))
     if table.yerr is not None:
         valid &= ~jnp.any(table.yerr < 0)
-    times = Times.from_parts(table.times.parts, given.times.dated, given.times._origin)
+    # A traced array might have held dates, but this one is known to hold numbers.
+    dated = t.dated if isinstance(t, Times) else False
+    times = Times.from_parts(table.times.parts, dated, given.times._origin)
     return table.replace(times=times), valid
 
 

@@ -63,8 +63,11 @@ def _survey(xp: ModuleType, task: Task) -> Survey:
     model, table = task.space.model, task.table
     model, table = lax.stop_gradient((model, table)) if xp is jnp else (model, table)
     observations = xp.maximum(xp.sum(~xp.isnan(table.y)), 1).astype(table.y.dtype)
-    slopes = to_host(_slopes(task)) if xp is np and scales.scaled_mean(model) else {}
-    if xp is jnp and scales.scaled_mean(model):
+    if not scales.scaled_mean(model):
+        slopes = {}
+    elif xp is np:
+        slopes = to_host(_slopes(task))
+    else:
         slopes = lax.stop_gradient(scales.slopes_of_mean(model, table))
     return Survey(scales.extent_of(xp, model, table), observations, slopes)
 
