@@ -1,26 +1,44 @@
-"""Outliers and shifts in level, found from a fitted model's leave-one-out errors."""
+"""The one detector of rows that a fitted model cannot explain.
+
+An anomaly is a shock to a run of rows: one row for an outlier, several for an episode such as a
+closure, and all that follow for a shift in level. For a run with the indicator x, generalised least
+squares finds its size to be xᵀK⁻¹z / √(xᵀK⁻¹x) standard deviations (de Jong and Penzer, 1998).
+"""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
-from .sample import Sample, robust_std
+from ..models.posterior import Posterior
 
 ANOMALY = 8.0
-"""How many robust standard deviations make an outlier or a shift in level."""
-INCOMPLETE = 4.5
-"""And how many make a low last row, which is often a period that is not yet complete."""
-_DRIFT = 5.0
-"""And how many make a run of errors on one side, which chance gives once in millions of runs."""
+"""How many robust standard deviations make an anomaly. Real errors have heavy tails."""
+SUSPECT = 4.5
+"""How many do where one is expected: in new rows, or in a last period that may be incomplete."""
+_LEAST_SIZE = 3.0
+"""In the model's own standard deviations, since most errors may be all but 0."""
+_WORTH_A_PASS = 0.6
+"""The share of a threshold that a run must reach by a rough measure, before the exact one."""
+_LONGEST_EPISODE = 1 / 3
+"""As a share of the rows. A longer one is two shifts in level."""
 
 
 class Weights(NamedTuple):
+    """For the rows that were seen, in time order."""
+
     alpha: np.ndarray
     """K⁻¹z."""
     precision: np.ndarray
     """The diagonal of K⁻¹."""
+
+    @staticmethod
+    def of(posterior: Posterior, z: np.ndarray, rows: np.ndarray) -> "Weights":
+        others = posterior.leave_one_out()
+        mean, variance = (np.asarray(x, np.float64)[rows] for x in (others.mean, others.variance))
+        return Weights((z[rows] - mean) / variance, 1 / variance)
 
     @property
     def errors(self) -> np.ndarray:
@@ -28,49 +46,68 @@ class Weights(NamedTuple):
         return self.alpha / np.sqrt(self.precision)
 
 
-def likeliest_shift(
-    seen: np.ndarray, weights: Weights, weights_of: Callable[[np.ndarray], Weights]
-) -> int | None:
-    """The row of the likeliest step, by generalised least squares, if it beats any outlier.
+Solve = Callable[[np.ndarray], np.ndarray]
+"""From x to K⁻¹x."""
 
-    `weights_of` gives the same model's weights for other values.
+
+def robust_std(values: np.ndarray) -> float:
+    """The standard deviation about 0, from the median absolute value."""
+    return float(np.median(np.abs(values)) / scipy.special.ndtri(0.75))
+
+
+def _least_size(errors: np.ndarray, threshold: float) -> float:
+    return max(_LEAST_SIZE, threshold * robust_std(errors))
+
+
+def _sums_onward(values: np.ndarray) -> np.ndarray:
+    """Of each value and those after it, and then of none."""
+    return np.append(np.cumsum(values[::-1])[::-1], 0)
+
+
+def has_sharp_step(weights: Weights) -> bool:
+    """Whether a run is worth looking for, under a model that was fitted to these rows."""
+    steps = _sums_onward(weights.alpha)[2:-2]
+    return bool(np.abs(steps).max() > _WORTH_A_PASS * ANOMALY * robust_std(steps))
+
+
+def likeliest_run(
+    weights: Weights, solve: Solve, threshold: float = ANOMALY, among: np.ndarray | bool = True
+) -> range | None:
+    """The episode or shift in level that stands out most, if it beats any single row.
+
+    One of its ends is `among` some rows.
     """
-    alpha = weights.alpha
-    scores = np.cumsum(alpha[::-1])[::-1]
-    before = np.cumsum(seen) - seen
-    inside = seen & (before >= 2) & (before <= seen.sum() - 2)
-    row = int(np.argmax(np.abs(scores) * inside))
-    if abs(scores[row]) < 0.6 * ANOMALY * robust_std(scores[inside]):
+    count = len(weights.alpha)
+    places = np.arange(count + 1)
+    steps = _sums_onward(weights.alpha)
+    edge = int(np.argmax(np.abs(steps[:-1]) * ((places >= 2) & (places <= count - 2))[:-1] * among))
+    if not edge:
         return None
-    step = weights_of(np.arange(len(alpha)) >= row).alpha
-    information = max(step[row:].sum(), 1e-30)
-    rest = weights._replace(alpha=alpha - scores[row] / information * step)
-    threshold = max(np.abs(weights.errors).max(), 3, ANOMALY * robust_std(rest.errors[seen]))
-    return row if abs(scores[row]) / math.sqrt(information) > threshold else None
+
+    # One end of the run is at the largest step. A step at the other is about as well determined.
+    overlaps = _sums_onward(solve(places[:-1] >= edge))
+    information = np.where(places < count, 2 * (overlaps[edge] - overlaps), overlaps[edge])
+    lengths = np.abs(places - edge)
+    allowed = (places >= 2) & (lengths >= 2) & (lengths <= _LONGEST_EPISODE * count)
+    allowed = (allowed | (places == count)) & (information > 0)
+    sizes = np.abs(steps[edge] - steps) / np.sqrt(np.where(allowed, information, np.inf))
+    run = range(*sorted((edge, int(np.argmax(sizes)))))
+
+    indicator = (places[:-1] >= run.start) & (places[:-1] < run.stop)
+    solved = solve(indicator)
+    score, information = weights.alpha[indicator].sum(), solved[indicator].sum()
+    if information <= 0:
+        return None
+    rest = weights._replace(alpha=weights.alpha - score / information * solved)
+    least = max(np.abs(weights.errors).max(), _least_size(rest.errors, threshold))
+    return run if abs(score) / math.sqrt(information) > least else None
 
 
-def worst_outliers(sample: Sample, weights: Weights, *, seasonal: bool) -> np.ndarray:
-    """Which rows are outliers, and at least half as far off as the worst row.
-
-    With no season, a low last row is too often a real fall to be judged more harshly than others.
-    """
+def worst_rows(weights: Weights, threshold: float | np.ndarray = ANOMALY) -> np.ndarray:
+    """Which rows are outliers, and at least half as far off as the worst row."""
     sizes = np.abs(weights.errors)
     # An outlier makes its neighbours look wrong too.
-    peaks = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
-    spread = robust_std(sizes[sample.seen])
-    outliers = peaks & (sizes > max(3, ANOMALY * spread, sizes.max() / 2))
-    if seasonal and sample.y[-1] >= 0:
-        outliers[-1] |= -weights.errors[-1] >= max(3, INCOMPLETE * spread, sizes.max())
-    if sample.is_mostly_zero:
-        nonzero = np.abs(sample.y[sample.seen & (sample.y != 0)])
-        # Rare events are all that such a series holds, so each is judged beside the others.
-        outliers &= np.abs(sample.y) > ANOMALY * np.quantile(nonzero, 0.9, method="lower")
-    return outliers
-
-
-def ends_a_drift(errors: np.ndarray) -> np.ndarray:
-    """Which standardised one-step errors, in time order, end a run that lies far to one side."""
-    # One wild error makes no run.
-    modest = np.clip(errors, -3, 3)
-    sums = [np.convolve(modest, np.ones(n) / n**0.5)[: len(errors)] for n in (4, 8, 16, 32)]
-    return np.abs(sums).max(0) > _DRIFT
+    padded = np.pad(sizes, 1)
+    peaks = (sizes >= padded[:-2]) & (sizes >= padded[2:])
+    least = np.maximum(threshold * robust_std(sizes), max(_LEAST_SIZE, sizes.max() / 2))
+    return peaks & (sizes > least)

@@ -11,28 +11,35 @@ from ..models.latent import LatentGaussianProcess
 from ..models.posterior import Posterior
 from ..progress import shows_bar
 from ..series import ColumnSpec, dates, read_times
-from . import calendars, counts, recipe, screening, stamps
+from . import calendars, counts, recipe, stamps, trials
+from .averaging import Member, variance_factor
 from .calendars import Dates, Windows
 from .grids import Grid
 from .history import History, Options
-from .sample import Sample, errors_of, is_imprecise, sample_of, transforms_for
-from .search import MOST_SHIFTS, Search, Trial
+from .sample import Sample, errors_of, sample_of, transforms_for
+from .search import MOST_SHIFTS, Search
 from .seasons import Season, find_seasons, seasons_of
 from .terms import Events, Shifts, WallClock
-from .transforms import PowerTransform, log_slope
+from .transforms import PowerTransform
+from .trials import Trial
 
-_RECENT_SHARE = 0.15
-_WIDENING = 14.0
+_RARE = 0.1
+"""A column hardly varies if under this share of its rows differ from the rest, unless it is 0/1."""
+_STEADY = 0.05
+"""Or if its spread is under this share of its mean."""
+_PLAIN_EFFECT = 3.0
+"""In standard errors."""
+_MODEST = 1e-6
+"""At most this share of its prior variance is left to such a column with no plain effect."""
 
 Fitted = GaussianProcess | LatentGaussianProcess
 
 
 class Choice(NamedTuple):
     periods: tuple[float, ...]
-    transform: PowerTransform
-    model: Fitted
+    members: list[Member]
+    """By falling weight. `periods` and `converged` are the first one's."""
     converged: bool
-    outliers: np.ndarray
 
 
 class _Calendar(NamedTuple):
@@ -49,60 +56,67 @@ def choose_model(
     specs: list[ColumnSpec],
     options: Options,
     progress: bool | None,
-) -> Choice:
+) -> tuple[Choice, np.ndarray]:
+    """The models, and which rows they set aside."""
     table = history.table(specs, options.time_unit)
     sample, rows = sample_of(table, grid, options.time_unit)
-    seen = sample.seen
-    collapse = np.zeros(len(rows), bool)
-    collapse[seen] = screening.collapse_in(sample.y[seen])
-    sample = sample._replace(y=np.where(collapse, np.nan, sample.y))
     calendar = _calendar_of(history.t, rows, sample, grid, options)
     sample, rows = _with_calendar(sample, rows, calendar, grid)
 
-    imprecise = is_imprecise(sample)
-    search = Search(
-        sample._replace(y=np.where(imprecise, np.nan, sample.y)),
-        lambda long: shows_bar(progress) and bool(progress or long),
-    )
+    def bar(long: bool) -> bool:
+        return shows_bar(progress) and bool(progress or long)
+
     cycles = _calendar_periods(history.t, options.time_unit)
     seasons = functools.partial(_seasons, options.periods, cycles, sample.step, grid is not None)
     transform = counts.TRANSFORM if options.likelihood else options.transform
-    best, weights = search.run(functools.partial(transforms_for, transform), seasons)
+    search = Search(functools.partial(transforms_for, transform), seasons, bar)
+    sample, candidates, weights = search.run(sample)
 
-    usable = imprecise & np.isfinite(log_slope(best.transform, sample.y))
-    outliers = np.zeros(len(table), bool)
-    outliers[rows] = ~(search.sample.seen | usable)
-    outliers &= ~np.isnan(history.y)
+    def member(weight: float, trial: Trial, scale: float, build: Any) -> Member:
+        model = build(
+            _kernel(sample, _with_modest_coefficients(sample, trial), scale, calendar),
+            mean=_mean(sample, trial, table.times.to_numpy()[rows]),
+            time_unit=sample.unit,
+            lag=_lag(calendar) if trial.seasons else None,
+        )
+        return Member(np.asarray(weight, float), trial.transform, model)
+
+    best = candidates[0].trial
+    members = []
     if options.likelihood:
-        best, likelihood = counts.refitted(search, best)
+        # An average of quantiles would not be a whole number.
+        best, likelihood = counts.refitted(sample, best, bar)
         build = functools.partial(LatentGaussianProcess, likelihood=likelihood)
-        scale = best.spread**2
+        members.append(member(1.0, best, best.spread**2, build))
     else:
-        scale = best.spread**2 * _calibration(weights.errors[search.sample.seen])
-        build = functools.partial(GaussianProcess, noise_variance=best.noise * scale)
-    model = build(
-        _kernel(sample, search.with_modest_coefficients(best), scale, calendar),
-        mean=_mean(search, best, table.times.to_numpy()[rows]),
-        time_unit=sample.unit,
-        lag=_lag(calendar) if best.seasons else None,
-    )
+        for weight, trial in candidates:
+            own = weights if trial is best else trials.weights_of(sample, trial)
+            scale = trial.spread**2 * variance_factor(own.errors)
+            build = functools.partial(GaussianProcess, noise_variance=trial.noise * scale)
+            members.append(member(weight, trial, scale, build))
+    outliers = np.zeros(len(table), bool)
+    outliers[rows] = ~sample.seen
     found = tuple(float(f"{season.period * sample.step:.10g}") for season in best.seasons)
     periods = found if options.periods is None else options.periods
-    return Choice(periods, best.transform, model, best.converged, outliers)
+    return Choice(periods, members, best.converged), outliers & ~np.isnan(history.y)
 
 
-def _calibration(errors: np.ndarray) -> float:
-    """A factor for every variance, from the standardised leave-one-out errors in time order.
+def _with_modest_coefficients(sample: Sample, trial: Trial) -> Trial:
+    """The trial, with a narrow prior for each column that hardly varied and showed no effect.
 
-    The forecast's errors will be more like the recent ones, and like the typical one rather than
-    the few large ones. A short series also leaves its parameters uncertain.
+    Its prior is otherwise in units of that little variation, which a later change would dwarf.
     """
-    count = len(errors)
-    sizes = np.abs(errors) + 1e-12
-    weights = np.exp(-np.arange(count)[::-1] / (_RECENT_SHARE * count))
-    recent = (weights @ sizes + 4 * sizes.mean()) / (weights.sum() + 4)
-    ratio = np.pi / 2 * recent**2 / np.mean(sizes**2)
-    return float(np.clip(ratio, 0.5, 2) * (1 + _WIDENING / count))
+    regressors = trial.shape.regressors.copy()
+    coefficients = functools.cache(lambda: trials.posterior_of(sample, trial).coefficients())
+    for place, (name, column) in enumerate(sample.numbers.items()):
+        values = column[sample.seen]
+        variation = values.std() / max(abs(values.mean()), np.finfo(float).tiny)
+        rare = np.mean(values != np.median(values)) < _RARE and not np.isin(values, (0, 1)).all()
+        if values.std() and (rare or variation < _STEADY):
+            effect = coefficients()[name]
+            if abs(float(effect.mean)) < _PLAIN_EFFECT * float(effect.std):
+                regressors[1, place] *= min(variation, _MODEST**0.5) ** 2
+    return trial._replace(shape=trial.shape._replace(regressors=regressors))
 
 
 def transformed(history: History, transform: PowerTransform) -> tuple[Any, Any]:
@@ -176,13 +190,13 @@ def _kernel(sample: Sample, trial: Trial, scale: float, calendar: _Calendar) -> 
     return kernel + Events(times, holding.astype(float), variance, name="events")
 
 
-def _mean(search: Search, trial: Trial, times: np.ndarray) -> Any:
-    if not search.shifts:
+def _mean(sample: Sample, trial: Trial, times: np.ndarray) -> Any:
+    if not sample.shifts:
         return trial.centre
-    between = [times[row - 1 : row + 1].mean() for row in search.shifts]
+    between = [times[row - 1 : row + 1].mean() for row in sample.shifts]
     # Spare shifts have size 0, so that any number of them is one structure.
     sizes = np.pad(trial.sizes, (0, MOST_SHIFTS - len(between)))
-    moments = read_times(np.resize(between, MOST_SHIFTS), search.sample.unit)
+    moments = read_times(np.resize(between, MOST_SHIFTS), sample.unit)
     return Shifts(trial.centre, sizes, moments)
 
 
@@ -218,5 +232,6 @@ def _seasons(
     seen = sample.seen
     known = calendar and [period / step for period in calendar]
     columns = sample.regressors
-    z, columns = ((x - x.mean(0)) / np.maximum(x.std(0), 1e-300) for x in (z[seen], columns))
+    z = sample.for_least_squares(z)
+    z, columns = ((x - x.mean(0)) / np.maximum(x.std(0), 1e-300) for x in (z, columns))
     return find_seasons(sample.t[seen], z, columns, known, on_grid=on_grid)

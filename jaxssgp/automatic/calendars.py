@@ -13,8 +13,9 @@ from ..series import Times, dates, read_times
 from ..series.columns import is_missing_marker
 from ..warning import warn
 from . import stamps as clock
+from .anomalies import robust_std
 from .opening import weekdays
-from .sample import robust_std, running_median
+from .sample import running_median
 from .stamps import DAY, HOUR
 
 Days = np.ndarray

@@ -1,6 +1,7 @@
 """`autofit`'s model of counts: the same kernel for the log rate, with a negative binomial."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,13 +14,18 @@ from ..series import Table, first_row
 from ..training.fitting import fit
 from ..warning import silenced
 from . import recipe
-from .search import Search, Trial
+from .sample import Sample
 from .transforms import PowerTransform
+from .trials import Trial, recipe_of
 
 TRANSFORM = PowerTransform(power=0.0, shift=0.5, lowest=0.0)
 """On this scale the seasons, outliers and shifts are found, and the components add up."""
 _LOG_DISPERSION = (-3.0, 2.0)
+"""The mean and the standard deviation of its prior."""
 _LEAST_SPREAD = 0.1
+"""Of the log rate, where the counts' own noise seems to explain all."""
+_LONG_SERIES = 1000
+"""Rows from which the fit takes long enough to show a bar."""
 
 
 def check_counts(table: Table) -> None:
@@ -34,21 +40,23 @@ def check_counts(table: Table) -> None:
         )
 
 
-def refitted(search: Search, trial: Trial) -> tuple[Trial, NegativeBinomial]:
+def refitted(
+    sample: Sample, trial: Trial, shows_bar: Callable[[bool], bool]
+) -> tuple[Trial, NegativeBinomial]:
     """The trial with the parameters of a fit to the counts themselves, and their likelihood."""
-    sample = search.sample
-    rows = search.fitted_rows()
+    rows = sample.fitted_rows
     y = sample.y[rows]
-    shifts = (search.values(TRANSFORM, trial.sizes) - TRANSFORM.forward(sample.y))[rows]
+    shifts = (sample.values(TRANSFORM, trial.sizes) - TRANSFORM.forward(sample.y))[rows]
     centre = math.log((np.nansum(y) + 0.5) / np.nansum(np.exp(-shifts)))
     # What the counts' own noise adds to the spread of the logarithms is not the rate's.
     rate = math.exp(centre)
     noise = max(rate / (rate + 0.5) ** 2, trial.noise * trial.spread**2)
-    spread = math.sqrt(max(trial.spread**2 - noise, _LEAST_SPREAD**2))
-    if trial.seasons or search.shifts or sample.numbers or sample.labels:
-        # The log rate's mean then lies below that centre, where a flat trend could not go.
-        priors = recipe.priors(len(trial.seasons), float(trial.shape.span))
-        trial = trial._replace(shape=trial.shape._replace(priors=priors))
+    whole = np.nanvar(sample.values(TRANSFORM, trial.sizes)) if trial.seasons else trial.spread**2
+    spread = math.sqrt(max(whole - noise, _LEAST_SPREAD**2))
+    # With any other term, the log rate's mean lies below that centre, where a flat trend cannot go.
+    flat = trial.flat and not (trial.seasons or sample.shifts or sample.numbers or sample.labels)
+    priors = recipe.priors(len(trial.seasons), float(trial.shape.span), flat=flat)
+    trial = trial._replace(shape=trial.shape._replace(priors=priors))
     trial = trial._replace(centre=centre, spread=spread, deviations=0 * trial.deviations)
     start = trial._replace(shape=recipe.rescaled(trial.shape, spread**2))
     inputs = {name: x[rows] for name, x in (sample.numbers | sample.labels).items()}
@@ -56,7 +64,7 @@ def refitted(search: Search, trial: Trial) -> tuple[Trial, NegativeBinomial]:
     likelihood = NegativeBinomial(math.exp(_LOG_DISPERSION[0]))
     with silenced():
         result = fit(
-            LatentGaussianProcess(search.recipe_of(start), likelihood, Column(mean)),
+            LatentGaussianProcess(recipe_of(sample, start), likelihood, Column(mean)),
             sample.t[rows],
             y,
             inputs=inputs | {mean: centre - np.nan_to_num(shifts)},
@@ -64,7 +72,7 @@ def refitted(search: Search, trial: Trial) -> tuple[Trial, NegativeBinomial]:
                 "*.deviations": recipe.StandardNormal(),
                 "likelihood.dispersion": recipe.NormalLogarithm(*_LOG_DISPERSION),
             },
-            progress=search.shows_bar(len(y) > 1000),
+            progress=shows_bar(len(y) > _LONG_SERIES),
         )
     deviations = np.asarray(result.model.kernel.deviations, np.float64)
     trial = trial._replace(deviations=deviations, converged=bool(result.converged))

@@ -1,7 +1,13 @@
-"""Predictions of y in its own units, with joint paths and their total."""
+"""Predictions of y in its own units, with joint paths and their total.
+
+Each model's forecast is an increasing function of a standard normal u: the inverse of its transform
+at mean + std·u. Their weighted sum, at one u for all, is y. So y's quantiles are the averages of
+theirs, and its paths follow from paths of u, which are correlated as under the leading model.
+"""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,19 +19,25 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .. import fields, limits, precision
 from ..models.base import read_shape
 from ..models.posterior import Posterior, data_of
-from ..models.results import Prediction, read_probability, values_like
+from ..models.results import Prediction, values_like
 from ..series.alignment import check_order
-from ..series.padding import to_device
 from ..statics import Aside
+from .averaging import Member
 from .history import placed
-from .transforms import PowerTransform, array_module, departures, log_slope
+from .totals import Total
+from .transforms import PowerTransform, array_module, departures, rise
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _WEIGHTS /= _WEIGHTS.sum()
 # For so few times, a dense covariance gives many paths sooner than a pass over the data for each.
 _MOST_DENSE = 512
-_PATHS_FOR_A_TOTAL = 2**15
+_PATHS_FOR_A_TOTAL = 2**10, 2**15
 _VALUES_FOR_A_TOTAL = 2**22
+"""The fewest and the most paths, and between those, how many values they hold."""
+_CLEAR_OF_THE_FLOOR = 5.0
+"""In standard deviations. A total that is so far above it is Gaussian."""
+_NEWTON_STEPS = 12
+"""Enough for float64, from a start where y is at most a few times too large."""
 
 
 @dataclasses.dataclass
@@ -42,6 +54,10 @@ class Source:
     """Of the process at those times. It takes a pass over the data, so it is kept once found."""
 
 
+def _stacked(arrays: Any) -> Any:
+    return array_module(arrays).stack(arrays)
+
+
 def _root_of(covariance: Any) -> Any:
     """R with RᵀR equal to it, even if it is singular."""
     xp = array_module(covariance)
@@ -55,37 +71,103 @@ def _drawn(likelihood: Any, key: PRNGKeyArray, process: Array) -> Array:
     return likelihood.sample(jax.random.fold_in(key, 1), process)
 
 
+class Marginals(eqx.Module):
+    """One model's predictions, on its transform's scale."""
+
+    weight: Float[Array | np.ndarray, ""]
+    transform: PowerTransform = eqx.field(static=True)
+    inner: Any
+    noise: Any = 0.0
+    """The part of `inner`'s variance that is noise."""
+
+    def normal(self) -> tuple[Any, Any]:
+        """The mean and the standard deviation."""
+        xp = array_module(self.inner)
+        return xp.asarray(self.inner.mean, float), xp.sqrt(xp.asarray(self.inner.variance, float))
+
+    def at(self, u: Any) -> Any:
+        """The transformed y, for u of shape (..., n)."""
+        xp = array_module((self, u))
+        mean, std = (xp.broadcast_to(x, u.shape) for x in self.normal())
+        return mean + std * u
+
+    def scores(self, z: Any) -> Any:
+        """u, for the transformed y."""
+        xp = array_module((self, z))
+        mean, std = (xp.broadcast_to(x, z.shape) for x in self.normal())
+        return (xp.asarray(z) - mean) / std
+
+    def departures(self, std: Any) -> Any:
+        """Of y from its median, at the quadrature's nodes for that standard deviation."""
+        return departures(self.transform, self.normal()[0][:, None], std[:, None] * _NODES[None])
+
+    def skewing_std(self) -> Any:
+        """The part of the standard deviation that moves y's mean from its median.
+
+        A plain model was fitted to y's own mean, so its noise does not, though the floor cuts it.
+        """
+        xp = array_module(self)
+        noise = xp.asarray(self.noise) if self.transform.power == 1 else 0
+        return xp.sqrt(xp.maximum(self.normal()[1] ** 2 - noise, np.finfo(np.float32).tiny))
+
+    def totals(self, u: np.ndarray) -> np.ndarray:
+        """The sum of y along each path. The noise that adds no mean fades below the floor."""
+        centre, std = self.normal()
+        skewing = self.skewing_std()
+        sums = self.transform.inverse(centre + skewing * u).sum(-1)
+        if self.transform.power != 1:
+            return sums
+        above = scipy.special.ndtr((centre - self.transform.lowest) / std)
+        return self.transform.inverse(sums + u @ ((std - skewing) * np.minimum(2 * above, 1)))
+
+
 class Forecast(Prediction):
     """A `Prediction` of y in its own units. It may be skewed, so `median` is not `mean`."""
 
-    _inner: Any
-    _transform: PowerTransform = eqx.field(static=True)
+    _parts: tuple[Marginals, ...]
     _source: Aside = eqx.field(static=True)
 
-    def __init__(self, source: Source, transform: PowerTransform, inner: Any = None) -> None:
-        if inner is None:
-            inner = source.posterior.predict(source.t, inputs=source.inputs, noise=True)
-        self._inner = inner
-        self._transform = PowerTransform(lowest=0.0) if inner._is_discrete() else transform
+    @staticmethod
+    def of(members: list[Member], t: Any, inputs: Any, times: Any, placement: Any) -> "Forecast":
+        """The arguments are as in `Source`."""
+        parts = [
+            Marginals(
+                x.weight,
+                x.transform,
+                x.posterior.predict(t, inputs=inputs, noise=True),
+                getattr(x.model, "noise_variance", 0.0),
+            )
+            for x in members
+        ]
+        return Forecast(Source(members[0].posterior, t, inputs, times, placement), parts)
+
+    def __init__(self, source: Source, parts: list[Marginals]) -> None:
+        first = parts[0]
         self._source = Aside(source)
-        if inner._is_discrete():
-            self.mean = self._result(inner.mean)
-            self.variance = self._result(inner.variance)
+        if first.inner._is_discrete():
+            self._parts = (Marginals(first.weight, PowerTransform(lowest=0.0), first.inner),)
+            self.mean = self._result(first.inner.mean)
+            self.variance = self._result(first.inner.variance)
             return
-        xp = array_module(inner)
-        centre, std = (xp.asarray(x, float)[:, None] for x in (inner.mean, inner.std))
-        values = departures(transform, centre, std * _NODES[None])
+        self._parts = tuple(parts)
+        mean = values = 0
         with np.errstate(over="ignore", invalid="ignore"):
-            shift = values @ _WEIGHTS
-            mean = transform.inverse(centre[:, 0]) + shift
-            variance = xp.where(xp.isinf(mean), np.inf, (values - shift[:, None]) ** 2 @ _WEIGHTS)
-            # The model was fitted to y's own mean, which cutting off the lower tail would raise.
-            mean = transform.inverse(centre[:, 0]) if transform.power == 1 else mean
-            self.mean = self._result(mean)
-            self.variance = self._result(variance)
+            for part in parts:
+                centre, std = part.normal()
+                shift = part.departures(part.skewing_std()) @ _WEIGHTS
+                mean += part.weight * (part.transform.inverse(centre) + shift)
+                values += part.weight * part.departures(std)
+            variance = (values - (values @ _WEIGHTS)[:, None]) ** 2 @ _WEIGHTS
+        xp = array_module(mean)
+        self.mean = self._result(mean)
+        self.variance = self._result(xp.where(xp.isinf(mean), np.inf, variance))
+
+    def _averaged(self, transformed: Callable[[Marginals], Any]) -> Any:
+        """y, from each model's value on its own scale."""
+        return sum(x.weight * x.transform.inverse(transformed(x)) for x in self._parts)
 
     def _result(self, values: Any) -> Array:
-        values = values.astype(self._inner.mean.dtype)
+        values = values.astype(self._parts[0].inner.mean.dtype)
         return values if fields.is_traced(values) else placed(values, self._source.value.placement)
 
     def _values(self, y: Any) -> Any:
@@ -93,7 +175,7 @@ class Forecast(Prediction):
         return values_like(self.mean, y)
 
     def _is_discrete(self) -> bool:
-        return self._inner._is_discrete()
+        return self._parts[0].inner._is_discrete()
 
     @property
     def times(self) -> Any:
@@ -104,38 +186,66 @@ class Forecast(Prediction):
     @precision.follows_self
     def median(self) -> Float[Array, " n"]:
         """The median of y, shape (n,)."""
-        return self._result(self._transform.inverse(self._inner.median))
+        return self._result(self._averaged(lambda x: x.inner.median))
 
     @precision.follows_self
     def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k n"]:
         """The values with the mass `q` below them: shape (n,), or (k, n) for `q` of shape (k,)."""
-        return self._result(self._transform.inverse(self._inner.quantile(q)))
+        return self._result(self._averaged(lambda x: x.inner.quantile(q)))
 
     @precision.follows_self
     def interval(self, level: float = 0.95) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The lower and upper ends, each of shape (n,), of the central interval of mass `level`."""
-        lower, upper = map(self._transform.inverse, self._inner.interval(level))
+        lower, upper = self._averaged(lambda x: _stacked(x.inner.interval(level)))
         return self._result(lower), self._result(upper)
 
     @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
+        values = self._values(y)
+        if self._is_discrete():
+            return self._result(self._parts[0].inner.log_prob(values))
         xp = array_module((self, y))
-        values = xp.asarray(self._values(y))
-        transform = self._transform
-        density = xp.asarray(self._inner.log_prob(transform.forward(values)))
-        finite_slope = (values + transform.shift != 0) | (transform.power == 1)
-        possible = ~(values < transform.lowest) & finite_slope
-        with np.errstate(invalid="ignore"):
-            return self._result(xp.where(possible, density + log_slope(transform, values), -np.inf))
+        u, slope = self._scores(values)
+        with np.errstate(all="ignore"):
+            density = -0.5 * (u**2 + math.log(2 * math.pi)) - xp.log(slope)
+        return self._result(xp.where(xp.isinf(u) | (slope == 0), -np.inf, density))
 
     @precision.follows_self
     def cdf(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
         """The mass up to and at each value of `y`, shape (n,); NaN where `y` is missing."""
+        values = self._values(y)
+        if self._is_discrete():
+            return self._result(self._parts[0].inner.cdf(values))
+        u, _ = self._scores(values)
+        return self._result((jax.scipy if fields.is_traced(u) else scipy).special.ndtr(u))
+
+    def _scores(self, y: Any) -> tuple[Any, Any]:
+        """The largest u that gives y, which is −∞ below the floor; and dy/du there.
+
+        y is convex in u, so Newton's steps from above do not overshoot.
+        """
+        parts = self._parts
         xp = array_module((self, y))
-        values = xp.asarray(self._values(y))
-        mass = xp.asarray(self._inner.cdf(self._transform.forward(values)))
-        return self._result(xp.where(values < self._transform.lowest, 0, mass))
+        y = xp.broadcast_to(xp.asarray(y, float), self.mean.shape)
+        lowest = parts[0].transform.lowest
+        outside = (y < lowest) | ~xp.isfinite(y)
+        level = xp.where(outside, 1, y)
+
+        def slope_at(u: Any) -> Any:
+            return sum(x.weight * x.normal()[1] * rise(x.transform, x.at(u)) for x in parts)
+
+        with np.errstate(all="ignore"):
+            u = _stacked([x.scores(x.transform.forward(level)) for x in parts]).max(0)
+            if len(parts) > 1:
+                if lowest == 0:
+                    alone = [x.scores(x.transform.forward(level / x.weight)) for x in parts]
+                    u = xp.minimum(u, _stacked(alone).min(0))
+                for _ in range(_NEWTON_STEPS):
+                    excess = self._averaged(lambda x, u=u: x.at(u)) - level
+                    u = u - xp.where(level > lowest, excess / slope_at(u), 0)
+            ends = xp.where(xp.isnan(y), np.nan, xp.where(y == np.inf, np.inf, -np.inf))
+            return xp.where(outside, ends, u), slope_at(u)
 
     @precision.follows_self
     def sample(
@@ -150,10 +260,14 @@ class Forecast(Prediction):
         Returns:
             Shape `shape + (n,)`.
         """
-        return self._result(self._transform.inverse(self._paths(key, shape)))
+        paths = self._paths(key, shape)
+        if self._is_discrete():
+            return self._result(paths)
+        u = self._parts[0].scores(paths)
+        return self._result(self._averaged(lambda x: x.at(u)))
 
     def _paths(self, key: PRNGKeyArray, shape: int | tuple[int, ...]) -> Any:
-        """Joint paths of the transformed y."""
+        """Joint paths under the leading model, on its scale."""
         source = self._source.value
         length = len(self.mean)
         if source.t is None or length > _MOST_DENSE:
@@ -178,33 +292,26 @@ class Forecast(Prediction):
         if fields.gives_traced(self):
             raise TypeError("total sorts its draws on the host, so call it outside jit and vmap.")
         length = len(self.mean)
-        transform = self._transform
+        parts = self._parts
         mean = self._result(np.asarray(self.mean, float).sum())
-        dense = self._source.value.t is not None and length <= _MOST_DENSE
-        if dense and transform.power == 1 and not self._is_discrete():
-            centre, covariance = self._joint()
-            clear = centre.sum() - 5 * np.sqrt(covariance.sum()) > transform.lowest
-            if clear and (centre >= transform.lowest).all():
-                return Prediction(mean, self._result(covariance.sum()))
-        count = min(max(_VALUES_FOR_A_TOTAL // max(length, 1), 1024), _PATHS_FOR_A_TOTAL)
+        plain = all(x.transform.power == 1 for x in parts) and not self._is_discrete()
+        if plain and self._source.value.t is not None and length <= _MOST_DENSE:
+            centre, std = sum(x.weight * np.stack(x.normal()) for x in parts)
+            scales = std / parts[0].normal()[1]
+            variance = scales @ self._joint()[1] @ scales
+            lowest = parts[0].transform.lowest
+            clear = centre.sum() - _CLEAR_OF_THE_FLOOR * np.sqrt(variance) > lowest
+            if clear and (centre >= lowest).all():
+                return Prediction(mean, self._result(variance))
+        count = int(np.clip(_VALUES_FOR_A_TOTAL // max(length, 1), *_PATHS_FOR_A_TOTAL))
         paths = np.asarray(self._paths(jax.random.key(0), count), float)
-        if transform.power == 1 and not self._is_discrete():
-            sums = transform.inverse(np.asarray(mean) + self._departures(paths).sum(-1))
+        if self._is_discrete():
+            sums = paths.sum(-1)
         else:
-            sums = transform.inverse(paths).sum(-1)
+            u = parts[0].scores(paths)
+            sums = np.asarray(sum(x.weight * x.totals(u) for x in parts))
         sums.sort()
         return Total(mean, self._result(sums.var()), self._result(sums), self._is_discrete())
-
-    def _departures(self, paths: np.ndarray) -> np.ndarray:
-        """Of paths of an untransformed y from its mean, as they count in a total.
-
-        As for the mean, cutting off each value's lower tail would raise the sum. But a value whose
-        centre has fallen far below the floor stays on the floor, so its departures fade.
-        """
-        centre = np.asarray(self._inner.mean, float)
-        std = np.asarray(self._inner.std, float)
-        above = scipy.special.ndtr((centre - self._transform.lowest) / std)
-        return (paths - centre) * np.minimum(2 * above, 1)
 
     def _joint(self) -> tuple[Any, Any]:
         """The mean and the covariance of the transformed y; for counts, of their log rate."""
@@ -213,7 +320,7 @@ class Forecast(Prediction):
         if covariance is None:
             covariance = source.posterior.covariance(source.t, inputs=source.inputs)
             source.covariance = None if fields.is_traced(covariance) else covariance
-        gaussian = self._inner
+        gaussian = self._parts[0].inner
         if self._is_discrete():
             gaussian = source.posterior.predict(source.t, inputs=source.inputs)
         xp = array_module((covariance, gaussian))
@@ -235,53 +342,3 @@ class Forecast(Prediction):
         frame = super().to_frame(self.times if index is None else index, levels=levels)
         frame.insert(1, "median", np.asarray(self.median))
         return frame
-
-
-class Total(Prediction):
-    """The distribution of one number, from sorted draws of it."""
-
-    _draws: Float[Array, " draws"]
-    _whole: bool = eqx.field(static=True)
-
-    def _is_discrete(self) -> bool:
-        return self._whole
-
-    def _like_mean(self, values: Any) -> Array:
-        return to_device(np.asarray(values, self.mean.dtype))
-
-    @property
-    @precision.follows_self
-    def median(self) -> Float[Array, ""]:
-        """A scalar."""
-        return self.quantile(0.5)
-
-    @precision.follows_self
-    def quantile(self, q: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
-        """The least sum with the mass `q` up to it, in the shape of `q`."""
-        mass = read_probability(q, "q", 0.9)
-        return self._like_mean(np.quantile(np.asarray(self._draws), mass, method="inverted_cdf"))
-
-    @precision.follows_self
-    def interval(self, level: float = 0.95) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The ends of the central interval of mass `level`."""
-        tail = (1 - read_probability(level, "level", 0.95)) / 2
-        return self.quantile(tail), self.quantile(1 - tail)
-
-    @precision.follows_self
-    def cdf(self, y: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
-        """The mass up to and at `y`, in its shape."""
-        below = np.searchsorted(np.asarray(self._draws), np.asarray(y), "right")
-        return self._like_mean(np.where(np.isnan(y), np.nan, below / len(self._draws)))
-
-    @precision.follows_self
-    def log_prob(self, y: Float[ArrayLike, "*k"]) -> Float[Array, "*k"]:
-        """The log of the draws' smoothed density at `y`, in its shape."""
-        draws = np.asarray(self._draws, float)
-        # Silverman's rule, from the quartiles.
-        width = 0.67 * np.ptp(np.quantile(draws, [0.25, 0.75])) * len(draws) ** -0.2 + 1e-300
-        z = np.subtract.outer(np.asarray(y, float), draws) / width
-        with np.errstate(divide="ignore", over="ignore"):
-            if self._whole and width < 1:
-                return self._like_mean(np.log(np.mean(z == 0, axis=-1)))
-            total = np.logaddexp.reduce(-0.5 * z**2, axis=-1)
-        return self._like_mean(total - math.log(len(draws) * width * math.sqrt(2 * math.pi)))

@@ -21,27 +21,30 @@ from .terms import CentredRegression
 
 # Each pair is the mean and the standard deviation of a logarithm.
 TREND = {
-    "trend.lengthscale": (2.3, 0.5),
-    "trend.variance": (3.2, 1.0),
-    "level.lengthscale": (2.0, 0.5),
-    "level.variance": (0.9, 1.2),
-    "wiggle.lengthscale": (-1.5, 1.0),
-    "wiggle.variance": (-2.5, 1.5),
+    "trend.lengthscale": (1.9, 0.45),
+    "trend.variance": (3.5, 0.8),
+    "level.lengthscale": (1.65, 0.45),
+    "level.variance": (1.35, 0.9),
+    "wiggle.lengthscale": (2.5, 0.95),
+    "wiggle.variance": (-2.6, 1.65),
 }
+"""The wiggle's lengthscale counts in steps."""
 SEASON = {
-    "lengthscale": (3.7, 1.0),
-    "variance": (-2.5, 1.5),
-    "decline": (0.4, 0.4),
+    "lengthscale": (3.95, 0.95),
+    "variance": (-2.4, 1.3),
+    "decline": (0.5, 0.4),
 }
 """Harmonic j has a variance in proportion to j to the power of minus `decline`."""
-NOISE = (-2.0, 1.8)
+NOISE = (-2.0, 2.4)
 _SPANS = (300, 700)
 """The priors move smoothly between these, from those tuned on M3 to those tuned on M4's hours."""
-_STEPS_OF_A_WIGGLE = 8
 _LOG_SHARE_IF_FLAT = -12.0
+"""Of the trend's variances. The mean then stands for it."""
 _TREND_IF_LONG = {
+    "trend.lengthscale": (2.3, 0.5),
     "trend.variance": (1.0, 2.0),
     "level.variance": (-1.0, 2.0),
+    "wiggle.lengthscale": (2.1, 1.0),
     "wiggle.variance": (-3.5, 2.0),
 }
 _SEASON_IF_LONG = {"lengthscale": (3.7, 1.5), "decline": (0.4, 0.7)}
@@ -58,20 +61,18 @@ class Shape(NamedTuple):
     """A centre and a variance for each column of numbers, and then of labels; shape (2, k)."""
 
 
-def priors(seasons: int, span: float) -> np.ndarray:
-    """The centres and the widths of the logarithms, shape (2, parameters)."""
-    # In a long series the level takes the slow swings, and the wiggle is left the quick ones.
-    wiggle = {"wiggle.lengthscale": (np.log(_STEPS_OF_A_WIGGLE / span), 1.0)}
-    both = (TREND, SEASON), (TREND | _TREND_IF_LONG | wiggle, SEASON | _SEASON_IF_LONG)
+def priors(seasons: int, span: float, seasonal: float = 1.0, *, flat: bool = False) -> np.ndarray:
+    """The centres and the widths of the logarithms, shape (2, parameters).
+
+    `seasonal` is the unit of the seasons' variances.
+    """
+    both = (TREND, SEASON), (TREND | _TREND_IF_LONG, SEASON | _SEASON_IF_LONG)
     short, long = (np.array([*x.values(), *[*y.values()] * seasons]).T for x, y in both)
-    return short + np.interp(np.log(span), np.log(_SPANS), (0, 1)) * (long - short)
-
-
-def with_flat_trend(shape: Shape) -> Shape:
-    """With so little variance in the trend that the mean stands for it."""
-    priors = shape.priors.copy()
-    priors[0, : len(TREND)] += [_LOG_SHARE_IF_FLAT * x.endswith("variance") for x in TREND]
-    return shape._replace(priors=priors)
+    found = short + np.interp(np.log(span), np.log(_SPANS), (0, 1)) * (long - short)
+    names = np.array([*TREND, *[*SEASON] * seasons])
+    found[0] += np.log(seasonal) * (names == "variance")
+    found[0] += flat * _LOG_SHARE_IF_FLAT * np.char.endswith(names, ".variance")
+    return found
 
 
 def rescaled(shape: Shape, factor: float) -> Shape:
@@ -112,7 +113,7 @@ def kernel_of(
     kernel = (
         kernels.Matern32(values[0] * span, values[1] * scale, name="trend")
         + kernels.Matern12(values[2] * span, values[3] * scale, name="level")
-        + kernels.Matern32(values[4] * span, values[5] * scale, name="wiggle")
+        + kernels.Matern32(values[4] * step, values[5] * scale, name="wiggle")
     )
     for index, (period, j) in enumerate(zip(shape.periods, shape.harmonics, strict=True)):
         cycles, variance, decline = values[len(TREND) + len(SEASON) * index :][: len(SEASON)]

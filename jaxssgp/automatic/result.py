@@ -1,6 +1,7 @@
 """What `autofit` returns."""
 
 import copy
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from .. import fields, limits, precision
 from ..likelihoods.rowwise import Rowwise
 from ..models.base import shown
+from ..models.exact import GaussianProcess
 from ..models.latent import LatentGaussianProcess
 from ..models.observed import observe
 from ..models.posterior import Posterior, with_units
@@ -21,10 +23,11 @@ from ..series import Times, first_row, read_times
 from ..series.dates import on_scale
 from ..series.times import check_same_kind, check_zones
 from ..statics import Aside
-from . import building, counts, regressors, screening, stamps
-from .anomalies import ANOMALY, INCOMPLETE, ends_a_drift
-from .building import Fitted
-from .forecast import Forecast, Source
+from . import anomalies, building, counts, regressors, screening, stamps
+from .anomalies import ANOMALY, SUSPECT, Weights
+from .averaging import Member
+from .building import Choice
+from .forecast import Forecast, Marginals, Source
 from .grids import Grid, grid_of, why_uneven
 from .history import History, Options, placed, read_in_float64
 from .terms import Shifts
@@ -34,7 +37,7 @@ _MOST_TIMES_SHOWN = 4
 
 
 class AutoFit(eqx.Module):
-    """What `autofit` returns.
+    """What `autofit` returns. Forecasts average a few models, and the rest is of the leading one.
 
     Attributes:
         periods: the seasons, a tuple of lengths in the model's `time_unit`.
@@ -50,6 +53,7 @@ class AutoFit(eqx.Module):
     model: Any
     posterior: Posterior
     converged: bool = eqx.field(static=True)
+    _others: tuple[Member, ...]
     _given: Aside = eqx.field(static=True)
     """The history, its grid and the options."""
 
@@ -91,14 +95,11 @@ class AutoFit(eqx.Module):
         columns = regressors.at_dates(inputs, t, self.model)
         times = history.t if t is None else t if np.ndim(t) else [t]
         if t is None and inputs is None:
-            return Forecast(
-                Source(self.posterior, None, None, times, history.placement), self.transform
-            )
+            return Forecast.of(members_of(self), None, None, times, history.placement)
         # Paths and totals read them later, when the caller may have written to them.
         times, columns = copy.deepcopy((times, columns))
         read = regressors.without_dust(history, columns, options.units or {})
-        source = Source(self.posterior, times, read, times, history.placement)
-        forecast = Forecast(source, self.transform)
+        forecast = Forecast.of(members_of(self), times, read, times, history.placement)
         regressors.warn_of_extrapolation(history, columns, options.units or {})
         return forecast
 
@@ -146,22 +147,48 @@ class AutoFit(eqx.Module):
 
         if refit:
             return refitted()
-        transform = _extended_to(self.transform, np.asarray(table.y))
-        kept = self.periods, transform, self.model, self.converged
-        updated = assembled(*kept, history, grid, options)
-        if not updated._is_surprised(doubtful, INCOMPLETE):
+        members = _extended_to(members_of(self), np.asarray(table.y))
+        if members[0].model is not self.model:
+            return refitted()
+        kept = Choice(self.periods, members, self.converged)
+        updated = assembled(kept, history, grid, options)
+        if not updated._is_surprised(doubtful, SUSPECT):
             return updated
         afresh = refitted()
         outliers = np.where(doubtful, given_to(afresh)[0].outliers, history.outliers)
-        updated = assembled(*kept, history._replace(outliers=outliers), grid, options)
+        updated = assembled(kept, history._replace(outliers=outliers), grid, options)
         return afresh if updated._is_surprised(doubtful, ANOMALY) else updated
 
-    def _is_surprised(self, rows: np.ndarray, deviations: float) -> bool:
-        """Whether any of some rows lies that far from its one-step prediction, or ends a drift."""
-        errors = np.asarray(self._filtered()[0].residuals)
-        order = self._in_time_order(~np.isnan(errors))
-        errors, rows = errors[order], rows[order]
-        return bool((rows & ((np.abs(errors) > deviations) | ends_a_drift(errors))).any())
+    def _is_surprised(self, doubtful: np.ndarray, threshold: float) -> bool:
+        """Whether some of the rows are an outlier, or are in a run that is as far off."""
+        history, _, _ = given_to(self)
+        model, z, errors = self._as_gaussian()
+        order = self._in_time_order(~np.isnan(z))
+
+        def weights_of(values: np.ndarray) -> Weights:
+            posterior = model.condition(history.t, values, errors, inputs=history.columns)
+            return Weights.of(posterior, values, order)
+
+        def solve(x: np.ndarray) -> np.ndarray:
+            moved = z.copy()
+            moved[order] += size * x
+            return (weights_of(moved).alpha - weights.alpha) / size
+
+        weights = Weights.of(self.posterior, z, order) if model is self.model else weights_of(z)
+        size = np.median(weights.precision) ** -0.5
+        doubtful = doubtful[order]
+        # The kept model's variances are not swollen by the new rows, so they are the measure.
+        if (np.abs(weights.errors[doubtful]) > threshold).any():
+            return True
+        run = anomalies.likeliest_run(weights, solve, SUSPECT, among=doubtful)
+        return run is not None
+
+    def _as_gaussian(self) -> tuple[GaussianProcess, np.ndarray, np.ndarray | None]:
+        """The leading model, or one that stands in for it; and its values and errors."""
+        history, _, _ = given_to(self)
+        if isinstance(self.model, LatentGaussianProcess):
+            return counts.linearised(self.model, self.posterior, history.kept)
+        return self.model, *building.transformed(history, self.transform)
 
     @precision.follows_self
     def components(self) -> Any:
@@ -199,10 +226,7 @@ class AutoFit(eqx.Module):
     def _filtered(self) -> tuple[Filtered, np.ndarray]:
         """The filter's results on the model's scale, and which rows have forgotten the start."""
         history, _, _ = given_to(self)
-        model = self.model
-        z, errors = building.transformed(history, self.transform)
-        if isinstance(model, LatentGaussianProcess):
-            model, z, errors = counts.linearised(model, self.posterior, history.kept)
+        model, z, errors = self._as_gaussian()
         filtered = model.filter(history.t, z, errors, inputs=history.columns)
         order = self._in_time_order(~np.isnan(z))
         variance = np.asarray(filtered.predicted.variance)[order] + np.asarray(model.noise_variance)
@@ -250,6 +274,7 @@ class AutoFit(eqx.Module):
         summary = {
             "periods (seasons)": self.periods,
             "transform": Text("counts" if options.likelihood else formula_of(self.transform)),
+            "weight in the forecast": members_of(self)[0].weight,
             "outliers": _listed(self.outliers),
             "shifts in level": _listed(shifts),
             "residuals": _check_of(residuals[self._in_time_order(~np.isnan(residuals))]),
@@ -278,17 +303,29 @@ def _check_of(residuals: np.ndarray) -> Text:
     return Text(f"std {residuals.std():.2f}, {verdict} (Ljung-Box p = {chance:.2g})")
 
 
-def _extended_to(transform: PowerTransform, y: np.ndarray) -> PowerTransform:
-    """A first negative value lifts the floor of a plain model. Other transforms may refuse one."""
-    if transform.power == 1:
-        return PowerTransform() if (y < transform.lowest).any() else transform
-    wrong = ~np.isnan(y) & ((y < transform.lowest) | ~np.isfinite(log_slope(transform, y)))
-    if wrong.any():
+def members_of(result: AutoFit) -> list[Member]:
+    """The models that are averaged, the leading one first."""
+    weight = 1 - sum((x.weight for x in result._others), np.zeros(()))
+    return [Member(weight, result.transform, result.model, result.posterior), *result._others]
+
+
+def _extended_to(members: list[Member], y: np.ndarray) -> list[Member]:
+    """Those that can take the new values. A first negative one lifts a plain model's floor."""
+
+    def refused(transform: PowerTransform) -> np.ndarray:
+        outside = (y < transform.lowest) | ~np.isfinite(log_slope(transform, y))
+        return outside & ~np.isnan(y) & (transform.power != 1)
+
+    kept = [x for x in members if not refused(x.transform).any()]
+    if not kept:
+        row = first_row(refused(members[0].transform))
         raise ValueError(
-            f"Row {first_row(wrong)} of y is {y[first_row(wrong)]}, which this model of "
-            f"{formula_of(transform)}, fitted to larger values, cannot take. Pass refit=True."
+            f"Row {row} of y is {y[row]}, which this model of {formula_of(members[0].transform)}, "
+            "fitted to larger values, cannot take. Pass refit=True."
         )
-    return transform
+    total = sum(x.weight for x in kept)
+    lifted = PowerTransform() if (y < 0).any() else None
+    return [Member(x.weight / total, lifted or x.transform, x.model) for x in kept]
 
 
 @precision.in_float64
@@ -302,31 +339,29 @@ def one_step_ahead(result: AutoFit) -> tuple[Forecast, np.ndarray]:
     else:
         inner = Prediction(process.mean, process.variance + model.noise_variance)
     source = Source(result.posterior, None, None, history.t, history.placement)
-    return Forecast(source, result.transform, inner), settled
+    part = Marginals(np.ones(()), result.transform, inner, getattr(model, "noise_variance", 0.0))
+    return Forecast(source, [part]), settled
 
 
 def given_to(result: AutoFit) -> tuple[History, Grid | None, Options]:
     return result._given.value
 
 
-def assembled(
-    periods: tuple[float, ...],
-    transform: PowerTransform,
-    model: Fitted,
-    converged: bool,
-    history: History,
-    grid: Grid | None,
-    options: Options,
-) -> AutoFit:
-    posterior = with_units(building.posterior_given(model, transform, history), options.units or {})
-    return AutoFit(periods, transform, model, posterior, converged, Aside((history, grid, options)))
+def assembled(choice: Choice, history: History, grid: Grid | None, options: Options) -> AutoFit:
+    def conditioned(member: Member) -> Member:
+        posterior = building.posterior_given(member.model, member.transform, history)
+        return dataclasses.replace(member, posterior=with_units(posterior, options.units or {}))
+
+    first, *others = map(conditioned, choice.members)
+    leading = choice.periods, first.transform, first.model, first.posterior, choice.converged
+    return AutoFit(*leading, tuple(others), Aside((history, grid, options)))
 
 
 def fitted_to(
     history: History, grid: Grid | None, specs: Any, options: Options, progress: bool | None
 ) -> AutoFit:
-    *choices, outliers = building.choose_model(history, grid, specs, options, progress)
-    return assembled(*choices, history._replace(outliers=outliers), grid, options)  # pyright: ignore
+    choice, outliers = building.choose_model(history, grid, specs, options, progress)
+    return assembled(choice, history._replace(outliers=outliers), grid, options)
 
 
 def times_and_values(t: Any, y: Any) -> tuple[Any, Any]:

@@ -6,9 +6,7 @@ import numpy as np
 
 from ..series import Table, Times
 from ..warning import warn
-from .sample import robust_std
 
-_SHORTEST_WITH_AN_EPISODE = 20
 _DATE_PATTERNS = ("%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 
 
@@ -78,52 +76,3 @@ def refuse_repeated_rows(times: Times, y: np.ndarray, new: Table) -> None:
             f"{repeats} of the {len(new)} new rows have the time and the value of an earlier row, "
             "and would count twice. Give update only the rows that it has not seen."
         )
-
-
-def _usual_level(y: np.ndarray) -> np.ndarray:
-    """A running median over more than half of the series."""
-    knots = np.linspace(0, len(y) - 1, 21).round().astype(int)
-    reach = len(y) // 3
-    medians = [np.median(y[max(knot - reach, 0) : knot + reach + 1]) for knot in knots]
-    return np.interp(np.arange(len(y)), knots, medians)
-
-
-def collapse_in(y: np.ndarray) -> np.ndarray:
-    """Which rows, given in time order, belong to one episode far below all the others.
-
-    That is a closure which has ended, or a last period which is not complete. Either would pass
-    for the series' own swings, and hide its season, if it were left in the first fit.
-    """
-    inside = np.zeros(len(y), bool)
-    if len(y) < _SHORTEST_WITH_AN_EPISODE:
-        return inside
-    usual = _usual_level(y)
-    # Refunds can take the sales of a closed shop a little below 0.
-    if usual.min() <= 0 or (y < -0.1 * usual).any():
-        return inside
-    depth = -np.log(np.maximum(y / usual, 1e-6))
-    deep = np.flatnonzero(depth > max(np.log(2.5), 4 * robust_std(depth)))
-    alone = ~np.isin(deep - 1, deep) & ~np.isin(deep + 1, deep)
-    if alone.sum() <= 2 < (~alone).sum():
-        # These are left to be found as outliers.
-        depth[deep[alone]] = 0
-        deep = deep[~alone]
-    if not len(deep) or np.ptp(deep) + 1 > min(3 * len(deep), len(y) / 3):
-        return inside
-    first, last = deep[0], deep[-1]
-    if first == len(y) - 1:
-        inside[first] = (
-            depth[first] > 2 * depth[:first].max() and depth[first - 1] < depth[first] / 3
-        )
-        return inside
-    # The fall and the recovery belong to it too.
-    while first > 0 and depth[first - 1] > 0.2 and deep[0] - first < len(deep):
-        first -= 1
-    while last < len(y) - 1 and depth[last + 1] > 0.2 and last - deep[-1] < len(deep):
-        last += 1
-    others = np.delete(depth, slice(first, last + 1))
-    ended = first > 1 and last < len(y) - 1
-    inside[first : last + 1] = (
-        len(deep) > 1 and ended and np.median(depth[deep]) > 1.5 * others.max()
-    )
-    return inside

@@ -64,7 +64,7 @@ def seasons_of(periods: Iterable[float], *, on_grid: bool) -> list[Season]:
     return [season for season in seasons if season.harmonics]
 
 
-def _waves(t: np.ndarray, period: float, harmonics: Iterable[int]) -> np.ndarray:
+def waves(t: np.ndarray, period: float, harmonics: Iterable[int]) -> np.ndarray:
     angles = 2 * np.pi * np.outer(t / period % 1, list(harmonics))
     return np.hstack([np.cos(angles), np.sin(angles)])
 
@@ -95,7 +95,7 @@ class _Regression(NamedTuple):
         )
 
     def evidence(self, period: float, harmonics: Iterable[int]) -> float:
-        new = self.adding(_waves(self.t, period, harmonics))
+        new = self.adding(waves(self.t, period, harmonics))
         added = new.basis.shape[1] - self.basis.shape[1]
         left = len(self.t) - new.basis.shape[1]
         before, after = (x.residual @ x.residual for x in (self, new))
@@ -111,7 +111,7 @@ class _Regression(NamedTuple):
         return found - math.log(len(counts)) - 40 * (season.period / np.ptp(self.t)) ** 2
 
     def sum_of_squares(self, period: float, harmonics: Iterable[int]) -> float:
-        residual = self.adding(_waves(self.t, period, harmonics)).residual
+        residual = self.adding(waves(self.t, period, harmonics)).residual
         return float(residual @ residual)
 
 
@@ -170,7 +170,7 @@ def _refined(fit: _Regression, period: float, on_grid: bool) -> float:
 def _fundamental(fit: _Regression, period: float, on_grid: bool) -> float:
     """The season of which a peak may be only a harmonic."""
     own = season_of(period, (), on_grid=on_grid).harmonics[:6]
-    rest = fit.adding(_waves(fit.t, period, own))
+    rest = fit.adding(waves(fit.t, period, own))
     span = np.ptp(fit.t)
     multiples = [m for m in range(2, 13 if on_grid else 3) if 2.5 * m * period < span]
     scores = {
@@ -262,7 +262,7 @@ def find_seasons(
             best = _or_its_fundamental(fit, best, chosen)
             # The steps are then no weeks, or else this is their year.
             known.pop(_WEEKS_IN_A_YEAR, None)
-        fit = fit.adding(_waves(fit.t, best.period, best.harmonics))
+        fit = fit.adding(waves(fit.t, best.period, best.harmonics))
         known.pop(best.period, None)
         if on_grid and not calendar and best.period > 7 and 7 * best.period <= span / 1.9:
             known[7 * best.period] = 1.0  # If it is a day, this is the week.

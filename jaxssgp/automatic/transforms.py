@@ -10,6 +10,11 @@ from jaxtyping import ArrayLike, Float
 from .. import fields
 from ..series.columns import read_numbers
 
+_SHIFT = 0.1
+"""What a logarithm adds to a series with zeros, as a share of its positive values' mean."""
+_MOST_ZEROS = 0.2
+"""With a larger share of zeros, the Jacobian would reward any map that is steep there."""
+
 
 def array_module(values: object) -> Any:
     """NumPy where it will do, since it compiles nothing for a new length."""
@@ -62,6 +67,9 @@ class PowerTransform:
         return xp.maximum(y - self.shift, self.lowest)
 
 
+ROOT = PowerTransform(power=0.5, lowest=0.0)
+
+
 def departures(transform: PowerTransform, z: Any, change: Any) -> Any:
     """inverse(z + change) − inverse(z), without the difference of two large numbers."""
     xp = array_module((z, change))
@@ -72,6 +80,15 @@ def departures(transform: PowerTransform, z: Any, change: Any) -> Any:
         smooth = change * (2 * z + change) if transform.power else xp.exp(z) * xp.expm1(change)
         ends = transform.inverse(z + change), transform.inverse(z)
         return xp.where(xp.minimum(*ends) > transform.lowest, smooth, ends[0] - ends[1])
+
+
+def rise(transform: PowerTransform, z: Any) -> Any:
+    """dy/dz, which is 0 below the floor."""
+    xp = array_module(z)
+    slope = xp.ones_like(z) if transform.power == 1 else 2 * z if transform.power else xp.exp(z)
+    floor = -np.inf if transform.lowest == -np.inf else transform.forward(transform.lowest)
+    # Rounding must not put the floor's own value below it.
+    return xp.where(z >= floor - 1e-9 * (1 + abs(floor)), xp.maximum(slope, 0), 0)
 
 
 def formula_of(transform: PowerTransform) -> str:
@@ -100,14 +117,8 @@ def candidates(y: np.ndarray, choice: object) -> list[PowerTransform]:
     plain = PowerTransform(lowest=0.0 if y.min() >= 0 else -np.inf)
     if choice is None or y.min() < 0 or (choice == "auto" and not np.ptp(y)):
         return [plain]
-    shift = 0.0 if y.min() > 0 else float(y[y > 0].mean()) / 10
+    shift = 0.0 if y.min() > 0 else _SHIFT * float(y[y > 0].mean())
     log = PowerTransform(power=0.0, shift=shift, lowest=0.0)
     if choice == "log":
         return [log]
-    if y.min() > 0:
-        # A few values far apart leave a logarithm so uncertain that the mean would be absurd.
-        scattered = len(y) < 12 and y.max() > 10 * y.min()
-        root = PowerTransform(power=0.5, lowest=0.0)
-        return [root, plain] if scattered else [log, root, plain]
-    # With many zeros, the Jacobian would reward any map that is steep there.
-    return [plain, log] if np.mean(y == 0) < 0.2 else [plain]
+    return [log, plain] if np.mean(y == 0) < _MOST_ZEROS else [plain]

@@ -9,6 +9,8 @@ import numpy as np
 from .. import fields, solvers
 from .._linalg.trees import at
 from ..automatic import stamps
+from ..automatic.averaging import Member
+from ..automatic.building import Choice
 from ..automatic.grids import grid_of
 from ..automatic.history import History, Options
 from ..automatic.result import AutoFit, assembled
@@ -181,11 +183,16 @@ class Decoder:
         history = History(**rows, columns=columns)
         options = Options(**description["options"])
         options = options._replace(periods=self.decode(options.periods))
-        periods = tuple(description["periods"])
-        transform = PowerTransform(*description["transform"])
-        model = self.decode(description["model"])
-        converged = description["converged"]
-        return assembled(periods, transform, model, converged, history, grid_of(history.t), options)
+        members = [
+            Member(
+                np.asarray(x.get("weight", 1.0)),
+                PowerTransform(*x["transform"]),
+                self.decode(x["model"]),
+            )
+            for x in [description, *description.get("others", ())]
+        ]
+        choice = Choice(tuple(description["periods"]), members, description["converged"])
+        return assembled(choice, history, grid_of(history.t), options)
 
     def _on_host(self, description: Any) -> Any:
         if not isinstance(description, dict):

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import approximations, fields, kernels, likelihoods, means, online, precision, solvers
 from ..automatic import stamps
-from ..automatic.result import AutoFit, given_to
+from ..automatic.result import AutoFit, given_to, members_of
 from ..automatic.terms import CentredRegression, Events, Shifts, WallClock
 from ..kalman.steps import Belief
 from ..kernels.base import Product, Scaled, Sum
@@ -185,11 +185,19 @@ class Encoder:
         times, form = stamps.described(history.t)
         rows = history._asdict() | {"t": times}
         del rows["columns"], rows["placement"]
+        leading, *others = (
+            {
+                "model": self.encode(member.model),
+                "transform": dataclasses.astuple(member.transform),
+                "weight": float(member.weight),
+            }
+            for member in members_of(result)
+        )
         return {
             "type": "AutoFit",
-            "model": self.encode(result.model),
+            **leading,
+            "others": others,
             "periods": result.periods,
-            "transform": dataclasses.astuple(result.transform),
             "converged": result.converged,
             "options": options._asdict(),
             "form": form,

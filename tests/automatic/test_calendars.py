@@ -14,7 +14,7 @@ from jaxssgp.automatic import calendars, stamps
 from jaxssgp.automatic.building import dates_of
 from jaxssgp.automatic.grids import grid_of
 from jaxssgp.automatic.regressors import column_specs_of
-from jaxssgp.automatic.screening import collapse_in, refuse_integer_dates
+from jaxssgp.automatic.screening import refuse_integer_dates
 from jaxssgp.automatic.seasons import find_seasons
 
 from ..dense import assert_close
@@ -187,8 +187,9 @@ def test_an_episode_is_set_aside_and_the_season_stays(rows, factors):
 
 
 def test_a_closure_each_year_or_a_lasting_fall_is_no_episode():
-    assert not collapse_in(np.where(np.arange(48) % 12 == 11, 5, SEASONAL[:48])).any()
-    assert not collapse_in(np.where(np.arange(48) > 40, 5, SEASONAL[:48])).any()
+    y = (SEASONAL * np.exp(0.05 * noise(110)))[:48]
+    for closed in np.arange(48) % 12 == 11, np.arange(48) > 40:
+        assert not len(ssgp.autofit(MONTHS[:48], np.where(closed, y / 160, y)).outliers)
 
 
 @pytest.mark.parametrize(("usual", "once", "later"), [(20.0, 20.01, 23.0), (0.0, 0.002, 3.0)])
