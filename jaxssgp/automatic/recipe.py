@@ -95,6 +95,10 @@ class Recipe(kernels.Derived):
     def build(self) -> kernels.Kernel:
         return kernel_of(self.deviations, self.shape, self.columns, self.labels, 1.0, 1.0)
 
+    def _built(self) -> kernels.Kernel:
+        # It is no user's code, so its arrays need not go to the device and be checked.
+        return self.build()
+
 
 # Compiled, since putting each parameter on the device costs as much as a short fit does.
 @functools.partial(jax.jit, static_argnames=("columns", "labels"))

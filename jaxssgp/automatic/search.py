@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,12 @@ def _merit(trial: Trial) -> float:
     return trial.score - _handicap(trial)
 
 
+def _weighted(structures: list[Trial]) -> list[Candidate]:
+    """Those that have some weight."""
+    pairs = map(Candidate, shares([*map(_merit, structures)]), structures)
+    return [x for x in pairs if x.weight]
+
+
 class Search(NamedTuple):
     """`transforms` and `seasons` give those worth a fit; the seasons, for transformed values."""
 
@@ -79,8 +85,15 @@ class Search(NamedTuple):
         transforms = self.transforms(sample)
         priors = dict.fromkeys(transforms, 1.0)
         found: list[list[Trial]] = []
+        # What adds to y under one transform does not under another, and may hide a season there.
+        adds = bool(sample.shifts or sample.numbers or sample.labels)
         for transform in transforms:
-            found.append(self._structures(sample, transform, last, found[-1][0] if found else last))
+            if found and not adds:
+                fitted = functools.partial(self._fitted, sample, transform)
+                each = [fitted(x.seasons, x.flat, x.sizes, x) for _, x in _weighted(found[0])]
+            else:
+                each = self._structures(sample, transform, last, found[-1][0] if found else last)
+            found.append(sorted(each, key=_merit, reverse=True))
             best = found[-1][0]
             if not transform.power and len(transforms) > 1:
                 doubt = float(np.interp(best.noise * best.spread**2, _NOISY_LOGARITHM, (0, 1)))
@@ -90,23 +103,25 @@ class Search(NamedTuple):
                 if doubt and not transform.shift:
                     transforms.append(ROOT)
                     priors[ROOT] = doubt
-        # Whether a shift or a regressor adds to y or multiplies it has one right answer.
-        temperature = 1.0 if sample.shifts or sample.numbers or sample.labels else TEMPERATURE
-        evidence = np.array([_merit(each[0]) for each in found]) / temperature
+        # Whether those add to y or multiply it has one right answer, so it needs no tempering.
+        evidence = np.array([_merit(each[0]) for each in found]) / (1 if adds else TEMPERATURE)
         with np.errstate(divide="ignore"):
             weights = shares(evidence + np.log([*priors.values()]))
         candidates = [
             Candidate(weight * share, trial)
             for weight, each in zip(weights, found, strict=True)
-            for share, trial in zip(shares([*map(_merit, each)]), each, strict=True)
+            for share, trial in _weighted(each)
         ]
         return sorted((x for x in candidates if x.weight), key=lambda x: -x.weight)
+
+    def _fitted(self, *given: Any) -> Trial:
+        return trials.fitted(*given, shows_bar=self.shows_bar)
 
     def _structures(
         self, sample: Sample, transform: PowerTransform, last: Trial | None, near: Trial | None
     ) -> list[Trial]:
-        """With and without each doubtful season, and a trend in rare events; the best first."""
-        fitted = functools.partial(trials.fitted, sample, transform, shows_bar=self.shows_bar)
+        """With and without each doubtful season, and a trend in rare events."""
+        fitted = functools.partial(self._fitted, sample, transform)
         sizes = np.zeros(0) if last is None else _shift_sizes(sample, transform, last)
         seasons = self.seasons(sample, sample.values(transform, sizes))
         found = [fitted(seasons, False, sizes, near)]
@@ -119,7 +134,7 @@ class Search(NamedTuple):
                 found.append(fitted(others, False, sizes, None))
         if sample.is_mostly_zero:
             found += [fitted(x.seasons, True, sizes, x) for x in found]
-        return sorted(found, key=_merit, reverse=True)
+        return found
 
 
 def _shift_sizes(sample: Sample, transform: PowerTransform, like: Trial) -> np.ndarray:

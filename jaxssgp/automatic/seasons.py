@@ -4,6 +4,7 @@ Times here count in steps of the grid, or in typical steps if there is none. Thi
 screens, by least squares. A candidate that is not sure must then earn its place in the model.
 """
 
+import itertools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -14,15 +15,43 @@ import scipy.special
 _WEEKS_IN_A_YEAR = 52.1775
 _USUAL = (4.0, 7.0, 12.0, 24.0, 48.0, _WEEKS_IN_A_YEAR, 96.0, 144.0, 168.0, 288.0, 365.25)
 """Where times are plain numbers, the lengths that seasons tend to have."""
-_HARMONICS = (1, 2, 3, 6, 12, 18)
+_HARMONICS = (1, 2, 3, 4, 5, 6, 12, 18)
 """Counts are rounded to these, so that a few compiled programs serve all series."""
+_MOST_HARMONICS = 12, 18, 6
+"""Of a season; of one that holds a shorter one, as a week of hours does; and of a smooth one."""
+_SMOOTH_FROM = 200
+"""A longer season, such as a year of days, counts as smooth. So does any at uneven times."""
 _SIMPLE_RATIOS = (2, 3, 4, 6)
 _MOST_SEASONS = 3
 _MOST_ROWS = 30_000
+_FEWEST_ROWS = 8
+_FEWEST_CYCLES = 1.9, 2.5
+"""That the data must span, of a season that the calendar suggests and of any other."""
 _FEWEST_STEPS = 3.5
 """A cycle of fewer steps is most often a rebound after a jump, or the gaps' own rhythm."""
+_ROWS_FOR_TWO_LAGS = 40
+"""Fewer are whitened by their last value alone."""
+_TOLERANCE = 1e-6
+"""For periods that are equal but for rounding."""
+
+# Each of these is minus the logarithm of a chance.
 _SURE = 14.0
+"""A season with this evidence needs no fit without it."""
 _WORTH_A_FIT = 1.5
+"""For a first season. A later one needs half of `_SURE`."""
+_DOUBT_OF_A_PEAK = 3.0
+"""Its period and its harmonics were chosen to suit the noise too."""
+_DOUBT_OF_FEW_CYCLES = 40.0
+"""Over their number squared. A walk's slow swings pass for a season more often than F says."""
+_GAIN_OF_A_FRACTION = 4.0
+"""By which a period must beat the nearest whole number of steps."""
+
+_DRIFT_OF_A_PEAK = 0.05
+"""In cycles over the span. A shape that drifts moves the peak by so much."""
+_ECHO = 0.2
+"""A peak that is so near a season's harmonic, in cycles of that season, is part of it."""
+_USUAL_TRIALS = 6.0
+"""How many of the usual lengths a series of plain numbers typically has room for."""
 
 
 class Season(NamedTuple):
@@ -42,18 +71,14 @@ class Season(NamedTuple):
 def season_of(period: float, shorter: Iterable[Season], *, on_grid: bool) -> Season:
     """A season with the harmonics that the sampling can show, and that no shorter season has."""
     taken = [j / other.period for other in shorter for j in other.harmonics]
-    most = max(int(period / 2 + 1e-6), 1) if on_grid else 6
-    own = [
-        j for j in range(1, min(most, 40) + 1) if all(abs(j / period / f - 1) > 1e-6 for f in taken)
-    ]
-    if period > 200:
-        limit = 6
-    elif taken and period < 200:
-        limit = 18
-    else:
-        limit = 12
-    count = max((n for n in _HARMONICS if n <= min(len(own), limit)), default=0)
-    return Season(period, tuple(own[: len(own) if len(own) < 6 else count]))
+    usual, nested, smooth = _MOST_HARMONICS
+    most = max(int(period / 2 + _TOLERANCE), 1) if on_grid else smooth
+    limit = smooth if period >= _SMOOTH_FROM else nested if taken else usual
+    free = (
+        j for j in range(1, most + 1) if all(abs(j / period / f - 1) > _TOLERANCE for f in taken)
+    )
+    own = tuple(itertools.islice(free, limit))
+    return Season(period, own[: max((n for n in _HARMONICS if n <= len(own)), default=0)])
 
 
 def seasons_of(periods: Iterable[float], *, on_grid: bool) -> list[Season]:
@@ -67,15 +92,6 @@ def seasons_of(periods: Iterable[float], *, on_grid: bool) -> list[Season]:
 def waves(t: np.ndarray, period: float, harmonics: Iterable[int]) -> np.ndarray:
     angles = 2 * np.pi * np.outer(t / period % 1, list(harmonics))
     return np.hstack([np.cos(angles), np.sin(angles)])
-
-
-def _log_tail(numerator_dof: float, denominator_dof: float, ratio: float) -> float:
-    """−log P(F > ratio), by Paulson's (1942) cube-root approximation."""
-    a = 2 / (9 * numerator_dof)
-    b = 2 / (9 * denominator_dof)
-    root = max(ratio, 0) ** (1 / 3)
-    z = ((1 - b) * root - (1 - a)) / math.sqrt(a + b * root * root)
-    return -float(scipy.special.log_ndtr(-z))
 
 
 class _Regression(NamedTuple):
@@ -101,14 +117,17 @@ class _Regression(NamedTuple):
         before, after = (x.residual @ x.residual for x in (self, new))
         if not added or left < 2 or before < 1e-12 * len(self.t):
             return 0.0
-        return _log_tail(added, left, (before - after) / added / max(after / left, 1e-14))
+        # The F test's chance, which is 0 where the season is overwhelming. Its bound then serves.
+        share = np.clip(after / before, np.finfo(float).eps, 1)
+        chance = scipy.special.betainc(left / 2, added / 2, share)
+        return -math.log(chance) if chance > np.finfo(float).tiny else -left / 2 * math.log(share)
 
     def best_evidence(self, season: Season) -> float:
         """A smooth season shows in its first harmonics, and a sharp one only in all."""
         counts = {min(count, len(season.harmonics)) for count in (2, 12)}
         found = max(self.evidence(season.period, season.harmonics[:count]) for count in counts)
-        # A walk's own slow swings pass for a season of few cycles more often than the test says.
-        return found - math.log(len(counts)) - 40 * (season.period / np.ptp(self.t)) ** 2
+        cycles = np.ptp(self.t) / season.period
+        return found - math.log(len(counts)) - _DOUBT_OF_FEW_CYCLES / cycles**2
 
     def sum_of_squares(self, period: float, harmonics: Iterable[int]) -> float:
         residual = self.adding(waves(self.t, period, harmonics)).residual
@@ -118,10 +137,10 @@ class _Regression(NamedTuple):
 def _background(t: np.ndarray, z: np.ndarray, columns: np.ndarray, on_grid: bool) -> _Regression:
     """A trend and the regressors; and on a grid the last values, which whiten what is left."""
     x = (t - t.mean()) / np.ptp(t)
-    lags = range(1, 2 + (len(t) > 40)) if on_grid else ()
+    lags = range(1, 2 + (len(t) > _ROWS_FOR_TWO_LAGS)) if on_grid else ()
     usable = t >= t[0] + len(lags)
     # Across a gap, an interpolated value would give away part of the row's own.
-    places = [np.searchsorted(t, t - lag + 1e-6) - 1 for lag in lags]
+    places = [np.searchsorted(t, t - lag + _TOLERANCE) - 1 for lag in lags]
     earlier = [each[place] for place in places for each in (z, *columns.T)]
     design = np.column_stack([x**0, x, *([] if on_grid else [x * x, x**3]), columns, *earlier])
     return _Regression(t[usable], z[usable], np.zeros((usable.sum(), 0))).adding(design[usable])
@@ -136,7 +155,9 @@ def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
     binned = np.bincount(np.round(t / resolution).astype(int), fit.residual, size)
     power = np.abs(np.fft.rfft(binned)) ** 2
     frequency = np.arange(len(power)) / (size * resolution)
-    inside = (frequency > 2.5 / span) & (frequency <= (0.5 if on_grid else 0.125 / resolution))
+    inside = (frequency > _FEWEST_CYCLES[1] / span) & (
+        frequency <= (0.5 if on_grid else 0.125 / resolution)
+    )
     power = power[inside]
     frequency = frequency[inside]
     if len(power) < 16:
@@ -161,9 +182,8 @@ def _refined(fit: _Regression, period: float, on_grid: bool) -> float:
     whole = max(round(1 / centre), 2)
     at_whole = fit.sum_of_squares(whole, harmonics) + 1e-30
     at_best = fit.sum_of_squares(1 / centre, harmonics) + 1e-30
-    loss = len(fit.t) * math.log(at_whole / at_best)
-    # A shape that drifts shifts the peak, by a small part of its width.
-    near = loss < 8 or abs(1 / whole - centre) * np.ptp(fit.t) < 0.05
+    gain = len(fit.t) / 2 * math.log(at_whole / at_best)
+    near = gain < _GAIN_OF_A_FRACTION or abs(1 / whole - centre) * np.ptp(fit.t) < _DRIFT_OF_A_PEAK
     return float(whole) if on_grid and near else float(1 / centre)
 
 
@@ -172,7 +192,7 @@ def _fundamental(fit: _Regression, period: float, on_grid: bool) -> float:
     own = season_of(period, (), on_grid=on_grid).harmonics[:6]
     rest = fit.adding(waves(fit.t, period, own))
     span = np.ptp(fit.t)
-    multiples = [m for m in range(2, 13 if on_grid else 3) if 2.5 * m * period < span]
+    multiples = [m for m in range(2, 13 if on_grid else 3) if _FEWEST_CYCLES[1] * m * period < span]
     scores = {
         m: rest.evidence(m * period, [j for j in range(1, m + 2) if j % m]) for m in multiples
     }
@@ -191,6 +211,12 @@ def _or_its_fundamental(fit: _Regression, usual: Season, chosen: list[Season]) -
     return whole._replace(evidence=usual.evidence, trials=usual.trials)
 
 
+def _or_its_day(best: Season, found: list[Season]) -> Season:
+    """A week's harmonics hold the day's first, but the day is a season of its own."""
+    days = (x for x in found if x.is_sure and abs(best.period / x.period - 7) < _TOLERANCE)
+    return next((x for x in days if x.evidence > best.evidence / 5), best)
+
+
 def _from_periodogram(
     fit: _Regression, chosen: list[Season], rivals: list[Season], on_grid: bool
 ) -> Iterable[Season]:
@@ -200,14 +226,16 @@ def _from_periodogram(
     for peak in peaks:
         alone = fit.evidence(peak, [1])
         explained = chosen + [rival for rival in rivals if rival.evidence > alone / 2]
-        if alone < math.log(trials) + 2 or _is_echo(peak, explained, span):
+        if alone < math.log(trials) + _WORTH_A_FIT or _is_echo(peak, explained, span):
             continue
         period = _fundamental(fit, _refined(fit, peak, on_grid), on_grid)
         if on_grid and period < _FEWEST_STEPS and period % 1 and alone < len(fit.t) / 5:
             continue
         season = season_of(period, chosen, on_grid=on_grid)
         evidence = max(fit.best_evidence(season), alone) if season.harmonics else 0
-        yield season._replace(evidence=evidence - math.log(trials) - 3, trials=trials)
+        yield season._replace(
+            evidence=evidence - math.log(trials) - _DOUBT_OF_A_PEAK, trials=trials
+        )
 
 
 def _is_echo(period: float, chosen: list[Season], span: float) -> bool:
@@ -215,7 +243,7 @@ def _is_echo(period: float, chosen: list[Season], span: float) -> bool:
     cycles = [other.period / period for other in chosen]
     pairs = zip(cycles, chosen, strict=True)
     return any(
-        x > 0.5 and abs(x - round(x)) < max(0.2, 2 * other.period / span) for x, other in pairs
+        x > 0.5 and abs(x - round(x)) < max(_ECHO, 2 * other.period / span) for x, other in pairs
     )
 
 
@@ -229,18 +257,18 @@ def find_seasons(
 ) -> list[Season]:
     """The seasons in z, given in time order. `calendar` is the periods that the times suggest."""
     t, z, columns = (x[-_MOST_ROWS:] for x in (t, z, columns))
-    if len(t) < 8 or not np.ptp(z) or np.ptp(t) < 4:
+    if len(t) < _FEWEST_ROWS or not np.ptp(z) or np.ptp(t) < _FEWEST_ROWS / 2:
         return []
     fit = _background(t, z, columns, on_grid)
-    span = np.ptp(t) + 1
+    longest = (np.ptp(t) + 1) / _FEWEST_CYCLES[0]
     chosen = list[Season]()
     # Each suggested period, with how many trials it counts as.
     if calendar or not on_grid:
         suggested = dict.fromkeys(calendar or (), 1.0)
     else:
-        suggested = dict.fromkeys(_USUAL, 6.0)
+        suggested = dict.fromkeys(_USUAL, _USUAL_TRIALS)
     known = {
-        p: n for p, n in suggested.items() if p <= span / 1.9 and (p > 2 - 1e-6 or not on_grid)
+        p: n for p, n in suggested.items() if p <= longest and (p > 2 - _TOLERANCE or not on_grid)
     }
     while len(chosen) < _MOST_SEASONS:
         found = []
@@ -255,16 +283,14 @@ def find_seasons(
         best = max(found, key=lambda season: season.evidence, default=None)
         if best is None or best.evidence < (_SURE / 2 if chosen else _WORTH_A_FIT):
             break
-        # A week's harmonics hold the day's first, but the day is a season of its own.
-        within = [x for x in found if x.is_sure and x.evidence > best.evidence / 5]
-        best = next((x for x in within if abs(best.period / x.period - 7) < 1e-6), best)
+        best = _or_its_day(best, found)
         if on_grid and not calendar and best.period in known:
             best = _or_its_fundamental(fit, best, chosen)
             # The steps are then no weeks, or else this is their year.
             known.pop(_WEEKS_IN_A_YEAR, None)
         fit = fit.adding(waves(fit.t, best.period, best.harmonics))
         known.pop(best.period, None)
-        if on_grid and not calendar and best.period > 7 and 7 * best.period <= span / 1.9:
+        if on_grid and not calendar and best.period > 7 and 7 * best.period <= longest:
             known[7 * best.period] = 1.0  # If it is a day, this is the week.
         chosen.append(best)
     return [season._replace(whitened=on_grid) for season in _without_parts(chosen, on_grid)]

@@ -293,7 +293,8 @@ def to_host(tree: PyTree) -> PyTree:
     """With NumPy's arrays for JAX's, but for random keys."""
 
     def convert(leaf: object) -> object:
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
-        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key else leaf
+        # A key's type is not one of NumPy's.
+        plain = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+        return np.asarray(leaf) if plain else leaf
 
     return jax.tree.map(convert, tree)

@@ -1,0 +1,104 @@
+"""What each of `autofit`'s rules is worth: the scores with that rule off, and a test that fails.
+
+It uses only the series that `autofit` is tuned on, and the awkward ones in its tests. A rule whose
+removal costs nothing here should be deleted.
+"""
+
+import contextlib
+import functools
+import io
+import math
+import multiprocessing
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from . import forecasts
+from .timing import heading, row
+
+TESTS = Path(__file__).parents[1] / "tests" / "automatic"
+# By rule, the name in `jaxssgp.automatic` that is replaced, and with what.
+RULES: dict[str, tuple[str, Any]] = {
+    "averaging": ("search.shares", lambda x: 1.0 * (np.arange(len(x)) == np.argmax(x))),
+    "tempering": ("search.TEMPERATURE", 1.0),
+    "the recent scale": ("averaging._PRIOR_ROWS", 1e9),
+    "the scale's uncertainty": ("averaging._PRIOR_FREEDOM", 1e6),
+    "priors for long series": ("recipe._SPANS", (1e9, 2e9)),
+    "the logarithm's handicap": ("search._LOGARITHM_HANDICAP", 0.0),
+    "a root for a noisy logarithm": ("search._NOISY_LOGARITHM", (1e9, 2e9)),
+    "no logarithm of many zeros": ("transforms._MOST_ZEROS", 1.0),
+    "no transform of large errors": ("sample._SMALL_ERROR", math.inf),
+    "a flat trend in rare events": ("search._TREND_HANDICAP", -1e9),
+    "a doubtful season's handicap": ("search._SEASON_HANDICAP", (0.0, 0.0)),
+    "outliers": ("search._MOST_OUTLIERS", (0, 0)),
+    "a limit on outliers": ("search._MOST_OUTLIERS", (0, 1)),
+    "a least size of anomalies": ("anomalies._LEAST_SIZE", 0.0),
+    "a suspect last row": ("search.SUSPECT", 8.0),
+    "episodes": ("anomalies._LONGEST_EPISODE", 0.0),
+    "shifts in level": ("search.MOST_SHIFTS", 0),
+    "imprecise rows in least squares": ("sample.Sample.for_least_squares", lambda s, z: z[s.seen]),
+    "modest coefficients": ("building._with_modest_coefficients", lambda _, trial: trial),
+    "dust in a regressor": ("regressors._DUST", 0.0),
+    "doubt of few cycles": ("seasons._DOUBT_OF_FEW_CYCLES", 0.0),
+    "doubt of a peak": ("seasons._DOUBT_OF_A_PEAK", 0.0),
+    "whole periods": ("seasons._GAIN_OF_A_FRACTION", 0.0),
+    "a drifting peak": ("seasons._DRIFT_OF_A_PEAK", 0.0),
+    "very short cycles": ("seasons._FEWEST_STEPS", 0.0),
+    "echoes of a season": ("seasons._is_echo", lambda *_: False),
+    "a peak's fundamental": ("seasons._fundamental", lambda _, period, *x, **y: period),
+    "a usual length's fundamental": ("seasons._or_its_fundamental", lambda _, usual, x: usual),
+    "a week's day": ("seasons._or_its_day", lambda best, _: best),
+    "seasons within others": ("seasons._is_part", lambda *_: False),
+    "Christmas": ("calendars._CHRISTMAS", -100),
+}
+
+
+class Failures(list):
+    def pytest_runtest_logreport(self, report: Any) -> None:
+        if report.failed:
+            self.append(report.nodeid.rpartition("::")[2].partition("[")[0].removeprefix("test_"))
+
+
+def without(rule: str | None) -> Any:
+    if rule is None:
+        return contextlib.nullcontext()
+    name, value = RULES[rule]
+    return mock.patch(f"jaxssgp.automatic.{name}", value)
+
+
+def failing_test(rule: str | None) -> str:
+    failures = Failures()
+    with without(rule), contextlib.redirect_stdout(io.StringIO()):
+        pytest.main([str(TESTS), "-x", "-o", "addopts="], plugins=[failures])
+    return failures[0].replace("_", " ") if failures else ""
+
+
+def scores(sets: list[tuple[str, forecasts.Cases]]) -> np.ndarray:
+    """Of M3's sets and of M4's hours: the mean MASE and the mean WQL."""
+    found = {}
+    for kind, cases in sets:
+        season, frequency = forecasts.KINDS[kind]
+        each = forecasts.scored(functools.partial(forecasts.with_autofit, frequency), cases, season)
+        found.setdefault(kind == "hourly", []).append(each[:2])
+    return np.concatenate([np.exp(np.log(x).mean(0)) for x in found.values()])
+
+
+def main() -> None:
+    sets = [
+        (kind, cases[:: 10 if kind == "hourly" else 5])
+        for name, kind, cases in forecasts.sets()
+        if name in ("M3", "M4, even-numbered")
+    ]
+    whole = scores(sets)
+    columns = ["M3, MASE", "M3, WQL", "M4, MASE", "M4, WQL"][: len(whole)]
+    heading("Change in the scores without each rule", "rule", *columns, "a test that fails")
+    # The tests change JAX's settings. One process runs them all, and keeps its compiled programs.
+    with multiprocessing.get_context("spawn").Pool(1) as tests:
+        failures = tests.imap(failing_test, [None, *RULES])
+        for rule in None, *RULES:
+            with without(rule):
+                changes = scores(sets) / whole - 1
+            row(rule or "none", *(f"{x:+.1%}" for x in changes), next(failures))
