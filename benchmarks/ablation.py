@@ -72,7 +72,7 @@ def without(rule: str | None) -> Any:
 def failing_test(rule: str | None) -> str:
     failures = Failures()
     with without(rule), contextlib.redirect_stdout(io.StringIO()):
-        pytest.main([str(TESTS), "-x", "-o", "addopts="], plugins=[failures])
+        pytest.main([str(TESTS), "-x", "-o", "addopts=", "--assert=plain"], plugins=[failures])
     return failures[0].replace("_", " ") if failures else ""
 
 

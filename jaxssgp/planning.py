@@ -42,6 +42,8 @@ class Structure(NamedTuple):
     other state has a start."""
     separable_columns: tuple[ColumnSpec, ...] | None
     """The columns that are read, if the kernel is one of inputs times one of time."""
+    time_dim: int
+    """The size of that kernel of time's state; otherwise 0."""
 
     @property
     def gaussian(self) -> bool:

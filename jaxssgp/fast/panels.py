@@ -42,7 +42,7 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     y = problem.y[: count * width].reshape(count, width)
     seen = ~jnp.isnan(y)
     noise = problem.noises()[: count * width].reshape(count, width)[first_true(seen[:, 0])]
-    B, known = _covariance(of_inputs, at(rows, slice(width)), dtype)
+    B, known = covariance_between(of_inputs, at(rows, slice(width)), dtype)
     whole = jnp.all(seen == seen[:, :1])
     sound = known & whole & _is_sound(lax.stop_gradient(_whitened(B, noise)))
     # Harmless values stand in, so that not even a second derivative meets a NaN.
@@ -65,7 +65,7 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     return jnp.where(sound & accurate.all(), each.sum() + jacobian, jnp.nan)
 
 
-def _covariance(
+def covariance_between(
     kernel: KernelHooks, rows: Row, dtype: np.dtype
 ) -> tuple[Float[Array, "S S"], Bool[Array, ""]]:
     """HPHᵀ, and whether all of the rows may be observed."""

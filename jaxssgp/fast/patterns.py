@@ -1,4 +1,6 @@
-"""What the host can see in concrete rows: an even grid, or a panel."""
+"""What the host can see in concrete rows: an even grid, a panel, or a table of cells."""
+
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +28,14 @@ def shares_times(table: Table, rows: int) -> bool:
     return can_see(table) and bool(np.sum(np.diff(np.asarray(table.times.value)) == 0) > rows / 2)
 
 
+def _begins_a_time(table: Table) -> np.ndarray:
+    """For ordered rows. Each series' times count apart."""
+    moves = np.asarray(table.times[1:] - table.times[:-1] != 0)
+    return np.append(True, moves if table.series is None else moves | (np.diff(table.series) != 0))
+
+
 def distinct_times(table: Table) -> int:
-    """Of ordered rows. Each series' times count apart."""
-    moves = table.times[1:] - table.times[:-1] != 0
-    return 1 + int((moves if table.series is None else moves | (np.diff(table.series) != 0)).sum())
+    return int(_begins_a_time(table).sum())
 
 
 def has_one_error_bar(table: Table) -> bool:
@@ -41,19 +47,37 @@ def has_one_error_bar(table: Table) -> bool:
     return np.unique(errors).size == 1
 
 
-def panel_width(table: Table, specs: tuple[ColumnSpec, ...]) -> int:
-    """How many rows each time has, if all times have the same yerr and columns; otherwise 0."""
-    times = table.times
-    width = int(np.sum(times - times[0] == 0))
-    if not 1 < width < len(table) or len(table) % width:
+def repeating_width(table: Table, columns: list[Any]) -> int:
+    """How many rows each time has, if all times have the same entries in `columns`; otherwise 0."""
+    begins = _begins_a_time(table)
+    width = len(table) // begins.sum()
+    if width < 2 or len(table) != width * begins.sum() or not begins[::width].all():
         return 0
-    numbers, codes = table.inputs.numbers, table.inputs.codes
-    columns = [(numbers if spec.labels is None else codes)[spec.column] for spec in specs]
-    columns += [] if table.yerr is None else [table.yerr]
     if not all(isinstance(column, np.ndarray) for column in columns):
         return 0
-    alike = [column.reshape(-1, width) for column in columns]
-    alike += [part.reshape(-1, width).T for part in times.parts]
-    if isinstance(table.y, np.ndarray):
-        alike.append(np.isnan(table.y).reshape(-1, width).T)
-    return width if all((x == x[0]).all() for x in alike) else 0
+    return int(width) if all((x.reshape(-1, width) == x[:width]).all() for x in columns) else 0
+
+
+def panel_width(table: Table, specs: tuple[ColumnSpec, ...]) -> int:
+    """As `repeating_width`, for the columns and yerr, if a time is missing only as a whole."""
+    columns = [table.inputs.column(spec) for spec in specs]
+    width = repeating_width(table, columns + ([] if table.yerr is None else [table.yerr]))
+    if not width or width == len(table) or not isinstance(table.y, np.ndarray):
+        return width * (width < len(table))
+    missing = np.isnan(table.y).reshape(-1, width)
+    return width if (missing == missing[:, :1]).all() else 0
+
+
+def distinct_inputs(table: Table, specs: tuple[ColumnSpec, ...], most: int) -> int:
+    """How many kinds of row with a value the columns tell apart; 0 if hidden, or over `most`."""
+    columns = [table.inputs.column(spec) for spec in specs]
+    if not all(isinstance(column, np.ndarray) for column in columns):
+        return 0
+    left = np.column_stack(columns)
+    left = left[~np.isnan(table.y)] if isinstance(table.y, np.ndarray) else left
+    left = left[np.isfinite(left).all(1)]
+    for count in range(most + 1):
+        if not len(left):
+            return count
+        left = left[(left != left[0]).any(1)]
+    return 0

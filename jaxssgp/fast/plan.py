@@ -13,12 +13,15 @@ from ..planning import Request
 from ..series.lengths import FINE, standard_length
 from . import patterns
 
-Method = Literal["factors", "panel", "even grid", "blocks", "rows"]
+Method = Literal["factors", "panel", "sites", "even grid", "blocks", "rows"]
 
 # Work is rows × states². Each least work is where one fit about repays the method's compilation.
 _LEAST_WORK_FOR_PANELS = 2**24
 # Under jit the program holds the plain filter too, which takes a second or two to compile.
 _LEAST_WORK_FOR_FACTORS = 2**19
+# Its code grows as the cube of this, and an empty cell costs as much as a full one.
+_LARGEST_STATE_OF_A_SITE = 4
+_MOST_CELLS_A_ROW = 3
 _NARROWEST_EVEN_GRID = 8
 _LEAST_WORK_FOR_EVEN_GRID = 2**20
 _LEAST_WORK_FOR_GRID_REGRESSORS = 2**25
@@ -54,9 +57,11 @@ class Path:
     gaps: int = 0
     """How many gap regressors there is room for, for "even grid"."""
     width: int = 0
-    """How many rows each time has, for "panel"."""
+    """How many rows or cells each time has, for "factors", "panel" and "sites"."""
     times: int = 0
-    """How many distinct times there is room for, for "factors"."""
+    """How many distinct times there is room for, for "factors" and "sites"."""
+    filled: bool = False
+    """Whether every time has the same labels in the same order, for "factors"."""
     for_value: "Path | None" = None
     """What runs in its place if no gradient is wanted."""
     seconds_to_compile: float = dataclasses.field(default=0.0, compare=False)
@@ -84,6 +89,7 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
     found: dict[Method, _Verdict] = {
         "factors": _factors(request),
         "panel": _panel(request, parallel),
+        "sites": _sites(request, parallel),
         "even grid": _even_grid(request, parallel),
         "blocks": _blocks(request, rows, cpu),
         "rows": _rows(request, checked),
@@ -101,7 +107,7 @@ def _seconds_to_compile(request: Request, method: Method) -> float:
     structure = request.structure
     # Blocks are matrix products, whose code does not grow with the state.
     for_state = 0.5 if method == "blocks" else min(structure.state_dim / 4, 3)
-    seconds = 1.5 + structure.terms + for_state + 2 * (method in ("factors", "panel", "even grid"))
+    seconds = 1.5 + structure.terms + for_state + 2 * (method not in ("blocks", "rows"))
     return seconds * (1 if request.job == "likelihood" else 0.5) * (1 if structure.gaussian else 3)
 
 
@@ -144,7 +150,10 @@ def _factors(request: Request) -> _Verdict:
     if times * structure.state_dim > request.rows or times * labels > 16 * request.rows:
         return _Verdict("too few rows share each time")
     reason = "Each time's rows collapse to one for each factor."
-    return _Verdict(reason, {"times": standard_length(times, FINE)})
+    columns = [table.inputs.column(spec)[: request.rows] for spec in structure.specs if spec.labels]
+    if width := patterns.repeating_width(request.data, columns):
+        return _Verdict(reason, {"width": width, "filled": True})
+    return _Verdict(reason, {"width": labels, "times": standard_length(times, FINE)})
 
 
 def _panel(request: Request, parallel: bool) -> _Verdict:
@@ -162,6 +171,25 @@ def _panel(request: Request, parallel: bool) -> _Verdict:
         return _Verdict("a time has more rows than the state has entries")
     reason = f"Every time has the same {width} rows, which rotate into independent series."
     return _Verdict(reason, {"width": width})
+
+
+def _sites(request: Request, parallel: bool) -> _Verdict:
+    structure = request.structure
+    if structure.separable_columns is None:
+        return _Verdict("the model is not a kernel of inputs times one of time, with plain noise")
+    if reason := _why_no_pattern_helps(request, parallel):
+        return _Verdict(reason)
+    if structure.time_dim > _LARGEST_STATE_OF_A_SITE:
+        return _Verdict(f"the kernel of time has over {_LARGEST_STATE_OF_A_SITE} states")
+    if request.work < _LEAST_WORK_FOR_PANELS:
+        return _too_little(request, _LEAST_WORK_FOR_PANELS)
+    most = structure.state_dim // structure.time_dim
+    sites = patterns.distinct_inputs(request.data, structure.separable_columns, most)
+    times = patterns.distinct_times(request.data)
+    if sites < 2 or times * sites > _MOST_CELLS_A_ROW * request.rows:
+        return _Verdict("too few rows share each time, or their inputs take too many values")
+    reason = f"Each time's rows collapse to one for each of {sites} sites, which share one step."
+    return _Verdict(reason, {"width": sites, "times": standard_length(times, FINE)})
 
 
 def _even_grid(request: Request, parallel: bool) -> _Verdict:

@@ -12,7 +12,7 @@ from .._linalg.trees import at
 from .._xla.platform import Target
 from ..dynamics.process import Problem
 from ..kalman.smoothing import Marginals
-from . import even_grid, factors, likelihood, panels
+from . import even_grid, factors, likelihood, panels, sites
 from .lanes import InLanes
 from .loops import Runner
 from .plan import Path
@@ -46,6 +46,8 @@ class TunedSolver:
             return factors.log_likelihood(self._runner, problem)
         if self.path.method == "panel":
             return self._checked(panels.log_likelihood(self._runner, problem), problem)
+        if self.path.method == "sites":
+            return self._checked(sites.log_likelihood(self.path, problem), problem)
         system, rows = system_of(problem)
         if self.path.method == "even grid":
             return self._checked(even_grid.log_likelihood(system, rows, self.path.gaps), problem)

@@ -73,6 +73,7 @@ def _describe(model: Model) -> Structure:
         separable_columns=(*kernel_columns, *observation_model.column_specs())
         if separable
         else None,
+        time_dim=separable[1].state_dim if separable else 0,
     )
 
 

@@ -28,7 +28,7 @@ class Timeline(NamedTuple):
 
     def steps(self, dtype: DTypeLike) -> Float[Array, " n"]:
         first = self.times[0] if self.start is None else self.start
-        dt = finite_or_zero(self.times - self.times.previous(first), dtype)
+        dt = finite_or_zero(self.times.since_previous(first), dtype)
         # Rounding can put a time just before the start.
         return dt if self.start is None else jnp.where(dt < 0, 0, dt)
 
@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
         self, series: Int[Array, " n"], dtype: DTypeLike, *, from_the_start: bool
     ) -> Float[Array, " n"]:
         """The steps, of which each that leads to a series' first row is marked."""
-        within = finite_or_zero(self.times - self.times.previous(self.times[0]), dtype)
+        within = finite_or_zero(self.times.since_previous(self.times[0]), dtype)
         elapsed = jnp.zeros_like(within)
         if from_the_start and self.start is not None:
             elapsed = jnp.maximum(finite_or_zero(self.times - self.start, dtype), 0)

@@ -72,6 +72,10 @@ class Inputs:
         table = np.array([*(places.get(label, -1) for label in vocabulary), -1], np.int32)
         return table[code] if isinstance(code, np.ndarray) else jnp.asarray(table)[code]
 
+    def column(self, spec: ColumnSpec) -> Any:
+        """Its numbers, or its labels' codes."""
+        return (self.numbers if spec.labels is None else self.codes)[spec.column]
+
     def meets(self, spec: ColumnSpec) -> Bool[Array, " n"]:
         """Whether each row has a value that can be used."""
         if spec.series:

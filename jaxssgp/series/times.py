@@ -154,11 +154,7 @@ class Times:
         a, b = (times.parts for times in alike(self, other))
         if min(len(self.parts), len(other.parts)) > 1:
             a, b = kept_apart((a, b))
-        difference = a[0] - b[0]
-        # In this order, each sum is exact when the two times are close.
-        for mine, theirs in zip(a[1:], b[1:], strict=True):
-            difference = (difference + mine) - theirs
-        return difference
+        return _difference(a, b)
 
     def shifted(self, offset: Any) -> "Times":
         """The times plus an offset, which may be far smaller than their rounding."""
@@ -193,13 +189,14 @@ class Times:
         a, b = alike(self, other)
         return Times.from_parts(joined(a.parts, b.parts), self.dated)
 
-    def previous(self, first: "Times") -> "Times":
-        """Each row's predecessor. Padding, unlike joining, keeps a split array on its devices."""
-        times, first = alike(self, first)
-        pairs = zip(times.parts, first.parts, strict=True)
-        return Times.from_parts(
-            tuple(lax.pad(part, x, [(1, -1, 0)]) for part, x in pairs), self.dated
-        )
+    def since_previous(self, first: "Times") -> Float[Array, " n"]:
+        """The time from each row's predecessor, which for row 0 is `first`."""
+        parts, firsts = (x.parts for x in alike(self, first))
+        # Before the shift, which XLA then need not write out.
+        parts, firsts = kept_apart((parts, firsts)) if len(parts) > 1 else (parts, firsts)
+        # Padding, unlike joining, keeps a split array on its devices.
+        pairs = zip(parts, firsts, strict=True)
+        return _difference(parts, tuple(lax.pad(part, x, [(1, -1, 0)]) for part, x in pairs))
 
     def is_ordered(self, series: Any = None) -> Any:
         """Whether the times ascend, with any NaN at the end; or within each of ascending series."""
@@ -262,6 +259,14 @@ def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     total = kept_apart(a + b)
     share = total - a
     return total, (a - (total - share)) + (b - share)
+
+
+def _difference(a: tuple[Any, ...], b: tuple[Any, ...]) -> Any:
+    """Of two times' parts. In this order, each sum is exact when the times are close."""
+    difference = a[0] - b[0]
+    for mine, theirs in zip(a[1:], b[1:], strict=True):
+        difference = (difference + mine) - theirs
+    return difference
 
 
 def alike(a: Times, b: Times) -> tuple[Times, Times]:

@@ -1,4 +1,4 @@
-"""A panel's rotation gives the dense answers, and stands aside where it must."""
+"""A panel's rotation, and the filter over sites, give the dense answers or stand aside."""
 
 import jax
 import jax.numpy as jnp
@@ -115,6 +115,76 @@ def test_where_it_applies(however_small):
         ssgp.LatentGaussianProcess(kernel, ssgp.likelihoods.StudentT(4.0, 1.0)),
     ):
         assert not takes_it(other)
+
+
+def scattered():
+    """With values missing, rows absent, one repeated, and a missing row that has no inputs."""
+    rows = np.r_[0:3, 4:12, 7, 7, 15:29]
+    y = np.where(
+        np.isin(np.arange(len(rows)), [1, 20]), np.nan, Y[rows] + 0.1 * np.cos(rows.cumsum())
+    )
+    inputs = {name: column[rows] for name, column in X.items()}
+    inputs["east"][1] = np.nan
+    return T[rows], y, 0.1 + 0.01 * np.arange(len(rows)), inputs
+
+
+GROUPS = k.Groups("band", "abcd", [0.3, 0.2, 0.4, 1.0], [[1.0], [-0.5], [0.7], [0.1]])
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        spatial([1.2, 0.8]) * k.Matern32(1.0, 0.7),
+        2.0 * (k.Wiener(0.3, 0.5) + k.Cosine(2.0, 0.4)) * GROUPS,
+        GROUPS * spatial() * (k.Matern52(1.0) + k.Matern12(3.0, 0.2)),
+    ],
+    ids=["sites", "labels and a sum", "both, with four states"],
+)
+def test_rows_scattered_over_sites(kernel, however_small, no_way_back):
+    t, y, yerr, inputs = scattered()
+    gp = ssgp.GaussianProcess(kernel, ssgp.ByGroup("band", {"a": 0.1, "b": 0.02, "c": 0.5}), "x")
+    assert gp.explain(t, y, yerr, inputs=inputs).method == "sites"
+
+    def both(score):
+        run = jax.value_and_grad(lambda p, y: score(gp.with_parameters(p), y), (0, 1))
+        return np.nan_to_num(ravel_pytree(jax.jit(run)(gp.parameters(), y))[0])
+
+    seen = ~np.isnan(y)
+    kept = {name: column[seen] for name, column in inputs.items()}
+    dense = DenseRows(gp, t[seen], y[seen], yerr[seen], kept).log_likelihood
+    assert_close(gp.log_likelihood(t, y, yerr, inputs=inputs), dense)
+    found = both(lambda gp, y: gp.log_likelihood(t, y, yerr, inputs=inputs))
+    expected = jax.grad(
+        lambda p: (
+            DenseRows(gp.with_parameters(p), t[seen], y[seen], yerr[seen], kept).log_likelihood
+        )
+    )
+    assert_close(found[1 : -len(y)], ravel_pytree(jax.jit(expected)(gp.parameters()))[0])
+    direction = 1e-5 * np.sin(np.arange(len(y)))
+    ends = [gp.log_likelihood(t, y + x, yerr, inputs=inputs) for x in (direction, -direction)]
+    assert_close(found[-len(y) :] @ direction, (ends[0] - ends[1]) / 2, 1e-6)
+
+
+def test_sites_under_hessian_and_vmap_and_where_they_give_way(however_small):
+    t, y, _, inputs = scattered()
+    y[11:13] = np.nan
+
+    def model(p):
+        return ssgp.GaussianProcess(spatial(p[0]) * k.Matern12(2.0), p[1])
+
+    inputs["east"][1] = 0
+    assert model([1.0, 0.1]).explain(t, y, inputs=inputs).method == "sites"
+    scores = (
+        lambda p: model(p).log_likelihood(t, y, inputs=inputs),
+        lambda p: DenseRows(model(p), t, y, None, inputs).log_likelihood,
+    )
+    cases = np.array([[0.7, 0.1], [2.0, 1e-3], [0.7, 1e-12], [0.7, 0.0]])
+    assert_close(*(jax.jit(jax.vmap(jax.hessian(x)))(cases[:2]) for x in scores))
+    found, expected = (jax.jit(jax.value_and_grad(x)) for x in scores)
+    for p in cases:
+        assert_close(ravel_pytree(found(p))[0], ravel_pytree(expected(p))[0])
+    single = model(cases[0]).log_likelihood(t, jnp.asarray(y, np.float32), inputs=inputs)
+    assert_close(single, expected(cases[0])[0], 1e-4)
 
 
 def test_only_a_long_panel_repays_it(tuned):

@@ -181,12 +181,14 @@ def test_factors(tmp_path):
     assert posterior.sample(KEY, ASKED, component="slow", derivative=1).std() > 0
 
 
-def test_collapsed_factors_agree_with_the_plain_filter(request):
+@pytest.mark.parametrize("absent", [False, True], ids=["NaN", "rows left out"])
+def test_collapsed_factors_agree_with_the_plain_filter(request, absent):
     rng = np.random.default_rng(0)
     trial, t, neuron = (x.ravel() for x in np.indices((12, 60, 50)))
     y = np.where(
         (rng.random(len(t)) < 0.2) | ((t == 7) & (neuron > 0)), np.nan, rng.normal(size=len(t))
     )
+    trial, t, neuron, y = (x[~(absent & np.isnan(y))] for x in (trial, t, neuron, y))
     kernel = k.Factors(
         "neuron",
         range(50),
