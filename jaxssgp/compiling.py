@@ -16,8 +16,9 @@ import jax
 from jaxtyping import PyTree
 
 from ._xla.fingerprint import fingerprint
-from .fields import default_float, is_users, quiet_about_nans, ruled_leaves, stand_in
+from .fields import default_float, is_users, ruled_leaves, stand_in
 from .statics import Static, reveal_static
+from .tracers import quiet_about_nans
 
 Result = TypeVar("Result")
 # A process's number may come again, as it does in each run of a container.

@@ -1,6 +1,5 @@
 """How a field of a kernel, mean or likelihood is stored, checked and fitted."""
 
-import contextlib
 import dataclasses
 import functools
 import numbers
@@ -12,12 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
 from ._linalg.trees import namespace
-from ._xla.tracing import is_tracing
 from .statics import Tree, dotted
+from .tracers import is_traced
 
 Kind = Literal["positive", "real", "constant"]
 Number = Float[Array, ""] | Any
@@ -171,23 +169,6 @@ def altered(module: Tree, **changes: object) -> Tree:
     for name, value in (getattr(module, "__dict__", {}) | declared | changes).items():
         object.__setattr__(new, name, value)
     return new
-
-
-def is_traced(value: PyTree) -> bool:
-    """Whether any number in `value` is hidden from the host."""
-    if isinstance(value, np.ndarray | float | jax.Array):
-        return isinstance(value, Tracer)
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
-
-
-def gives_traced(*values: PyTree) -> bool:
-    """Whether a compiled call on these values might now give a result that the host cannot read."""
-    return is_tracing() or is_traced(values)
-
-
-def quiet_about_nans() -> contextlib.AbstractContextManager[object]:
-    """Padding and unused slots hold NaN on purpose, which `jax_debug_nans` would report."""
-    return jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext()
 
 
 def default_float() -> np.dtype:
@@ -410,9 +391,3 @@ def all_allowed(tree: PyTree) -> Bool[Array, ""]:
         if rule.kind == "positive"
     ]
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
-
-
-def nan_unless(tree: Tree, valid: Bool[Array, "..."] | np.bool | bool) -> Tree:
-    """Multiply by NaN unless `valid`, so that the gradient is NaN too."""
-    xp = namespace(tree, valid)
-    return jax.tree.map(lambda x: x * xp.where(valid, 1, np.nan).astype(x.dtype), tree)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
-from . import fields, precision, rowvalues
+from . import fields, precision, rowvalues, tracers
 from .compiling import Use
 from .printing import as_call
 from .rowvalues import Row, RowValue
@@ -42,7 +42,7 @@ class Linear(fields.HashedByValue):
         self.intercept = intercept
         self.slope = slope
         self.origin, self._rounded_off = _two_parts(read_moment(origin, "D", "origin"))
-        plain = isinstance(origin, Times) or fields.is_traced(origin)
+        plain = isinstance(origin, Times) or tracers.is_traced(origin)
         date = None if plain else read_calendar(origin, "origin")
         if date is None:
             self._date = None

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from . import fields
+from . import fields, tracers
 from ._xla.tracing import is_tracing
 from .series import Times, alignment
 from .series.times import in_current_precision
@@ -38,7 +38,7 @@ def _converted(tree: Tree, convert: Callable[[Any], Any]) -> Tree:
     def visit(node: Any) -> Any:
         if isinstance(node, Times):
             return in_current_precision(node)
-        if not isinstance(node, np.ndarray | np.generic | jax.Array) or fields.is_traced(node):
+        if not isinstance(node, np.ndarray | np.generic | jax.Array) or tracers.is_traced(node):
             return node
         return alignment.like(node, convert(node))
 

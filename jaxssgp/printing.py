@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import fields
+from . import tracers
 
 _MOST_ENTRIES_SHOWN = 12
 _MOST_ROWS_SHOWN = 40
@@ -24,7 +24,7 @@ class Text(str):
 def formatted(value: Any) -> str:
     if isinstance(value, tuple) and len(value) > _MOST_ENTRIES_SHOWN:
         return f"{repr(value[:_MOST_ENTRIES_SHOWN])[:-1]}, … {len(value):,} in all)"
-    if not isinstance(value, jax.Array | np.ndarray | np.generic) or fields.is_traced(value):
+    if not isinstance(value, jax.Array | np.ndarray | np.generic) or tracers.is_traced(value):
         return repr(value)
     if value.size > _MOST_ENTRIES_SHOWN:
         finite = np.asarray(value)[np.isfinite(np.asarray(value))]

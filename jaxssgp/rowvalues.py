@@ -14,7 +14,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
-from . import fields
+from . import fields, tracers
 from ._linalg.trees import at, choose
 from ._xla.batching import if_any
 from ._xla.hints import computed_once, first_true
@@ -140,7 +140,7 @@ def with_groups_packed(tree: Tree) -> Tree:
         return isinstance(node, ByGroup)
 
     def packed(node: Any) -> Any:
-        if not is_group(node) or len(node._values) <= _MOST_APART or fields.is_traced(node):
+        if not is_group(node) or len(node._values) <= _MOST_APART or tracers.is_traced(node):
             return node
         return fields.altered(node, _values=np.array([np.asarray(x) for x in node._values]))
 
@@ -274,7 +274,7 @@ def over_rows(
     holder, rows = jax.tree.map(frozen_if_none_known, (holder, rows))
     values = jax.vmap(functools.partial(function, holder))(rows)
     if rows.time.value.dtype == np.float32 and len(rows.time.parts) > 1 and _reads_time(holder):
-        values = fields.nan_unless(values, ~_is_blurred(function, holder, rows, values))
+        values = tracers.nan_unless(values, ~_is_blurred(function, holder, rows, values))
     return values, known
 
 
@@ -333,7 +333,7 @@ def on_host(value: Any, inputs: Inputs, length: int) -> np.ndarray | None:
     if isinstance(value, ByGroup):
         place = inputs.place(value.column, tuple(value.values))
         values = [*value.values.values()]
-        hidden = fields.is_traced((place, values))
+        hidden = tracers.is_traced((place, values))
         return None if hidden else np.array([*values, np.nan])[np.asarray(place)]
     if isinstance(value, Column):
         value = inputs.numbers[value.name]

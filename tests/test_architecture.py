@@ -14,6 +14,7 @@ ROOT = Path(ssgp.__file__).parent
 LAYERS = [
     {"_xla", "statics", "warning", "limits"},
     {"_linalg"},
+    {"tracers"},
     {"fields"},
     {"printing"},
     {"compiling", "series", "progress"},

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import fields
+from .. import fields, tracers
 from ..solvers.dispatch import Solver
 from .sites import Fitted, PerRow, Problem, Sites
 
@@ -127,7 +127,7 @@ def solved(method: Approximation, solver: Solver, problem: Problem) -> tuple[Sca
     value, marginals = solver.marginals(problem.gaussian(sites))
     fitted = problem.fitted(sites, marginals)
     usable = converged & (value == value)
-    evidence = fields.nan_unless(method._evidence(problem, sites, fitted), usable)
+    evidence = tracers.nan_unless(method._evidence(problem, sites, fitted), usable)
     return evidence, sites, fitted
 
 
@@ -138,4 +138,4 @@ def _(method: Approximation, solver: Solver, primals: Any, tangents: Any) -> tup
     value, sites, fitted = solved(method, solver, problem)
     surrogate = method._surrogate(solver, problem, sites, fitted)
     _, tangent = jax.jvp(functools.partial(surrogate, method, solver), primals, tangents)
-    return value, fields.nan_unless(tangent, ~jnp.isnan(value))
+    return value, tracers.nan_unless(tangent, ~jnp.isnan(value))

@@ -11,7 +11,7 @@ from .._linalg.trees import frozen, namespace
 from ..dynamics import process as gaussian
 from ..kalman.series import Series
 from ..kalman.smoothing import Marginals
-from ..likelihoods.rowwise import Observed
+from ..likelihoods.observations import Observed
 from ..solvers.dispatch import Solver
 
 PerRow = Float[Array, " n"]

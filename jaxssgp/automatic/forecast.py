@@ -16,7 +16,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import fields, limits, precision
+from .. import limits, precision, tracers
 from ..models.base import read_shape
 from ..models.posterior import Posterior, data_of
 from ..models.results import Prediction, values_like
@@ -168,7 +168,7 @@ class Forecast(Prediction):
 
     def _result(self, values: Any) -> Array:
         values = values.astype(self._parts[0].inner.mean.dtype)
-        return values if fields.is_traced(values) else placed(values, self._source.value.placement)
+        return values if tracers.is_traced(values) else placed(values, self._source.value.placement)
 
     def _values(self, y: Any) -> Any:
         check_order(self.times, {"y": y}, exactly=True)
@@ -218,7 +218,7 @@ class Forecast(Prediction):
         if self._is_discrete():
             return self._result(self._parts[0].inner.cdf(values))
         u, _ = self._scores(values)
-        return self._result((jax.scipy if fields.is_traced(u) else scipy).special.ndtr(u))
+        return self._result((jax.scipy if tracers.is_traced(u) else scipy).special.ndtr(u))
 
     def _scores(self, y: Any) -> tuple[Any, Any]:
         """The largest u that gives y, which is −∞ below the floor; and dy/du there.
@@ -289,14 +289,14 @@ class Forecast(Prediction):
         It is exact if y is Gaussian. Otherwise its mean is, and the rest comes from up to 32,768
         paths with a fixed key.
         """
-        if fields.gives_traced(self):
+        if tracers.gives_traced(self):
             raise TypeError("total sorts its draws on the host, so call it outside jit and vmap.")
         length = len(self.mean)
         parts = self._parts
         mean = self._result(np.asarray(self.mean, float).sum())
         plain = all(x.transform.power == 1 for x in parts) and not self._is_discrete()
         if plain and self._source.value.t is not None and length <= _MOST_DENSE:
-            centre, std = sum(x.weight * np.stack(x.normal()) for x in parts)
+            centre, std = np.sum([x.weight * np.stack(x.normal()) for x in parts], axis=0)
             scales = std / parts[0].normal()[1]
             variance = scales @ self._joint()[1] @ scales
             lowest = parts[0].transform.lowest
@@ -319,7 +319,7 @@ class Forecast(Prediction):
         covariance = source.covariance
         if covariance is None:
             covariance = source.posterior.covariance(source.t, inputs=source.inputs)
-            source.covariance = None if fields.is_traced(covariance) else covariance
+            source.covariance = None if tracers.is_traced(covariance) else covariance
         gaussian = self._parts[0].inner
         if self._is_discrete():
             gaussian = source.posterior.predict(source.t, inputs=source.inputs)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import fields
+from .. import tracers
 from ..kernels.hooks import check_state_dim
 from ..models.base import Model
 from ..models.structure import structure_of
@@ -107,13 +107,13 @@ def without_dust(history: History, inputs: Any, units: Units) -> Any:
     mended = {}
     for name, past, values in _beside_their_past(history, inputs, units):
         dust = (_DUST * abs(values - past.mean()) > np.ptp(past)) & (np.ptp(past) > 0)
-        if fields.is_traced(values) or dust.any():
+        if tracers.is_traced(values) or dust.any():
             mended[name] = array_module(values).where(dust, past.mean(), values)
     return {name: inputs[name] for name in column_names(inputs)} | mended if mended else inputs
 
 
 def warn_of_extrapolation(history: History, inputs: Any, units: Units) -> None:
-    if fields.is_traced(inputs):
+    if tracers.is_traced(inputs):
         return
     for name, past, given in _beside_their_past(history, inputs, units):
         values = np.asarray(given, float).reshape(-1)
@@ -170,7 +170,7 @@ def at_dates(inputs: Any, t: Any, model: Model) -> Any:
 
 def _stamps(times: Any) -> list[tuple[int, float]] | None:
     """Each date as whole seconds and a fraction; None unless the times are dates."""
-    if fields.is_traced(times) or np.asarray(times).dtype.kind not in "MO":
+    if tracers.is_traced(times) or np.asarray(times).dtype.kind not in "MO":
         return None
     calendar = dates.read_calendar(times, "t")
     if calendar is None or not calendar.dated:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .. import fields, limits, precision
+from .. import fields, limits, precision, tracers
 from ..likelihoods.rowwise import Rowwise
 from ..models.base import shown
 from ..models.exact import GaussianProcess
@@ -20,8 +20,8 @@ from ..models.results import Filtered, Prediction
 from ..models.structure import structure_of
 from ..printing import Text, as_html, as_table
 from ..series import Times, first_row, read_times
+from ..series.clocks import check_same_kind, check_zones
 from ..series.dates import on_scale
-from ..series.times import check_same_kind, check_zones
 from ..statics import Aside
 from . import anomalies, building, counts, regressors, screening, stamps
 from .anomalies import ANOMALY, SUSPECT, Weights
@@ -263,7 +263,7 @@ class AutoFit(eqx.Module):
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         title = f"AutoFit: {'converged' if self.converged else 'NOT converged'}"
-        if not all(map(eqx.is_array, self.model.parameters().values())) or fields.is_traced(self):
+        if not all(map(eqx.is_array, self.model.parameters().values())) or tracers.is_traced(self):
             return title, {"periods": self.periods}
         history, _, options = given_to(self)
         mean = self.model.mean
@@ -365,7 +365,7 @@ def fitted_to(
 
 
 def times_and_values(t: Any, y: Any) -> tuple[Any, Any]:
-    if fields.is_traced(y if hasattr(t, "index") else (t, y)):
+    if tracers.is_traced(y if hasattr(t, "index") else (t, y)):
         raise TypeError(
             "autofit chooses a structure from the values, so call it outside jit and vmap."
         )

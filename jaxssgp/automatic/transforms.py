@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .. import fields
+from .. import tracers
 from ..series.columns import read_numbers
 
 _SHIFT = 0.1
@@ -18,7 +18,7 @@ _MOST_ZEROS = 0.2
 
 def array_module(values: object) -> Any:
     """NumPy where it will do, since it compiles nothing for a new length."""
-    return jnp if fields.is_traced(values) else np
+    return jnp if tracers.is_traced(values) else np
 
 
 @dataclasses.dataclass(frozen=True)

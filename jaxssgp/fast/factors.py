@@ -18,7 +18,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .. import fields
+from .. import fields, tracers
 from .._linalg.products import matmul
 from ..dynamics.process import Problem
 from ..kernels import reading as kernels
@@ -70,7 +70,7 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     # The two sums of squares cancel where the noise is far below y.
     eps = float(jnp.finfo(dtype).eps)
     accurate = eps * jnp.sum(z * z) < eps**0.6 * observed
-    return fields.nan_unless(
+    return tracers.nan_unless(
         value, valid & accurate & system.is_sound(each) & kernels.is_proper(kernel)
     )
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .. import fields
+from .. import tracers
 from .._linalg.products import matmul, product
 from .._linalg.trees import at, even_split, folded, inner_product, zero_padded
 from .._xla.batching import masked_scan, varying_like
@@ -124,7 +124,7 @@ def _forward(B: Between, chunks: Time, wanted: Array) -> tuple[Scalar, Belief]:
     value = 0.5 * jnp.sum(logs - precision * (chunks.y - mean) ** 2)
     # An update keeps the share noise/S of a variance, and loses as many digits as that is small.
     accurate = chunks.weight <= largest_cancellation(B.dtype) ** 0.75 * precision
-    return fields.nan_unless(value, accurate.all()), starts
+    return tracers.nan_unless(value, accurate.all()), starts
 
 
 @jax.custom_jvp
@@ -186,4 +186,4 @@ def log_likelihood(path: Path, problem: Problem) -> Scalar:
     chunks = folded(zero_padded(times, count * size), count, size)
     wanted = lax.cummax((chunks.weight > 0).any((1, 2)).astype(jnp.int32), reverse=True) > 0
     value = _log_likelihood(B, chunks, wanted) + rest
-    return fields.nan_unless(value, known & cells.fits & ((weight > 0) == seen).all())
+    return tracers.nan_unless(value, known & cells.fits & ((weight > 0) == seen).all())

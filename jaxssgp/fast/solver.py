@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .. import fields
+from .. import tracers
 from .._linalg.trees import at
 from .._xla.platform import Target
 from ..dynamics.process import Problem
@@ -73,4 +73,4 @@ class TunedSolver:
         if not self.path.checked:
             return value
         flat = problem.process.flat
-        return fields.nan_unless(value, sound if flat is None else sound & ~flat.any())
+        return tracers.nan_unless(value, sound if flat is None else sound & ~flat.any())

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .. import fields, limits, precision
+from .. import fields, limits, precision, tracers
 from .._linalg.products import kronecker
 from .._linalg.trees import namespace
 from ..dynamics.stacks import Stack
@@ -285,7 +285,7 @@ class Product(Combination):
                     "with no driving noise (Constant, Cosine, Periodic, Regression, Groups, "
                     "Spatial). Add them instead."
                 )
-        if not fields.is_traced(endless := self._has_infinite_steps()) and endless:
+        if not tracers.is_traced(endless := self._has_infinite_steps()) and endless:
             raise ValueError(
                 f"{type(self.left).__name__} * {type(self.right).__name__} multiplies an infinite "
                 "variance by a kernel that noise drives, so every step would be infinite too. "
@@ -324,7 +324,7 @@ class Product(Combination):
         size = self.right.state_dim
         stacks = [a.times(b, size, stationary) for a in self.left._stacks() for b in others]
         endless = self._has_infinite_steps()
-        return stacks if endless is False else fields.nan_unless(stacks, jnp.logical_not(endless))
+        return stacks if endless is False else tracers.nan_unless(stacks, jnp.logical_not(endless))
 
     def _largest_subsystem(self) -> int:
         return self.left._largest_subsystem() * self.right._largest_subsystem()
@@ -381,7 +381,7 @@ class Scaled(Combination):
         return SDE(inner.F, inner.L, self.factor * inner.Qc, inner.H, P0)
 
     def _stacks(self) -> list[Stack]:
-        factor = fields.nan_unless(self.factor, self.factor >= 0)
+        factor = tracers.nan_unless(self.factor, self.factor >= 0)
         return [stack.scaled(factor) for stack in self.kernel._stacks()]
 
     def _observation(self, row: Row) -> Float[Array, " d"]:

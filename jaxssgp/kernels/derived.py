@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from ..dynamics.stacks import Stack
 from ..rowvalues import Row
 from ..statics import Tree
@@ -59,7 +59,7 @@ class Derived(Combination):
 
     def _stacks(self) -> list[Stack]:
         kernel = self._built()
-        return fields.nan_unless(kernel._stacks(), fields.all_allowed(kernel))
+        return tracers.nan_unless(kernel._stacks(), fields.all_allowed(kernel))
 
     def _observation(self, row: Row) -> Float[Array, " d"]:
         return self._built()._observation(row)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from .._linalg.products import full_precision, matmul
 from .._linalg.solve import solve
 from .._linalg.trees import choose
@@ -18,8 +18,8 @@ from ..dynamics.dynamics import Dynamics
 from ..dynamics.stacks import Stack
 from ..rowvalues import Row, RowValue
 from ..series import Times, read_inputs, read_moment, read_queries
+from ..series.clocks import check_not_before
 from ..series.rounding import trusted
-from ..series.times import check_not_before
 from .harmonics import has_enough_harmonics
 from .hooks import KernelHooks, column_specs_of, subkernels_of
 from .reading import dynamics_of, is_proper, reads_rows, refuse_flat_prior, textbook_row, uses_of
@@ -60,9 +60,9 @@ def _covariance(
     matrix = prior_covariance(kernel, dynamics, dynamics.initial(), start_or_none, *both)
     for spec in column_specs_of(kernel):
         known = first.inputs.meets(spec)[:, None] & second.inputs.meets(spec)[None, :]
-        matrix = fields.nan_unless(matrix, known)
+        matrix = tracers.nan_unless(matrix, known)
     valid = fields.all_allowed(kernel) & is_proper(kernel) & has_enough_harmonics(kernel, 0.0, 1)
-    return fields.nan_unless(matrix, valid)
+    return tracers.nan_unless(matrix, valid)
 
 
 @full_precision()
@@ -98,7 +98,7 @@ def prior_covariance(
         if start is not None:
             age = jnp.minimum(a - start, b - start).astype(dtype)
             in_time = ~(a.precedes(start) | b.precedes(start))
-            A, Q = dynamics.step(fields.nan_unless(jnp.where(age < 0, 0, age), in_time))
+            A, Q = dynamics.step(tracers.nan_unless(jnp.where(age < 0, 0, age), in_time))
             P = A @ P @ A.T + Q
         A, _ = dynamics.step(jnp.abs(lag))
         both = observation(row, column, True), observation(column, row, False)
@@ -134,7 +134,7 @@ def _transition(kernel: KernelHooks, dt: Float[Array, "*batch"]) -> tuple[Array,
         A, Q = dynamics.step(dt)
         noise = matmul(matmul(T, Q), T.T)
         result = matmul(matmul(T, A), inverse), 0.5 * (noise + noise.T)
-        return fields.nan_unless(result, fields.all_allowed(kernel) & (dt >= 0))
+        return tracers.nan_unless(result, fields.all_allowed(kernel) & (dt >= 0))
 
     A, Q = jax.vmap(one)(dt.astype(dtype).reshape(-1))
     return A.reshape(dt.shape + T.shape), Q.reshape(dt.shape + T.shape)
@@ -185,4 +185,4 @@ def _spectral_density(
         return lax.map(one, frequency.astype(dtype).reshape(-1), batch_size=batch)
 
     density = jnp.stack([of_term(term) for term in fields.cast(kernel, dtype)._terms()]).sum(0)
-    return fields.nan_unless(density.reshape(frequency.shape), fields.all_allowed(kernel))
+    return tracers.nan_unless(density.reshape(frequency.shape), fields.all_allowed(kernel))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import fields
+from .. import fields, tracers
 from .._linalg.products import matmul
 from .._linalg.trees import folding
 from ..dynamics.discretisation import GeneralSubsystem
@@ -64,7 +64,7 @@ def state_mean(
     subsystem = GeneralSubsystem.of(joint, zero[:, :1], zero[:1, :1], zero[:1], zero)
 
     def flow(dt: Array) -> Float[Array, "d d+k"]:
-        A, _ = subsystem.transition(fields.nan_unless(dt, dt >= 0).astype(dtype))
+        A, _ = subsystem.transition(tracers.nan_unless(dt, dt >= 0).astype(dtype))
         return (A * subsystem.scales[:, None] / subsystem.scales[None])[:size]
 
     def advance(x: Array, piece: tuple[Array, Array]) -> tuple[Array, Array]:

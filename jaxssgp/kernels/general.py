@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import fields
+from .. import fields, tracers
 from ..dynamics.stacks import Stack
 from ..rowvalues import Row, check_column_name
 from ..series import ColumnSpec
@@ -40,7 +40,7 @@ class CARMA(Kernel):
                 f"CARMA needs 1 <= len(ma) <= len(ar), got {len(self.ma)} and {len(self.ar)}."
             )
         check_state_dim(self.state_dim)
-        if not fields.is_traced(self.ar):
+        if not tracers.is_traced(self.ar):
             F = np.vstack([np.eye(self.state_dim)[1:], -np.asarray(self.ar)])
             check_stable(F, "Choose `ar` so that every root of its polynomial is stable.")
 

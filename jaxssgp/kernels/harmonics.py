@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .. import fields
+from .. import fields, tracers
 from .hooks import KernelHooks, check_state_dim, held_kernels, subkernels_of
 
 Kernel = TypeVar("Kernel", bound=KernelHooks)
@@ -80,7 +80,7 @@ def with_fixed_harmonics(kernel: Kernel) -> Kernel:
 
 def may_be_cut_short(kernel: KernelHooks) -> bool:
     """Whether some such part may have a lengthscale that the host cannot see."""
-    return chooses_harmonics(kernel) and fields.is_traced(kernel)
+    return chooses_harmonics(kernel) and tracers.is_traced(kernel)
 
 
 def _variances(kernel: Any) -> tuple[Scalar, Scalar]:

@@ -12,7 +12,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .. import fields
+from .. import fields, tracers
 from .._xla.elementary import cos_sin
 from ..dynamics.stacks import Stack
 from ..dynamics.subsystems import Scalar, Small, Subsystem, as_array, zeros
@@ -172,7 +172,7 @@ class Periodic(Kernel):
             object.__setattr__(self, "harmonics", self._harmonics_needed())
         fields.check_count("harmonics", self.harmonics, 0)
         check_state_dim(self.state_dim)
-        if self._automatic or fields.is_traced(self.lengthscale):
+        if self._automatic or tracers.is_traced(self.lengthscale):
             return
         lengthscale = float(np.asarray(self.lengthscale))
         if (needed := _harmonics_for(lengthscale, 0.01)) > (self.harmonics or 0):
@@ -184,7 +184,7 @@ class Periodic(Kernel):
     def _harmonics_needed(self) -> int:
         """By default; the fewest there may be, if the lengthscale is hidden or not valid."""
         value: Any = self.lengthscale
-        value = value.to_concrete_value() if fields.is_traced(value) else value
+        value = value.to_concrete_value() if tracers.is_traced(value) else value
         least = math.nan if value is None else float(np.min(np.asarray(value)))
         needed = _harmonics_for(least, _SHARE_LEFT_OUT) if 0 < least < math.inf else 0
         return max(needed, FEWEST_HARMONICS)
@@ -208,7 +208,7 @@ class Periodic(Kernel):
         rotations = self._rotations()
         if self._automatic:
             # A user's own kernel may build on this, where nothing else would see it cut short.
-            variance = fields.nan_unless(rotations.variance, self._share_left_out() < 1e-3)
+            variance = tracers.nan_unless(rotations.variance, self._share_left_out() < 1e-3)
             rotations = RotationSubsystem(rotations.frequency, variance)
         return side_by_side(jax.vmap(rotation_sde)(rotations))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float, PyTree
 
-from .. import fields, limits, rowvalues
+from .. import fields, limits, rowvalues, tracers
 from .._linalg.products import matmul
 from ..compiling import Use
 from ..dynamics.dynamics import Dynamics
@@ -47,7 +47,7 @@ def dynamics_of_series(kernel: KernelHooks, dtype: DTypeLike) -> Dynamics:
         if not term._is_shared:
             own = [RestartingSubsystem.stack_of(x, stationary=term.stationary) for x in own]
             # Only the first series could start flat.
-            own = own if term._flat() is None else fields.nan_unless(own, is_proper(term))
+            own = own if term._flat() is None else tracers.nan_unless(own, is_proper(term))
         stacks += own
         offset += term.state_dim
     check_state_dim(offset)
@@ -57,13 +57,13 @@ def dynamics_of_series(kernel: KernelHooks, dtype: DTypeLike) -> Dynamics:
 def has_flat_prior(kernel: KernelHooks) -> bool:
     """Whether some variance is concrete and infinite."""
     leaves = (x for x in jax.tree.leaves(kernel) if fields.is_float_array(x))
-    infinite = any(not fields.is_traced(x) and fields.is_infinite(x).any() for x in leaves)
+    infinite = any(not tracers.is_traced(x) and fields.is_infinite(x).any() for x in leaves)
     return infinite or (holds_users_kernel(kernel) and _builds_flat_prior(kernel))
 
 
 def _builds_flat_prior(kernel: KernelHooks) -> bool:
     flat = kernel._flat()
-    return flat is not None and not fields.is_traced(flat) and bool(flat.any())
+    return flat is not None and not tracers.is_traced(flat) and bool(flat.any())
 
 
 def holds_users_kernel(kernel: KernelHooks) -> bool:
@@ -232,7 +232,7 @@ def check_derivative(kernel: KernelHooks, term: int | None, derivative: int) -> 
     order = min(derivative, limits.HIGHEST_DERIVATIVE + 1)
     for index, part in enumerate(kernel._terms() if derivative else ()):
         smooth = term not in (None, index) or part._has_derivative(order)
-        if not fields.is_traced(smooth) and not smooth:
+        if not tracers.is_traced(smooth) and not smooth:
             raise ValueError(
                 f"The term {' * '.join(names_by_term(kernel)[index])} is too rough to have a "
                 f"derivative of order {derivative}. Use a smoother kernel (a Matérn has ν − 1/2 "
@@ -319,4 +319,4 @@ class UnbuiltH(NamedTuple):
     def __call__(self) -> Float[Array, "n d"]:
         H, known = observations(self.kernel, self.like.dtype, self.rows, self.wanted)
         known &= at_sites(self.kernel, self.rows.inputs)
-        return fields.nan_unless(H, (known | ~self.wanted)[:, None])
+        return tracers.nan_unless(H, (known | ~self.wanted)[:, None])

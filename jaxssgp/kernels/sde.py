@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .. import fields
+from .. import fields, tracers
 from .._linalg.products import matmul
 from ..dynamics.discretisation import GeneralSubsystem
 from ..dynamics.subsystems import ClosedFormSubsystem, Subsystem
@@ -108,7 +108,7 @@ def side_by_side(stacked: SDE) -> SDE:
 
 
 def check_stable(F: ArrayLike, fix: str) -> None:
-    if fields.is_traced(F):
+    if tracers.is_traced(F):
         return
     roots = np.linalg.eigvals(np.asarray(F, np.float64))
     worst = roots[np.argmax(roots.real + 1e-14 * np.abs(roots))]
@@ -130,7 +130,7 @@ def concrete_sde(kernel: Any) -> SDE:
 
 def noise_stays_out(sde: SDE, order: int) -> Bool[Array, ""] | bool:
     """Whether white noise stays out of f and its derivatives below `order`, so that one exists."""
-    xp, times = (jnp, matmul) if fields.is_traced(sde) else (np, np.matmul)
+    xp, times = (jnp, matmul) if tracers.is_traced(sde) else (np, np.matmul)
     F, L, Qc, (row,) = map(xp.asarray, (sde.F, sde.L, sde.Qc, sde.H))
     size = xp.abs(row)
     smooth = True
@@ -146,7 +146,7 @@ def noise_stays_out(sde: SDE, order: int) -> Bool[Array, ""] | bool:
 
 def is_driven(kernel: Any) -> bool:
     sde = concrete_sde(kernel)
-    return all(fields.is_traced(x) or np.any(np.asarray(x)) for x in (sde.L, sde.Qc))
+    return all(tracers.is_traced(x) or np.any(np.asarray(x)) for x in (sde.L, sde.Qc))
 
 
 def check_own_sde(kernel: Any) -> None:
@@ -156,7 +156,7 @@ def check_own_sde(kernel: Any) -> None:
         raise ValueError(f"{type(kernel).__name__} is not stationary, so its SDE must give P0.")
     if sde.P0 is None:
         check_stable(sde.F, "Give P0, and in a subclass set stationary = False.")
-    elif kernel.stationary and not fields.is_traced(sde):
+    elif kernel.stationary and not tracers.is_traced(sde):
         F, L, Qc, P0 = (np.asarray(x, np.float64) for x in (sde.F, sde.L, sde.Qc, sde.P0))
         noise = L @ Qc @ L.T
         std = np.sqrt(np.abs(np.diag(P0)))

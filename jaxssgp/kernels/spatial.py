@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import fields
+from .. import fields, tracers
 from .._linalg.products import matmul
 from .._linalg.solve import root_and_whitening
 from ..rowvalues import Row
@@ -59,7 +59,7 @@ class Spatial(Timeless):
         nu: float = 1.5,
         name: str | None = None,
     ) -> None:
-        if fields.is_traced(nu) or nu not in _ORDERS:
+        if tracers.is_traced(nu) or nu not in _ORDERS:
             raise ValueError(f"Spatial's nu must be one of {_ORDERS}, got {nu!r}.")
         self.columns = read_columns(columns, "Spatial")
         self.nu = float(nu)
@@ -67,7 +67,7 @@ class Spatial(Timeless):
         if set(self.columns) <= set(getattr(sites, "columns", ())):
             sites = sites[list(self.columns)]
         if len(self.columns) == 1 and np.ndim(sites) == 1:
-            sites = sites[:, None] if fields.is_traced(sites) else np.asarray(sites)[:, None]
+            sites = sites[:, None] if tracers.is_traced(sites) else np.asarray(sites)[:, None]
         self.sites = sites
         self.lengthscale = in_order_of(self.columns, lengthscale, "Spatial's lengthscale")
         self.variance = variance
@@ -132,7 +132,7 @@ class Spatial(Timeless):
     def _matching_sites(self, inputs: Inputs) -> Bool[Array, "*n S"]:
         """Which sites each row is at, to within the rounding of either's coordinates."""
         columns = [inputs.numbers[name] for name in self.columns]
-        on_host = not fields.is_traced(self.sites) and all(
+        on_host = not tracers.is_traced(self.sites) and all(
             isinstance(x, np.ndarray) for x in columns
         )
         sites = np.asarray(self.sites) if on_host else self.sites
@@ -145,7 +145,7 @@ class Spatial(Timeless):
 
     def _check_at_sites(self, inputs: Inputs, required: np.ndarray, what: str) -> None:
         columns = [inputs.numbers[name] for name in self.columns]
-        if fields.is_traced(self.sites) or not all(isinstance(x, np.ndarray) for x in columns):
+        if tracers.is_traced(self.sites) or not all(isinstance(x, np.ndarray) for x in columns):
             return
         if (bad := required & ~self._matching_sites(inputs).any(1)).any():
             row = first_row(bad)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import fields, rowvalues
+from .. import fields, rowvalues, tracers
 from .._linalg.products import kronecker, matmul
 from ..dynamics.stacks import Stack
 from ..rowvalues import ByGroup, Row, RowValue
@@ -37,7 +37,7 @@ class Weighted(Combination):
         if not isinstance(self.kernel, Kernel):
             raise TypeError(f"Weighted takes a kernel first, got {self.kernel!r}.")
         smooth = self.slope is None or self.kernel._has_derivative(1)
-        if not fields.is_traced(smooth) and not smooth:
+        if not tracers.is_traced(smooth) and not smooth:
             raise ValueError(
                 f"Weighted's slope needs a kernel with a derivative, but this "
                 f"{type(self.kernel).__name__} is too rough to have one. Use a smoother kernel "
@@ -67,7 +67,7 @@ class Weighted(Combination):
         if self.slope is None:
             return seen
         slope = rowvalues.value_at(self.slope, row, H.dtype) * derivative_at(self.kernel, row, 1)
-        return fields.nan_unless(seen + slope, self.kernel._has_derivative(1))
+        return tracers.nan_unless(seen + slope, self.kernel._has_derivative(1))
 
     def _reads_slope(self) -> bool:
         return self.slope is not None
@@ -111,7 +111,7 @@ def rows_differ_in_slope(kernel: Kernel) -> bool:
     """Whether some rows may observe only a slope, and so be of another quantity than f."""
 
     def is_zero(weight: object) -> bool:
-        return eqx.is_array(weight) and not fields.is_traced(weight) and not np.any(weight)  # pyright: ignore
+        return eqx.is_array(weight) and not tracers.is_traced(weight) and not np.any(weight)  # pyright: ignore
 
     sloped = (x for x in subkernels_of(kernel) if isinstance(x, Weighted) and x._reads_slope())
     return any(isinstance(x.slope, RowValue) or is_zero(x.weight) for x in sloped)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .. import fields, means, precision, rowvalues
+from .. import fields, means, precision, rowvalues, tracers
 from ..compiling import Use
 from ..dynamics.process import Process
 from ..kalman.smoothing import Marginals
@@ -177,7 +177,7 @@ class Model(fields.HashedByValue):
         plain = self.duration is not None and not isinstance(self.duration, Column)
         if plain:
             fields.check_value("duration", fields.Rule("positive", ndim=0), self.duration)
-        known = plain and not fields.is_traced(self.duration)
+        known = plain and not tracers.is_traced(self.duration)
         self._duration = Remembered(np.asarray(self.duration).item() if known else None)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .. import fields
+from .. import tracers
 from ..compiling import compiled
 from ..kalman.smoothing import Marginals
 from ..kalman.steps import Scalar
@@ -37,7 +37,7 @@ class Conditioned(NamedTuple):
 
     def checked(self, tree: PyTree) -> PyTree:
         """NaN unless the data were valid."""
-        return fields.nan_unless(tree, ~jnp.isnan(self.log_likelihood))
+        return tracers.nan_unless(tree, ~jnp.isnan(self.log_likelihood))
 
 
 def uses_given(model: Model, given: Conditioned, *_: object) -> PyTree:
@@ -52,7 +52,9 @@ def condition(model: Model, table: Table, *, plan: Plan) -> Conditioned:
         # Its size goes with the slots, and no forecast starts from it.
         marginals = marginals._replace(last=None)
     kept = evaluated.table, evaluated.timeline, evaluated.known, marginals
-    return Conditioned(fields.nan_unless(value, evaluated.valid), converged, evaluated.valid, *kept)
+    return Conditioned(
+        tracers.nan_unless(value, evaluated.valid), converged, evaluated.valid, *kept
+    )
 
 
 @compiled(uses_given)
@@ -100,4 +102,4 @@ def kl_divergence(model: Model, given: Conditioned) -> Scalar:
     total = marginals.log_determinant_over_noise() + misfit
     total = 0.5 * (total - jnp.where(seen, variance / noise, 0).sum())
     total = jnp.where((exact & (marginals.variance > 0)).any(), jnp.inf, total)
-    return given.checked(fields.nan_unless(total, is_proper(model.kernel)))
+    return given.checked(tracers.nan_unless(total, is_proper(model.kernel)))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import fields, limits
+from .. import limits, tracers
 from .._linalg.trees import at, namespace, unfolded
 from ..compiling import compiled
 from ..dynamics.process import Problem, series_of
@@ -109,7 +109,7 @@ def _prior_problem(model: Model, table: Table) -> tuple[Problem, tuple[Array, Ar
     table = evaluated.table
     known = evaluated.known & at_sites(model.kernel, table.inputs)
     valid = evaluated.valid & is_proper(model.kernel)
-    mean = fields.nan_unless(jnp.where(known, evaluated.mean, 0), valid)
+    mean = tracers.nan_unless(jnp.where(known, evaluated.mean, 0), valid)
     rows = table.restore((jnp.arange(len(table)), mean, known))
     return evaluated.process.observed(table.y, 1.0), rows
 
@@ -146,7 +146,7 @@ def sample_posterior(
             model, between, np.ones(length, bool), term=term, derivative=query.question.derivative
         )
         prepared = prepared._replace(
-            root=root_of(open if fields.is_traced(open) else np.asarray(open))
+            root=root_of(open if tracers.is_traced(open) else np.asarray(open))
         )
     return _in_batches(model, query.asked if noise else None, prepared, key, shape, length, plan)
 
@@ -167,7 +167,7 @@ def _prepare_posterior(model: Model, query: Query, *, plan: Plan) -> _Prepared:
 
     problem, (asked, *_) = merged(plan, model, query)
     xp = namespace(asked)
-    mean = fields.nan_unless(asked.mean, ~xp.isnan(xp.asarray(query.given.log_likelihood)))
+    mean = tracers.nan_unless(asked.mean, ~xp.isnan(xp.asarray(query.given.log_likelihood)))
     return _Prepared(dispatch(plan, prepare, problem), asked.places, mean, asked.at_sites)
 
 
@@ -182,7 +182,7 @@ def _in_batches(
 ) -> Array:
     """Draws of the process, or of y at the rows `noisy`."""
     count = math.prod(shape)
-    traced = fields.gives_traced(prepared, key)
+    traced = tracers.gives_traced(prepared, key)
     if plan.on_host:
         # A query has as much padding as the data have rows, and each draw would pay for it.
         rows = lengths.standard_length(length, lengths.FINE)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import fields, precision, rowvalues
+from .. import fields, precision, rowvalues, tracers
 from .._linalg.trees import namespace, zero_padded
 from ..compiling import code_unchanged, compiled
 from ..dynamics.process import Problem, series_of
@@ -281,7 +281,7 @@ def _read_state(state: object, kernel: Kernel) -> State | None:
 
 
 def _check_noise(model: GaussianProcess, table: Table) -> None:
-    if not table.on_host or fields.gives_traced(model):
+    if not table.on_host or tracers.gives_traced(model):
         return
     noise, y = table.restore((np.asarray(_noise_by_row(model, table)), table.y))
     if (bad := ~np.isnan(y) & ~((noise >= 0) & np.isfinite(noise))).any():
@@ -322,7 +322,7 @@ def _filter(model: GaussianProcess, table: Table, *, plan: Plan) -> Filtered:
         (process(*found.filtered), process(*found.predicted), found.states, residuals)
     )
     valid = evaluated.valid & ~xp.isnan(found.log_likelihood)
-    filtered, predicted, states, residuals, value = fields.nan_unless(
+    filtered, predicted, states, residuals, value = tracers.nan_unless(
         (*each, found.log_likelihood), valid
     )
     return Filtered(

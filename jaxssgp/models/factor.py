@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from .._linalg.trees import at, namespace, zero_padded
 from ..compiling import CodeVersion, Use
 from ..dynamics.process import series_of
@@ -92,7 +92,7 @@ class Factor(fields.Module):
         alignment.check_against(self.mean, b, "b")
         factored = precision.current(self._factored)
         self._code.check(factored.uses(), "factor")
-        b = jnp.asarray(b) if fields.is_traced(b) or isinstance(b, jax.Array) else _on_host(b)
+        b = jnp.asarray(b) if tracers.is_traced(b) or isinstance(b, jax.Array) else _on_host(b)
         dtype = precision.type_of(b) or fields.default_float()
         if dtype != factored.series.y.dtype:
             factored = fields.cast(factored, dtype)
@@ -131,7 +131,7 @@ def factor_of(data: Data) -> Factor:
     _, (plan,) = data.plans("other")
     log_det, mean, factored = _factor(data.model, with_most_slots(data.table), plan=plan)
     places = factored.places
-    if places is not None and not fields.is_traced(places):
+    if places is not None and not tracers.is_traced(places):
         in_order = np.array_equal(np.asarray(places)[: data.length], np.arange(data.length))
         factored = factored._replace(places=None if in_order else places)
     mean = alignment.attach(padding.trimmed(mean, data.length), data.labels)
@@ -158,9 +158,9 @@ def _factor(model: Model, table: Table, *, plan: Plan) -> tuple[Array, Array, _F
     log_det = xp.where(singular, -np.inf, log_det)
     mean = evaluated.table.restore(xp.where(seen, evaluated.mean + mean, 0))
     # The mask acts inside the recursion, since a copy of many columns costs as much as a pass does.
-    gains = gains._replace(mask=fields.nan_unless(seen.astype(mean.dtype), valid))
+    gains = gains._replace(mask=tracers.nan_unless(seen.astype(mean.dtype), valid))
     factored = _Factored(series, gains, evaluated.table.places, Plan(plan.parallel, plan.mesh))
-    return fields.nan_unless(log_det, valid), fields.nan_unless(mean, valid), factored
+    return tracers.nan_unless(log_det, valid), tracers.nan_unless(mean, valid), factored
 
 
 def _in_time_order(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .. import fields, rowvalues
+from .. import fields, rowvalues, tracers
 from .._linalg.trees import inner_product
 from ..compiling import Use
 from ..dynamics.process import Problem, series_of, to_textbook
@@ -87,7 +87,7 @@ class GaussianNoise(ObservationModel[Any]):
     def take(self, table: Table) -> tuple[Model, Table]:
         model = self.model
         noise = model.noise_variance
-        exact = eqx.is_array(noise) and not fields.is_traced(noise) and not np.asarray(noise).any()
+        exact = eqx.is_array(noise) and not tracers.is_traced(noise) and not np.asarray(noise).any()
         instants = model.lag is None and model.duration is None and model.series is None
         alike = exact and not isinstance(model.mean, RowValue) and not reads_rows(model.kernel)
         if instants and alike and table.on_host:
@@ -104,7 +104,7 @@ class GaussianNoise(ObservationModel[Any]):
 
     def noise_at(self, rows: Row, wanted: Bool[Array, " n"], dtype: np.dtype) -> Array:
         noise = rowvalues.evaluate(self.model.noise_variance, rows, dtype, wanted)
-        return fields.nan_unless(noise, noise >= 0) if noise.ndim else noise
+        return tracers.nan_unless(noise, noise >= 0) if noise.ndim else noise
 
     def noise_of(self, table: Table, wanted: Bool[Array, " n"]) -> Float[Array, " #n"]:
         noise = self.noise_at(rows_of(table)[0], wanted, table.y.dtype)
@@ -112,12 +112,12 @@ class GaussianNoise(ObservationModel[Any]):
 
     def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
         problem, evaluated = observed(self.model, evaluated)
-        return fields.nan_unless(dispatch_score(plan, _score, problem), evaluated.valid)
+        return tracers.nan_unless(dispatch_score(plan, _score, problem), evaluated.valid)
 
     def on_host(self, table: Table, plan: Plan, *, slopes: bool) -> tuple[Scalar, Series | None]:
         series, evaluated = problem_of(plan, self.model, table)
         value, gradient = dispatch(plan, value_and_gradient if slopes else _value, series)
-        return fields.nan_unless(value, evaluated.valid), gradient
+        return tracers.nan_unless(value, evaluated.valid), gradient
 
     def linearised(self, evaluated: ModelAtRows, slopes: Series) -> Scalar:
         return along(slopes, observed(self.model, evaluated)[0])
@@ -134,7 +134,7 @@ class GaussianNoise(ObservationModel[Any]):
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
         variance = self.noise_at(*rows_of(table), process.dtype)
         if table.yerr is not None:
-            variance += fields.nan_unless(table.yerr**2, table.yerr >= 0)
+            variance += tracers.nan_unless(table.yerr**2, table.yerr >= 0)
         normal = jax.random.normal(key, process.shape, process.dtype)
         return process + standard_deviation(variance) * normal
 

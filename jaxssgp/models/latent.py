@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from ..approximations import Laplace, Variational
 from ..approximations.base import Approximation
 from ..compiling import code_unchanged
 from ..kernels import Kernel
 from ..kernels.processes import Processes
-from ..likelihoods import rowwise
+from ..likelihoods import checks
 from ..rowvalues import Column, RowValue
 from ..series import Times
 from ..solvers.choices import Choice
@@ -89,11 +89,11 @@ class LatentGaussianProcess(Model):
         if names and (duration is not None or getattr(solver, "mesh", None) is not None):
             raise ValueError("A model with several processes takes no duration and no mesh.")
         self._set_options(kernel, mean, solver, start, time_unit, lag, duration, series)
-        self.likelihood = rowwise.read_likelihood(likelihood, names)
-        rowwise.check_takes(self.likelihood, names)
+        self.likelihood = checks.read_likelihood(likelihood, names)
+        checks.check_takes(self.likelihood, names)
         self._constants |= float_paths(self.likelihood, "likelihood")
         self.method = method or (
-            Variational() if not names and rowwise.has_kink(self.likelihood) else Laplace()
+            Variational() if not names and checks.has_kink(self.likelihood) else Laplace()
         )
         if series is not None:
             many.check_model(self)
@@ -114,7 +114,7 @@ class LatentGaussianProcess(Model):
         """
         data = read_data(self, t, y, None, inputs, "likelihood")
         value = log_likelihood_of(data)
-        if not fields.is_traced(value):
+        if not tracers.is_traced(value):
             self._warn_unless(not np.isnan(value), data)
         return value
 
@@ -152,7 +152,7 @@ class LatentGaussianProcess(Model):
         posterior = posterior_of(
             data, several.JointPosterior if isinstance(self.kernel, Processes) else Posterior
         )
-        if not fields.is_traced(posterior.converged):
+        if not tracers.is_traced(posterior.converged):
             self._warn_unless(bool(posterior.converged), data)
         return posterior
 

@@ -3,7 +3,7 @@
 import functools
 from typing import cast
 
-from .. import fields
+from .. import tracers
 from ..kalman.steps import Scalar
 from ..series import Table
 from ..solvers.costs import PASSES_FOR_A_VALUE
@@ -28,7 +28,7 @@ def log_likelihood(model: Model, data: Table | OrderedTable, *, plan: Plan) -> S
         return model._observation_model().on_host(cast(Table, data), plan, slopes=False)[0]
     evaluated = evaluate_model(model, data, for_likelihood=True)
     value = model._observation_model().log_likelihood(evaluated, plan)
-    return fields.nan_unless(value, evaluated.valid)
+    return tracers.nan_unless(value, evaluated.valid)
 
 
 _staged = both_stages(uses_of)(log_likelihood)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import fields, limits
+from .. import fields, limits, tracers
 from .._linalg.products import full_precision
 from .._linalg.trees import at, choose, namespace
 from .._xla.hints import first_true
@@ -112,7 +112,7 @@ def first_times(data: Table, series: Int[Array, " m"]) -> Times:
 
 
 def check_not_before_own_start(model: Model, data: Table, asked: Table) -> None:
-    if not has_own_starts(model) or not asked.on_host or fields.is_traced(data):
+    if not has_own_starts(model) or not asked.on_host or tracers.is_traced(data):
         return
     first = first_times(jax.device_get(data), asked.series)
     if (early := asked.times.precedes(first)).any():

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import fields
+from .. import tracers
 from .._linalg.trees import frozen, namespace
 from ..compiling import compiled
 from ..likelihoods.integrals import as_quantile
@@ -29,16 +29,16 @@ def read_weights(weights: Any, like: Array) -> Weights:
         )
     dtype = jnp.result_type(like, float)
     weights = np.ones(len(like)) if weights is None else weights
-    weights = (jnp if fields.is_traced(weights) else np).asarray(weights, float)
+    weights = (jnp if tracers.is_traced(weights) else np).asarray(weights, float)
     if weights.shape != like.shape[:1]:
         raise ValueError(f"weights must have shape {like.shape[:1]}, got {weights.shape}.")
     valid = ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any()
-    if not fields.is_traced(valid) and not valid:
+    if not tracers.is_traced(valid) and not valid:
         raise ValueError(f"weights must be finite, not negative and not all 0; got {weights}.")
     # Weights that come from exponentials may be too large to add up.
     xp = namespace(weights)
     weights = xp.ldexp(weights, -xp.frexp(frozen(weights).max())[1])
-    return fields.nan_unless((weights / weights.sum()).astype(dtype), valid)
+    return tracers.nan_unless((weights / weights.sum()).astype(dtype), valid)
 
 
 def _along_members(weights: Weights, like: Array) -> Array:

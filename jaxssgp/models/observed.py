@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from .._linalg.trees import map_in_batches
 from ..compiling import Use, compiled
 from ..likelihoods import integrals, rowwise
@@ -39,7 +39,7 @@ def _for_each_row(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             process, constants, entries = row
             own = fields.cast(Rowwise(shared, constants), process.mean.dtype)
             std = standard_deviation(process.variance)
-            mean = fields.nan_unless(process.mean, own.allows())
+            mean = tracers.nan_unless(process.mean, own.allows())
             return function(own.at(own.rows), mean, std, *entries)
 
         return map_in_batches(one, rows, _ROWS_AT_ONCE)
@@ -175,7 +175,7 @@ def mean_given(prediction: Any, process: Float[Array, "*k n"]) -> Float[Array, "
 
 
 def _column(value: Any, like: Array) -> Any:
-    return (jnp if fields.is_traced(value) else np).full(like.shape, value, like.dtype)
+    return (jnp if tracers.is_traced(value) else np).full(like.shape, value, like.dtype)
 
 
 _moments = _for_each_row(integrals.predictive_moments)

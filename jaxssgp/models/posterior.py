@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .. import fields, limits, precision
+from .. import fields, limits, precision, tracers
 from ..compiling import CodeVersion, code_unchanged
 from ..kernels.reading import (
     check_derivative,
@@ -18,10 +18,10 @@ from ..kernels.reading import (
 )
 from ..printing import as_table
 from ..series import ColumnSpec, Table, alignment, membership, padding
+from ..series.clocks import check_same_kind, check_zones
 from ..series.dates import Zone, on_scale
 from ..series.inputs import columns_named, knowing
 from ..series.rounding import not_before, trusted
-from ..series.times import check_same_kind, check_zones
 from ..solvers.dispatch import first_accurate
 from . import conditioned, draws, many, predictions, reading
 from .base import Model, read_shape, shown
@@ -248,7 +248,7 @@ class Posterior(fields.Module):
 
     def __repr__(self) -> str:
         summary = {"log likelihood": self.log_likelihood}
-        known = eqx.is_array(self.converged) and not fields.is_traced(self.converged)
+        known = eqx.is_array(self.converged) and not tracers.is_traced(self.converged)
         failed = known and not np.all(self.converged)
         rows = self._info.length // getattr(self._model.kernel, "_count", 1)
         title = f"Posterior of {rows} rows{': NOT converged' if failed else ''}"
@@ -299,7 +299,7 @@ class Posterior(fields.Module):
         work = len(asked) * (self._model.kernel.state_dim**2 + 64)
         if len(asked) != self._info.length or work < 2**22:
             return False
-        if not asked.on_host or fields.gives_traced(self) or self._given.table.resident:
+        if not asked.on_host or tracers.gives_traced(self) or self._given.table.resident:
             return False
         own, other = (jax.tree.flatten((x.times, x.inputs)) for x in (self._rows(), asked))
         on_host = all(isinstance(x, np.ndarray) for x in own[0])
@@ -316,7 +316,7 @@ class Posterior(fields.Module):
         """Concrete questions all have one form, and so one program. Traced ones are cut down."""
         count = structure_of(self._model).terms
         terms = np.full(count, True) if term is None else np.arange(count) == term
-        if fields.gives_traced(self, asked):
+        if tracers.gives_traced(self, asked):
             mean = np.True_ if term is None else None
             return Question(
                 None if terms.all() else terms,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .. import fields
+from .. import fields, tracers
 from .._linalg.trees import at, namespace
 from .._xla.hints import first_true
 from ..compiling import compiled
@@ -69,7 +69,7 @@ def _shortest_query(
 def _starts_at_a_query(given: Conditioned) -> bool:
     """With no data, a model starts at the first time asked of it, which one group does not know."""
     start = given.timeline.start
-    return start is not None and not fields.is_traced(start) and np.isnan(start.to_numpy())
+    return start is not None and not tracers.is_traced(start) and np.isnan(start.to_numpy())
 
 
 def _smoothed(solver: Solver, problem: Any) -> tuple[Scalar, smoothing.Moments]:
@@ -88,7 +88,7 @@ def marginals_at(model: Model, query: Query, *, plan: Plan) -> tuple[Scalar, Pre
         xp.where(asked.timed, x, np.nan) for x in (mean + asked.mean, variance + asked.noise)
     )
     usable = (asked.known | ~asked.timed) & valid & ~xp.isnan(value)
-    return value, fields.nan_unless(Prediction(*moments), usable)
+    return value, tracers.nan_unless(Prediction(*moments), usable)
 
 
 def covariance(
@@ -134,7 +134,7 @@ def _covariance(model: Model, query: Query, *, plan: Plan, count: int, term: int
         )
     usable = known | (False if query.asked.unpadded is None else ~asked.timed)
     valid = valid & ~xp.isnan(xp.asarray(query.given.log_likelihood))
-    return fields.nan_unless(matrix, usable[:, None] & usable[None, :] & valid)
+    return tracers.nan_unless(matrix, usable[:, None] & usable[None, :] & valid)
 
 
 @compiled(uses_of)
@@ -183,7 +183,7 @@ def _states(model: Model, query: Query, *, plan: Plan) -> State:
 
     problem, found = merged(plan, model, query)
     value, moments = dispatch(plan, read, problem, found.to_textbook)
-    moments = fields.nan_unless(at(moments, found.data_places), found.valid & (value == value))
+    moments = tracers.nan_unless(at(moments, found.data_places), found.valid & (value == value))
     return State(with_forced_states(model, query.given.table, moments[0]), moments[1])
 
 
@@ -206,5 +206,5 @@ def _coefficients(model: Model, query: Query, *, plan: Plan) -> dict[str, Predic
     rows = coefficient_rows(model.kernel)
     H = np.stack([*rows.values()]).astype(found.to_textbook.dtype)
     value, moments = dispatch(plan, read, problem, (H[:, :, None] * found.to_textbook[None]).sum(1))
-    mean, covariance = fields.nan_unless(moments, found.valid & (value == value))
+    mean, covariance = tracers.nan_unless(moments, found.valid & (value == value))
     return {name: Prediction(mean[i], covariance[i, i]) for i, name in enumerate(rows)}

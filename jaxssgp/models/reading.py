@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .. import fields, rowvalues
+from .. import rowvalues, tracers
 from ..kernels.hooks import subkernels_of
 from ..kernels.reading import has_flat_prior
 from ..planning import Job, Request, Structure
@@ -27,12 +27,12 @@ from ..series import (
     read_table,
     resident,
 )
+from ..series.clocks import check_not_before, check_same_kind, check_zones
 from ..series.dates import Zone
 from ..series.inputs import units_of, with_known_series
 from ..series.padding import Device
 from ..series.rounding import not_before, trusted
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
-from ..series.times import check_not_before, check_same_kind, check_zones
 from ..series.units import in_unit
 from ..series.windows import margin
 from ..solvers import dispatch
@@ -95,7 +95,7 @@ def plans_for(
     may_be_flat = structure.has_start or structure.has_coefficients
     flat = may_be_flat and has_flat_prior(model.kernel)
     program = job, tree, len(table), table.y.dtype, table.yerr is None, form
-    request = Request(job, structure, table, rows, fields.gives_traced(arrays), flat, program)
+    request = Request(job, structure, table, rows, tracers.gives_traced(arrays), flat, program)
     host = not any(map(padding.is_off_host, arrays))
     return request, dispatch.plans_for(request, passes, padding.device_of(*arrays), host=host)
 
@@ -140,7 +140,7 @@ def _needs_the_host(model: Model, structure: Structure, t: Any) -> bool:
     """Whether the host must see the rows, to check them or to plan; or cannot see any result."""
     reorders = structure.has_lag or structure.has_duration or structure.has_series
     inspects = structure.has_sites or structure.has_factors or not structure.gaussian
-    return reorders or inspects or structure.mesh is not None or fields.gives_traced(model, t)
+    return reorders or inspects or structure.mesh is not None or tracers.gives_traced(model, t)
 
 
 def read_rows(
@@ -189,14 +189,14 @@ def _ready(
     if many.shared_terms(model):
         model = many.with_visits(model, table)
         structure = structure_of(model)
-    traced = fields.gives_traced(model, table, others)
+    traced = tracers.gives_traced(model, table, others)
     if table.resident or can_pad(table, (model, others) if traced else None):
         skips = structure.gaussian and not structure.parallel and not (traced and job == "other")
         choices = lengths.COARSE if skips else lengths.FINE
         size = lengths.standard_length(len(table), choices, structure.state_dim)
         table = resident.padded_to(table, size) if table.resident else table.padded_to(size)
     model = vetted(model, table)
-    under_grad_alone = traced and fields.is_traced(model) and not padding.is_being_compiled(model)
+    under_grad_alone = traced and tracers.is_traced(model) and not padding.is_being_compiled(model)
     if device is not None and (under_grad_alone or not traced):
         model = jax.device_put(model, device)
     return Data(model, structure, table, length, zone, device)

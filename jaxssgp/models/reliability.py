@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .. import fields
+from .. import fields, tracers
 from ..compiling import compiled
 from ..kernels.harmonics import has_enough_harmonics, may_be_cut_short
 from ..series import Table
@@ -28,7 +28,7 @@ def vetted(model: Own, table: Table) -> Own:
     if not in_y and not in_kernel:
         return model
     reliable = is_reliable(model, table, in_y=in_y, in_kernel=in_kernel)
-    if not fields.gives_traced(model, reliable) and not reliable:
+    if not tracers.gives_traced(model, reliable) and not reliable:
         raise ValueError(
             "y is a JAX array in float32, which has lost digits that matter beside the noise: its "
             "values are too large for their spread, or too small to square. Give y from its source "

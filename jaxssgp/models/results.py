@@ -16,7 +16,7 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from .._linalg.trees import frozen
 from ..printing import as_call, as_table, formatted
 from ..series import alignment, padding, read_column
@@ -31,7 +31,7 @@ def elementwise(formula: Callable[..., Any], *arrays: Any) -> Any:
     """formula(xp, *arrays), by NumPy if they are concrete, since JAX compiles for each shape."""
     if any(map(padding.is_off_host, arrays)):
         return formula(jnp, *arrays)
-    with np.errstate(all="ignore"), fields.quiet_about_nans(), jax.ensure_compile_time_eval():
+    with np.errstate(all="ignore"), tracers.quiet_about_nans(), jax.ensure_compile_time_eval():
         return jax.device_put(formula(np, *map(np.asarray, arrays)), padding.device_of(*arrays))
 
 
@@ -42,8 +42,8 @@ def standard_deviation(variance: Any, xp: ModuleType = jnp) -> Any:
 
 
 def read_probability(value: Any, name: str, example: float) -> Any:
-    if fields.is_traced(value):
-        return fields.nan_unless(value, (value > 0) & (value < 1))
+    if tracers.is_traced(value):
+        return tracers.nan_unless(value, (value > 0) & (value < 1))
     array = np.asarray(value, np.float64)
     if (array.ndim and name == "level") or not np.all((array > 0) & (array < 1)):
         kind = "one number" if name == "level" else "a number or numbers"
@@ -58,7 +58,9 @@ def _float_type(array: Array | np.ndarray) -> np.dtype:
 def normal_quantile(probability: Any, like: Array | np.ndarray) -> Any:
     """Of the standard normal, with its axes before those of `like`."""
     inverse = np.vectorize(statistics.NormalDist().inv_cdf, otypes=[float])
-    z = (ndtri if fields.is_traced(probability) else inverse)(probability).astype(_float_type(like))
+    z = (ndtri if tracers.is_traced(probability) else inverse)(probability).astype(
+        _float_type(like)
+    )
     return z.reshape(z.shape + (1,) * like.ndim)
 
 
@@ -125,7 +127,7 @@ def check_not_a_batch(call: str, mean: Any) -> None:
 
 
 def _summary(values: Any) -> str:
-    if not eqx.is_array(values) or fields.is_traced(values):
+    if not eqx.is_array(values) or tracers.is_traced(values):
         return str(values)
     if values.ndim > 2:
         return formatted(values)

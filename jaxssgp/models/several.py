@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .. import fields, limits, precision
+from .. import fields, limits, precision, tracers
 from .._linalg.products import full_precision
 from .._linalg.solve import inverse, semidefinite_root
 from .._linalg.trees import at
@@ -218,7 +218,7 @@ def _without_sites(directions: Array, moments: Moments, sites: tuple[Array, Arra
         W = directions.T @ (precisions[:, None] * directions)
         others = inverse(jnp.eye(len(W), dtype=W.dtype) - covariance @ W) @ covariance
         pull = directions.T @ (precisions * (values - directions @ mean))
-        return fields.nan_unless((mean - others @ pull, others), (jnp.diagonal(others) >= 0).all())
+        return tracers.nan_unless((mean - others @ pull, others), (jnp.diagonal(others) >= 0).all())
 
     directions = directions.astype(moments[0].dtype)
     return jax.vmap(cavity)(*moments, *(x.reshape(-1, len(directions)) for x in sites))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .. import fields, rowvalues
+from .. import rowvalues, tracers
 from .._xla.batching import if_any
 from ..kernels.hooks import LARGEST_STATE
 from ..rowvalues import ByGroup, ByRow
@@ -42,7 +42,7 @@ def centres_on_host(model: Model, table: Table) -> Times | None:
 def durations_on_host(model: Model, table: Table) -> np.ndarray | None:
     if model.duration is None:
         return np.zeros(len(table))
-    hidden = fields.is_traced(model.duration) and model._duration.value is not None
+    hidden = tracers.is_traced(model.duration) and model._duration.value is not None
     value = model._duration.value if hidden else model.duration
     return rowvalues.on_host(value, table.inputs, len(table))
 
@@ -54,7 +54,7 @@ def with_slots(model: Model, table: Table) -> Table:
     slots = _slots_for(model, table)
     durations = rowvalues.on_host(model.duration, table.inputs, len(table))
     hidden = durations is None or centres_on_host(model, table) is None
-    hidden &= fields.gives_traced(model, table)
+    hidden &= tracers.gives_traced(model, table)
     # A query's slots are added to the data's.
     most = min(
         MOST_OPEN_WINDOWS, (LARGEST_STATE // structure_of(model).state_dim - 1) // 2, len(table)
@@ -80,7 +80,7 @@ def _slots_for(model: Model, table: Table) -> int:
         slots = most_open(centres_on_host(model, table) or times, durations)
     check_slots(model, slots)
     # A caller's `jit` may run this program again with a longer duration.
-    return max(slots, SLOTS_WHEN_TRACED) if fields.is_traced(model.duration) else slots
+    return max(slots, SLOTS_WHEN_TRACED) if tracers.is_traced(model.duration) else slots
 
 
 def check_slots(model: Model, slots: int) -> None:

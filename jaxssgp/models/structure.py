@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .. import fields, means, precision, rowvalues
+from .. import fields, means, precision, rowvalues, tracers
 from ..compiling import Use, version_of
 from ..kernels import reading as kernels
 from ..kernels.hooks import column_specs_of, transition_work_of
@@ -98,7 +98,7 @@ def float_type_of(model: Model, data: Any) -> np.dtype:
     """The type that a call is computed in, given its y; or with no y, its times."""
     if own := precision.type_of(data):
         return own
-    if not fields.is_traced(model):
+    if not tracers.is_traced(model):
         return fields.default_float()
     widest = max((x.dtype.itemsize for x in model.parameters().values()), default=0)
     narrow = widest == 4 and getattr(data, "dtype", np.float32) == np.float32

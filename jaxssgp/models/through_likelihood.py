@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .. import fields
+from .. import fields, tracers
 from ..approximations.base import final_sites, log_evidence, solved
 from ..approximations.sites import Problem
 from ..compiling import Use
 from ..kalman.series import Series
 from ..kalman.steps import Scalar
 from ..kernels.processes import DIRECTION, Processes
-from ..likelihoods import rowwise
+from ..likelihoods import checks, rowwise
 from ..likelihoods.base import is_built_in, peak_of, traits_of
-from ..likelihoods.rowwise import Observed, ObservedOnHost, Rowwise
+from ..likelihoods.observations import Observed, ObservedOnHost
+from ..likelihoods.rowwise import Rowwise
 from ..series import ColumnSpec, Inputs, Table, alignment
 from ..solvers.dispatch import Plan, Solver, dispatch, dispatch_score, with_variances_mended
 from ..solvers.plain import PlainSolver
@@ -67,7 +68,7 @@ class ThroughLikelihood(ObservationModel[Any]):
         return traits_of(self.model.likelihood).linked
 
     def with_likelihood(self, likelihood: object) -> "ThroughLikelihood":
-        own = rowwise.read_likelihood(likelihood)
+        own = checks.read_likelihood(likelihood)
         return ThroughLikelihood(fields.altered(self.model, likelihood=own))
 
     def with_own_columns(self, asked: Table, data: Callable[[], Table]) -> Table:
@@ -75,7 +76,7 @@ class ThroughLikelihood(ObservationModel[Any]):
         if not names:
             return asked
         rows = data()
-        rowwise.check_same_rows(self.model.likelihood, rows.times, asked.times)
+        checks.check_same_rows(self.model.likelihood, rows.times, asked.times)
         return asked.with_columns({name: rows.inputs.numbers[name] for name in names})
 
     def check_labels(self, labels: Mapping[str, Any]) -> None:
@@ -88,12 +89,12 @@ class ThroughLikelihood(ObservationModel[Any]):
             raise TypeError("A latent model takes no yerr: its likelihood describes the noise.")
         likelihood, columns = rowwise.split(self.model.likelihood, len(table))
         table = table.with_columns(columns)
-        rowwise.check_observations(likelihood, table)
+        checks.check_observations(likelihood, table)
         return fields.altered(self.model, likelihood=likelihood), table
 
     def explain_failure(self, table: Table) -> None:
         if not self.names:
-            rowwise.check_possible(self.model.likelihood, table)
+            checks.check_possible(self.model.likelihood, table)
 
     @property
     def may_widen(self) -> bool:
@@ -115,7 +116,7 @@ class ThroughLikelihood(ObservationModel[Any]):
     def log_likelihood(self, evaluated: ModelAtRows, plan: Plan) -> Scalar:
         problem = self.problem(evaluated)
         value = dispatch_score(plan, functools.partial(log_evidence, self.model.method), problem)
-        return fields.nan_unless(value, problem.observed.valid)
+        return tracers.nan_unless(value, problem.observed.valid)
 
     def _staged(self, table: Table, plan: Plan) -> tuple[Problem, ModelAtRows]:
         """`problem` and the evaluated model, in a program or on the host."""
@@ -146,7 +147,7 @@ class ThroughLikelihood(ObservationModel[Any]):
 
         problem, evaluated = self._staged(table, plan)
         value, found = dispatch(plan, approximate, problem)
-        return fields.nan_unless(value, evaluated.valid), found
+        return tracers.nan_unless(value, evaluated.valid), found
 
     def linearised(self, evaluated: ModelAtRows, slopes: PyTree) -> Scalar:
         gradient, surrogate = slopes
@@ -161,7 +162,7 @@ class ThroughLikelihood(ObservationModel[Any]):
             value, marginals = solver.marginals(problem.gaussian(sites))
             evidence = method._evidence(problem, sites, problem.fitted(sites, marginals))
             marginals = with_variances_mended(solver, problem.gaussian(sites), marginals)
-            return Smoothed(fields.nan_unless(evidence, value == value), marginals, converged)
+            return Smoothed(tracers.nan_unless(evidence, value == value), marginals, converged)
 
         problem, evaluated = self._staged(table, plan)
         value, marginals, converged = dispatch(plan, approximate, problem)
@@ -171,11 +172,11 @@ class ThroughLikelihood(ObservationModel[Any]):
     def predictive(self, process: Prediction, rows: Callable[[], Table]) -> ObservedPrediction:
         likelihood, columns = rowwise.split(self.model.likelihood, len(process.mean))
         table = rows().with_columns(columns)
-        rowwise.check_row_values(likelihood, table)
+        checks.check_row_values(likelihood, table)
         return observe(Rowwise.of(likelihood, table), process)
 
     def check_drawable(self, table: Table) -> None:
-        rowwise.check_row_values(self.model.likelihood, table)
+        checks.check_row_values(self.model.likelihood, table)
 
     def draw(self, key: PRNGKeyArray, process: Float[Array, " n"], table: Table) -> Array:
         each = fields.cast(Rowwise.of(self.model.likelihood, table), process.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .. import fields
+from .. import fields, tracers
 from .._linalg.trees import choose
 from ..compiling import compiled
 from ..dynamics.dynamics import Dynamics
@@ -136,7 +136,7 @@ def _begin(model: GaussianProcess, learner: Learner | None) -> PyTree:
     noise = model.noise_variance if isinstance(model.noise_variance, jax.Array) else 0.0
     if chooses_harmonics(model.kernel):
         enough = has_enough_harmonics(model.kernel, noise, _ROWS_OF_A_STREAM)
-        model = fields.altered(model, kernel=fields.nan_unless(model.kernel, enough))
+        model = fields.altered(model, kernel=tracers.nan_unless(model.kernel, enough))
     memory = None if learner is None else learner._memory(model, state)
     # Each leaf gets a buffer of its own, so that a stream can be donated.
     parts = jax.tree.leaves(model), learner, state, memory, jnp.asarray(OUTLIER_LIMIT, dtype)

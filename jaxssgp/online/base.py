@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from .._linalg.trees import at, choose, map_in_batches, namespace
 from .._xla.batching import masked_scan
 from .._xla.hints import computed_once
@@ -79,7 +79,7 @@ class Online(fields.Module):
     @precision.in_float64
     def _take_from_host(self, *rows: Any) -> tuple[Self, Prediction]:
         stream = precision.current(self)
-        narrow = stream._filter.dtype == np.float32 and not fields.gives_traced(stream)
+        narrow = stream._filter.dtype == np.float32 and not tracers.gives_traced(stream)
         return (precision.widened(stream) if narrow else stream)._take(*rows)
 
     @precision.follows_self
@@ -106,7 +106,7 @@ class Online(fields.Module):
         stream, prediction = _update(self, self._ready(table, scalar), kind=kind, scalar=scalar)
         if adaptive_filter.info.has_users_code:
             stream = jax.tree.structure(self).unflatten(stream)
-        if table.checked and not fields.is_traced(prediction.mean):
+        if table.checked and not tracers.is_traced(prediction.mean):
             _check_result(self._clock, stream._clock, len(table))
         prediction = prediction if scalar else padding.trimmed(prediction, len(table))
         return stream, labelled(prediction, alignment.labels_in(t=t, y=y))
@@ -230,14 +230,14 @@ def _take_row(dynamics: Dynamics | None, stream: Online, row: Table) -> tuple[On
         lost = is_blurred(value, variance) | too_small_to_square(value[None], variance)
         valid &= ~lost
         # The later points have lost the same digits, even where their intervals would hide it.
-        state = fields.nan_unless(adaptive_filter.state, ~lost)
+        state = tracers.nan_unless(adaptive_filter.state, ~lost)
         stream = with_parts(stream, clock, adaptive_filter._replace(state=state))
     moved = clock._replace(first=clock.first.where(~point.first, point.time), last=point.time)
     new, clock = choose(valid, (new, moved), (stream, clock))
     squared_error = (y - prediction.mean) ** 2 / prediction.variance
-    density = fields.nan_unless(jnp.where(blank, 0, density), valid | blank)
+    density = tracers.nan_unless(jnp.where(blank, 0, density), valid | blank)
     clock = clock.scored(density, lax.stop_gradient(squared_error))
-    prediction = fields.nan_unless(prediction, valid | blank)
+    prediction = tracers.nan_unless(prediction, valid | blank)
     moments = {
         name: jnp.where(blank, jnp.nan, getattr(prediction, name)) for name in ("mean", "variance")
     }
@@ -280,7 +280,7 @@ def _predict(stream: Online, table: Table, *, noise: bool, scalar: bool) -> Pred
         point, allowed = clock._replace(last=last).arrival(row.times, row.y, zero, row.inputs)
         is_padding = False if row.unpadded is None else ~row.unpadded
         valid = (allowed | is_padding) & fields.all_allowed(adaptive_filter.model)
-        return fields.nan_unless(stream._forecast(dynamics, point, noise), valid)
+        return tracers.nan_unless(stream._forecast(dynamics, point, noise), valid)
 
     prediction = map_in_batches(predict_row, table.replace(places=None), _QUERIES_AT_ONCE)
     return at(prediction, 0) if scalar else prediction

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import fields
+from .. import fields, tracers
 from ..kalman.steps import Scalar
 from ..series import Inputs, Times, first_row
+from ..series.clocks import check_same_kind, check_zones
 from ..series.dates import SCALES, Zone, on_scale
-from ..series.times import check_same_kind, check_zones, most_parts
+from ..series.times import most_parts
 from .step import StreamRow
 
 KINDS: tuple[tuple[bool | None, Zone | None], ...] = (
@@ -47,7 +48,7 @@ class Clock(NamedTuple):
         kind = UNKNOWN_KIND if start is None or not start.dated else kind_of(start)
         last = _stored(never if start is None else start)
         clock = Clock(_stored(never), last, np.array(kind, np.int32), np.zeros(4, dtype))
-        with fields.quiet_about_nans():
+        with tracers.quiet_about_nans():
             return jax.tree.map(lambda leaf: jnp.array(leaf, copy=True), clock)
 
     def arrival(
@@ -73,13 +74,13 @@ class Clock(NamedTuple):
 
     def on_own_scale(self, t: Any) -> Any:
         """An astropy `Time`, converted to the time scale that the stream has had."""
-        if not hasattr(t, "jd2") or fields.is_traced(self.kind) or self.kind.ndim:
+        if not hasattr(t, "jd2") or tracers.is_traced(self.kind) or self.kind.ndim:
             return t
         return on_scale(t, KINDS[np.asarray(self.kind).item()][1])
 
     def check(self, times: Times, time_unit: str, *, in_order: bool) -> None:
         """Refuse concrete times that the stream has passed."""
-        if times.on_device or fields.is_traced(self.kind):
+        if times.on_device or tracers.is_traced(self.kind):
             return
         if self.kind.ndim:
             raise ValueError("This is a batch of streams; call its methods inside jax.vmap.")

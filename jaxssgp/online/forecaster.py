@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import fields, kernels, limits, means, precision
+from .. import fields, kernels, limits, means, precision, tracers
 from ..dynamics.dynamics import Dynamics
 from ..kalman.steps import Scalar
 from ..models.exact import GaussianProcess
@@ -74,14 +74,14 @@ def _opened(
     adaptive_filter = AdaptiveFilter.of(precision.current(model), learner)
     dtype = adaptive_filter.dtype
     rate = jnp.array(rate, dtype)
-    with fields.quiet_about_nans():
+    with tracers.quiet_about_nans():
         scaling = jax.device_put(Scaling.fresh(dtype))
         return Clock.opened(None, dtype), adaptive_filter, scaling, Pace(rate / points, rate)
 
 
 def _seasons(periods: Any, rate: Array, components: int, time_unit: str) -> list[tuple[float, int]]:
     """Each season's length in the model's time, and its number of harmonics."""
-    if fields.is_traced(rate):
+    if tracers.is_traced(rate):
         raise TypeError(
             "With periods, sampling_rate must be concrete, since it sets the state's size."
         )
@@ -185,10 +185,10 @@ class Forecaster(Online):
         return GaussianProcess(kernel, noise, mean, time_unit=inner.time_unit)
 
     def _advise(self, table: Table) -> None:
-        if table.times.on_device or fields.is_traced(self._scaling.rows):
+        if table.times.on_device or tracers.is_traced(self._scaling.rows):
             return
         before = np.asarray(self._scaling.rows).item()
-        if before >= _ROWS_TO_JUDGE_THE_RATE or fields.is_traced(table.y):
+        if before >= _ROWS_TO_JUDGE_THE_RATE or tracers.is_traced(table.y):
             return
         times = table.times.to_numpy()[~np.isnan(table.y)]
         if before + len(times) < _ROWS_TO_JUDGE_THE_RATE:

@@ -9,7 +9,7 @@ import jax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .. import fields
+from .. import fields, tracers
 from ..kalman.steps import Belief
 from ..models.exact import GaussianProcess
 from ..printing import as_call
@@ -62,7 +62,7 @@ class Learner(eqx.Module):
 
 
 def read_setting(name: str, value: Any, allowed: Callable[[float], bool], expected: str) -> Any:
-    if fields.is_traced(value):
+    if tracers.is_traced(value):
         return value
     try:
         number = float(value)

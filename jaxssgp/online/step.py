@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, DTypeLike, PyTree
 
-from .. import fields
+from .. import tracers
 from .._linalg.products import full_precision
 from .._linalg.trees import at, choose
 from .._xla.hints import computed_once
@@ -47,7 +47,7 @@ def first_belief(model: GaussianProcess, dynamics: Dynamics) -> Belief:
     """Before any row. Its mean has one column."""
     own = model._observation_model().initial(dynamics.dtype)
     if own is None:
-        covariance = fields.nan_unless(dynamics.initial(), kernels.is_proper(model.kernel))
+        covariance = tracers.nan_unless(dynamics.initial(), kernels.is_proper(model.kernel))
         return Belief(jnp.zeros((dynamics.dim, 1), dynamics.dtype), covariance)
     mean, covariance = dynamics.from_textbook(*own)
     return Belief(mean[:, None], covariance)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .. import fields, limits, precision
+from .. import fields, limits, precision, tracers
 from ..compiling import Use, compiled
 from ..likelihoods import rowwise
 from ..models.latent import LatentGaussianProcess
@@ -102,14 +102,14 @@ def pimh(
     def status(now: _Chain) -> tuple[int, bool, str]:
         return int(now.steps), False, f"{now.accepted} accepted"
 
-    if fields.is_traced(chain):
+    if tracers.is_traced(chain):
         chain = advance(chain, warmup + num_samples)
     else:
         with Bar(warmup + num_samples, "pimh", shown=shows_bar(progress)) as bar:
             chain = bar.run(advance, chain, status)
     draws = padding.trimmed(_finish(setup, chain), data.length, (-1,))
     if (
-        not fields.is_traced(draws)
+        not tracers.is_traced(draws)
         and num_samples >= _SAMPLES_TO_JUDGE_ACCEPTANCE
         and np.asarray(draws.acceptance_rate) < _LEAST_ACCEPTANCE
     ):
@@ -180,4 +180,4 @@ def _advance(
 def _finish(setup: FilterSetup, chain: _Chain) -> Draws:
     samples = setup.table.restore(jnp.where(setup.known[:, None], chain.samples.T, jnp.nan)).T
     acceptance_rate = chain.accepted.astype(samples.dtype) / len(samples)
-    return fields.nan_unless(Draws(samples, acceptance_rate), setup.valid)
+    return tracers.nan_unless(Draws(samples, acceptance_rate), setup.valid)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import fields, limits, precision
+from .. import fields, limits, precision, tracers
 from ..compiling import compiled
-from ..likelihoods.rowwise import Observed, Rowwise
+from ..likelihoods.observations import Observed
+from ..likelihoods.rowwise import Rowwise
 from ..models.latent import LatentGaussianProcess
 from ..models.structure import uses_of
 from ..printing import as_call
@@ -80,7 +81,7 @@ def filter(
     """
     fields.check_count("num_particles", num_particles, 1)
     limits.check_particles(num_particles)
-    if not fields.is_traced(resample_below) and not 0 <= resample_below <= 1:
+    if not tracers.is_traced(resample_below) and not 0 <= resample_below <= 1:
         raise ValueError(f"resample_below must be between 0 and 1, got {resample_below}.")
     data, plan = read_series(model, t, y, inputs)
     result = _filter(data.model, data.table, plan, key, resample_below, count=num_particles)
@@ -126,7 +127,7 @@ def log_likelihood(
 
 
 def _warn_of_collapse(ess: Array, count: int) -> None:
-    if fields.is_traced(ess) or count < _PARTICLES_TO_JUDGE_COLLAPSE:
+    if tracers.is_traced(ess) or count < _PARTICLES_TO_JUDGE_COLLAPSE:
         return
     if not (np.asarray(ess) < _COLLAPSED_SIZE).any():
         return
@@ -164,7 +165,7 @@ def _filter(
     value, _, summaries = sweep(key, setup._replace(observed=observed), count, threshold, summary)
     summaries = jax.tree.map(lambda x: jnp.where(setup.known, x, jnp.nan), summaries)
     mean, variance, expected, ess = setup.table.restore(summaries)
-    return fields.nan_unless(ParticleFiltered(mean, variance, expected, ess, value), setup.valid)
+    return tracers.nan_unless(ParticleFiltered(mean, variance, expected, ess, value), setup.valid)
 
 
 @compiled(uses_of)
@@ -180,4 +181,4 @@ def _log_likelihood(
     setup = filter_setup(model, table, plan, guided=guided)
     threshold = GUIDED_THRESHOLD if guided else 1.0
     value, _, ess = sweep(key, setup, count, threshold, lambda cloud: effective_size(cloud.weights))
-    return fields.nan_unless(value, setup.valid), setup.table.restore(ess)
+    return tracers.nan_unless(value, setup.valid), setup.table.restore(ess)

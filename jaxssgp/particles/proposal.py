@@ -20,7 +20,7 @@ from ..kalman.series import Series, Squares
 from ..kalman.steps import Square
 from ..kernels.processes import Processes
 from ..kernels.reading import is_proper, refuse_flat_prior
-from ..likelihoods.rowwise import Observed
+from ..likelihoods.observations import Observed
 from ..models.evaluation import evaluate_model
 from ..models.latent import LatentGaussianProcess
 from ..models.reading import Data, read_data

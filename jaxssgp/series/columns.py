@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from .._xla.tracing import is_batched_explicitly
-from ..fields import is_traced
+from ..tracers import is_traced
 from .units import refuse_unit
 
 

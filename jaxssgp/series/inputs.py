@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, Real
 
 from .. import limits
-from ..fields import default_float, is_traced
+from ..fields import default_float
+from ..tracers import is_traced
 from . import alignment, dates, membership, rounding
 from .columns import (
     as_written,

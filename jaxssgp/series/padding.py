@@ -8,7 +8,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
-from ..fields import quiet_about_nans
+from ..tracers import quiet_about_nans
 from .columns import stays_on_device
 
 Tree = TypeVar("Tree")

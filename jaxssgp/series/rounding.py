@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .. import fields
+from .. import tracers
 from .._linalg.trees import namespace
 from .times import Times, alike
 
@@ -65,8 +65,8 @@ def trusted(times: Times, name: str = "t", beside: Any = None) -> Times:
     if not times.rounded:
         return times
     lost = times_lost(times.value, beside)
-    if fields.is_traced(lost):
-        return fields.nan_unless(times, ~lost)
+    if tracers.is_traced(lost):
+        return tracers.nan_unless(times, ~lost)
     if lost:
         size = np.float32(_extent(times.value)[1])
         raise ValueError(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.trees import at, namespace
 from .._xla.batching import if_any
-from ..fields import is_traced
+from ..tracers import is_traced
 from . import alignment, membership, rounding
 from .columns import first_row, read_column, refuse_wide_form, stays_on_device
 from .inputs import ColumnSpec, Inputs, read_inputs

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from .. import fast, fields
+from .. import fast, fields, tracers
 from .._xla.batching import if_any
 from .._xla.platform import Target, by_platform
 from ..dynamics.process import Problem, series_of
@@ -64,7 +64,7 @@ class Plan:
     def for_operands(self, *operands: PyTree, host: bool) -> "Plan":
         """The plain filter for a call on these arrays, which the host drives only if `host`."""
         arrays = jax.tree.leaves(operands)
-        if fields.gives_traced(arrays):
+        if tracers.gives_traced(arrays):
             return Plan(self.parallel, self.mesh)
         device = device_of(*arrays)
         cpu = is_cpu(device, self.mesh)
@@ -209,7 +209,7 @@ def with_variances_mended(solver: Solver, problem: Problem, found: Marginals) ->
         return smoothing.with_variances_mended(solver.driver, series_of(problem), found)
     if solver.gives_way or solver.path.mesh is not None:
         # It would have given way; or else the plain filter would gather a series that is split.
-        return found._replace(mended=fields.nan_unless(found.smoothed()[1], ~found.cancelled()))
+        return found._replace(mended=tracers.nan_unless(found.smoothed()[1], ~found.cancelled()))
     driver = Associative() if solver.path.parallel else Scan()
     return smoothing.with_variances_mended(driver, series_of(problem), found, splits=False)
 

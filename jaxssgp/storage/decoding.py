@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .. import fields, solvers
+from .. import fields, solvers, tracers
 from .._linalg.trees import at
 from ..automatic import stamps
 from ..automatic.averaging import Member
@@ -202,7 +202,7 @@ class Decoder:
     def _stream(self, description: Any, like: Any) -> Online:
         model = self.decode(description["model"], like)
         learner = self.decode(description["learner"])
-        with fields.quiet_about_nans():
+        with tracers.quiet_about_nans():
             progress = {name: self.decode(x) for name, x in description["progress"].items()}
             for name in ("first", "last"):
                 progress[name] = progress[name].map(jax.device_put)

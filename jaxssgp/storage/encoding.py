@@ -9,7 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import approximations, fields, kernels, likelihoods, means, online, precision, solvers
+from .. import (
+    approximations,
+    fields,
+    kernels,
+    likelihoods,
+    means,
+    online,
+    precision,
+    solvers,
+    tracers,
+)
 from ..automatic import stamps
 from ..automatic.result import AutoFit, given_to, members_of
 from ..automatic.terms import CentredRegression, Events, Shifts, WallClock
@@ -122,7 +132,7 @@ class Encoder:
                 f"the result of autofit or fit_each; got {type(value).__name__}. From a fit, save "
                 "result.model."
             )
-        if fields.is_traced(value):
+        if tracers.is_traced(value):
             raise TypeError("save needs concrete values; call it outside jit, vmap and grad.")
         value = precision.current(value)
         if isinstance(value, Posterior):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from ..kernels.processes import Processes
 from ..likelihoods import rowwise
 from ..models.base import Model
@@ -125,7 +125,7 @@ def read_catalogue(model: Model, t: Any, y: Any, yerr: Any, inputs: Any) -> Cata
         )
     if isinstance(model.kernel, Processes):
         raise ValueError("fit_each takes a model of one process. Call fit on each series.")
-    if fields.gives_traced(model, y if isinstance(y, jax.Array) else None):
+    if tracers.gives_traced(model, y if isinstance(y, jax.Array) else None):
         raise TypeError(
             "fit_each runs its own batches, so call it outside jit. There, use vmap(fit)."
         )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from .._linalg.trees import at
 from ..compiling import CodeVersion, compiled
 from ..kernels.harmonics import chooses_harmonics
@@ -22,10 +22,10 @@ from ..models.results import Prediction, labelled
 from ..models.structure import process_column_specs, uses_of
 from ..printing import as_table
 from ..series import Table, alignment, first_row, membership, padding
+from ..series.clocks import check_same_kind, check_zones
 from ..series.dates import on_scale
 from ..series.inputs import ColumnSpec, listed
 from ..series.rounding import trusted
-from ..series.times import check_same_kind, check_zones
 from ..solvers.dispatch import Plan
 from ..statics import Aside
 from .catalogue import Catalogue, in_order, in_threads, stacked
@@ -206,7 +206,7 @@ class Fits(fields.Module):
         """The rows, and for each the place of its series among the labels."""
         catalogue = contents_of(self)[0]
         model = catalogue.model
-        if fields.gives_traced(self):
+        if tracers.gives_traced(self):
             raise TypeError("The predict of fit_each runs its own batches, so call it outside jit.")
         if noise and hasattr(model, "likelihood"):
             raise ValueError(

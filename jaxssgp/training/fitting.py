@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import fields, limits, precision
+from .. import fields, limits, precision, tracers
 from .._xla.refusal import refusing_gradients
 from ..compiling import CodeVersion
 from ..kernels import harmonics
@@ -85,7 +85,7 @@ def fit(
         data = read_data(model, t, y, yerr, inputs, "likelihood", named=True)
         options = fixed, priors, bounds, hide_static(optimizer), shows_bar(progress)
         result, symptoms = _descended(model, data, *options, max_steps - len(history))
-        if fields.is_traced(result.log_likelihood):
+        if tracers.is_traced(result.log_likelihood):
             return _vetted(result, data)
         history = np.append(history, np.asarray(result.history)[: np.asarray(result.steps)])
         if (wider := _with_more_harmonics(start, result.model)) is None:
@@ -129,7 +129,7 @@ def _descended(
     # The user's own model may hold constants for each row, which the task's has given up.
     places = parameters.table_of(model)
     fitted = parameters.replaced(model, {places[n].position: x for n, x in solution.values.items()})
-    if not fields.is_traced(solution.log_likelihood):
+    if not tracers.is_traced(solution.log_likelihood):
         _check_start(data, solution.log_likelihood)
     end = solution.coordinates, solution.position
     value, converged, steps, history = solution.summary()
@@ -182,11 +182,11 @@ def _vetted(result: FitResult, data: Data) -> FitResult:
     if reliable is None:
         return result
     places = parameters.table_of(result.model)
-    marked = {places[x].position: fields.nan_unless(values[x], reliable) for x in space.transforms}
+    marked = {places[x].position: tracers.nan_unless(values[x], reliable) for x in space.transforms}
     return fields.altered(
         result,
         model=parameters.replaced(result.model, marked),
-        log_likelihood=fields.nan_unless(result.log_likelihood, reliable),
+        log_likelihood=tracers.nan_unless(result.log_likelihood, reliable),
         converged=result.converged & reliable,
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, PyTree
 
-from .. import fields
+from .. import tracers
 from ..compiling import Use, compiled
 from ..kalman.steps import Scalar
 from ..models.base import Model
@@ -38,7 +38,7 @@ class Task(NamedTuple):
         return device_of(*jax.tree.leaves((self.table, self.space)))
 
     def is_driven_by_host(self) -> bool:
-        return (self.table.on_host or self.table.resident) and not fields.gives_traced(self)
+        return (self.table.on_host or self.table.resident) and not tracers.gives_traced(self)
 
     def uses(self) -> Iterator[Use]:
         yield from uses_of(self.space.model, self.table)
@@ -141,7 +141,7 @@ class Objective(NamedTuple):
         """The objective, and the log likelihood in it."""
         model = self.task.space.model_at(self.free(position))
         value = log_likelihood(model, self.data, plan=self.task.plan)
-        value = fields.nan_unless(value, self.valid).astype(position.dtype)
+        value = tracers.nan_unless(value, self.valid).astype(position.dtype)
         return -(value + self.log_prior(model)), value
 
     def evaluate(self, position: Position) -> "Evaluation":

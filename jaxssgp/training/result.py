@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from ..compiling import CodeVersion
 from ..models.base import shown
 from ..printing import as_html, as_table
@@ -46,7 +46,7 @@ class FitResult(fields.Module):
     @property
     def reason(self) -> str:
         """Why the fit ended, in words. For a batch, each member's reason is on its own line."""
-        if fields.is_traced(self.converged):
+        if tracers.is_traced(self.converged):
             return "not known under jit or vmap"
         if self._task is None:
             return self._remark
@@ -79,7 +79,7 @@ class FitResult(fields.Module):
         free = self._task.space.without_held().transforms
         dtype = self.log_likelihood.dtype
         errors = {name: errors[name].astype(dtype) for name in names if name in free}
-        if not fields.is_traced(errors):
+        if not tracers.is_traced(errors):
             errors |= padding.to_device(errors, padding.device_of(self.log_likelihood))
             open_ended = [name for name, error in errors.items() if not np.isfinite(error).all()]
             if open_ended:
@@ -99,7 +99,7 @@ class FitResult(fields.Module):
 
     def _summary(self) -> tuple[str, dict[str, Any]]:
         title = "FitResult"
-        if eqx.is_array(self.converged) and not fields.is_traced(self.converged):
+        if eqx.is_array(self.converged) and not tracers.is_traced(self.converged):
             flags = np.asarray(self.converged)
             title += ": converged" if flags.all() else ": NOT converged"
             title += f" ({flags.sum()} of {flags.size} did)" if flags.ndim else ""

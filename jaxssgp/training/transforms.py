@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import fields, precision
+from .. import fields, precision, tracers
 from ..models import parameters
 from ..models.base import Model, ready
 
@@ -217,7 +217,7 @@ def _read_bounds(
     low = -np.inf if bounds[0] is None else bounds[0]
     high = np.inf if bounds[1] is None else bounds[1]
     low, high = (parameters.in_entry_order(model, name, end) for end in (low, high))
-    if not fields.is_traced((low, high)):
+    if not tracers.is_traced((low, high)):
         low = np.asarray(low, value.dtype)
         high = np.asarray(high, value.dtype)
         low = np.maximum(low, 0) if positive else low
@@ -229,7 +229,7 @@ def _read_bounds(
         if not np.all(low < high):
             raise ValueError(f"The bounds of {name} must have low < high, got {bounds}.")
         if (
-            not fields.is_traced(value)
+            not tracers.is_traced(value)
             and ((np.asarray(value) < low) | (np.asarray(value) > high)).any()
         ):
             raise ValueError(
@@ -240,7 +240,7 @@ def _read_bounds(
         low = jnp.maximum(low, 0)
 
     def end(bound: Any) -> Any:
-        if fields.is_traced(bound):
+        if tracers.is_traced(bound):
             return jnp.asarray(bound, value.dtype)
         return None if np.isinf(bound).all() else np.asarray(bound, value.dtype)
 
@@ -277,7 +277,7 @@ def space_of(model: Model, fixed: Any, bounds: Any) -> Space:
 
 
 def _stays(positive: bool, value: Array) -> bool:
-    return positive and not fields.is_traced(value) and bool(_is_extreme(np.asarray(value)).all())
+    return positive and not tracers.is_traced(value) and bool(_is_extreme(np.asarray(value)).all())
 
 
 def _is_extreme(value: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import fields
+from .. import tracers
 from ..compiling import code_unchanged
 from ..series import padding
 from .coordinates import Coordinates, Position
@@ -37,7 +37,11 @@ def standard_errors(
     Differences of the exact gradient reuse the fit's program. Where they cannot run, or are not
     symmetric, or change with their step, the exact Hessian is compiled instead.
     """
-    if position.dtype == np.float64 and task.is_driven_by_host() and not fields.is_traced(position):
+    if (
+        position.dtype == np.float64
+        and task.is_driven_by_host()
+        and not tracers.is_traced(position)
+    ):
         small = task._replace(table=None), coordinates, position
         host_task, host_coordinates, host_position = jax.device_get(small)
         with np.errstate(all="ignore"), code_unchanged():
