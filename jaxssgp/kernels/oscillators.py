@@ -1,7 +1,8 @@
 """The damped harmonic oscillator, driven by white noise: stationary, or from a start."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -15,6 +16,69 @@ from .scales import Extent, Scale, time_scale
 from .sde import SDE, chain
 
 _SERIES_BOUND = 0.25
+
+
+def _oscillation_and_slopes(cycles: Scalar, a: Scalar) -> tuple[tuple[Scalar, ...], ...]:
+    """`_oscillation`, and its derivatives in x and in a."""
+    x = (2 * jnp.pi) * cycles
+    square = (1 - a) * (1 + a)
+    divisor = jnp.where(square == 0, 1, square)
+    root = jnp.sqrt(jnp.abs(divisor))
+    z = square * x * x
+    near = jnp.abs(z) < _SERIES_BOUND
+    overdamped = z <= -_SERIES_BOUND
+    slow = jnp.exp(-x * jnp.where(overdamped, 1 / (a + root), a))
+    fast = jnp.exp(-x * jnp.where(overdamped, a + root, a))
+    u = (2 * a) * x
+    decay = slow * fast
+
+    z = jnp.where(near, z, 0)
+    cos_series = 0.5 * factorial_series(2, 2, _SERIES_BOUND, -z)
+    sinc_series = (1 / 6) * factorial_series(3, 2, _SERIES_BOUND, -z)
+    cos_gap, sinc_gap = z * cos_series, z * sinc_series
+    cos, sin = cos_sin(cycles * root)
+    c = jnp.where(overdamped, 0.5 * (slow + fast), slow * jnp.where(near, 1 - cos_gap, cos))
+    far = jnp.where(overdamped, 0.5 * (slow - fast), slow * sin) * (1 / root)
+    s = jnp.where(near, slow * x * (1 - sinc_gap), far)
+    above = c + a * s
+    # With heavy damping c − as would cancel.
+    below = 0.5 * ((a + root) * fast - slow * (1 / (a + root))) * (1 / root)
+    below = jnp.where(overdamped, below, c - a * s)
+
+    # tail = (1 − exp(−u)·(1 + u + u²/2))/u, and mean = (1 − exp(−u))/u.
+    head = decay * (1 + 0.5 * u)
+    short, inverse = jnp.minimum(u, 0.5), 1 / jnp.maximum(u, 0.25)
+    series = decay * (short * (1 / 6)) * factorial_series(3, 1, 0.5, short)
+    tail = jnp.where(u < 0.5, series * short, (1 - decay) * inverse - head)
+    mean = tail + head
+    gaps = cos_gap + sinc_gap * (1 - cos_gap + 0.5 * u * (2 - sinc_gap))
+    position = jnp.where(near, x * (tail + decay * gaps), x * mean - s * above)
+    values = above, s, below, position, x * mean + s * below
+
+    in_x = -s, below, -s - 2 * a * below, 2 * s * s, 2 * below * below
+    series_in_a = slow * x * x * x * (cos_series - sinc_series)
+    above_in_a = jnp.where(near, series_in_a, (s - x * c) * (1 / divisor))
+    far_in_a = (a * s - x * (a * below + s)) * (1 / divisor)
+    s_in_a = jnp.where(near, a * series_in_a - x * s, far_in_a)
+    below_in_a = -x * below - s - a * s_in_a
+    # Of x·mean.
+    fall = x * x * (2 * jnp.where(u < 0.5, series, tail * inverse) + decay)
+    in_Q = -fall - s_in_a * above - s * above_in_a, -fall + s_in_a * below + s * below_in_a
+    return values, in_x, (above_in_a, s_in_a, below_in_a, *in_Q)
+
+
+@jax.custom_jvp
+def _oscillation(cycles: Scalar, a: Scalar) -> tuple[Scalar, ...]:
+    """c + as, s and c − as, and Q's diagonal over half the intensity; see `OscillatorSubsystem`."""
+    return _oscillation_and_slopes(cycles, a)[0]
+
+
+@_oscillation.defjvp
+def _(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Any, Any]:
+    """In closed form, which takes a third of the time that differentiating the series does."""
+    values, in_x, in_a = _oscillation_and_slopes(*primals)
+    dx, da = (2 * jnp.pi) * tangents[0], tangents[1]
+    return values, tuple(p * dx + q * da for p, q in zip(in_x, in_a, strict=True))
 
 
 class OscillatorSubsystem(Subsystem):
@@ -34,39 +98,10 @@ class OscillatorSubsystem(Subsystem):
     size: ClassVar[int] = 2
 
     def transition(self, dt: Scalar) -> tuple[Small, Small]:
-        a = self.damping
-        cycles = self.frequency * dt
-        x = (2 * jnp.pi) * cycles
-        square = (1 - a) * (1 + a)
-        root = jnp.sqrt(jnp.where(square == 0, 1, jnp.abs(square)))
-        z = square * x * x
-        near = jnp.abs(z) < _SERIES_BOUND
-        overdamped = z <= -_SERIES_BOUND
-        slow = jnp.exp(-x * jnp.where(overdamped, 1 / (a + root), a))
-        fast = jnp.exp(-x * jnp.where(overdamped, a + root, a))
-        u = (2 * a) * x
-        decay = slow * fast
-
-        z = jnp.where(near, z, 0)
-        cos_gap = (0.5 * z) * factorial_series(2, 2, _SERIES_BOUND, -z)
-        sinc_gap = (z * (1 / 6)) * factorial_series(3, 2, _SERIES_BOUND, -z)
-        cos, sin = cos_sin(cycles * root)
-        c = jnp.where(overdamped, 0.5 * (slow + fast), slow * jnp.where(near, 1 - cos_gap, cos))
-        far = jnp.where(overdamped, 0.5 * (slow - fast), slow * sin) * (1 / root)
-        s = jnp.where(near, slow * x * (1 - sinc_gap), far)
-
-        # tail = (1 − exp(−u)·(1 + u + u²/2))/u, and mean = (1 − exp(−u))/u.
-        head = decay * (1 + 0.5 * u)
-        short = jnp.minimum(u, 0.5)
-        series = decay * (short * short * (1 / 6)) * factorial_series(3, 1, 0.5, short)
-        tail = jnp.where(u < 0.5, series, (1 - decay) / jnp.maximum(u, 0.25) - head)
-        mean = tail + head
-        gaps = cos_gap + sinc_gap * (1 - cos_gap + 0.5 * u * (2 - sinc_gap))
-        position = jnp.where(near, x * (tail + decay * gaps), x * mean - s * (c + a * s))
+        above, s, below, position, velocity = _oscillation(self.frequency * dt, self.damping)
         half = 0.5 * self.intensity
         cross = half * s * s
-        velocity = half * (x * mean + s * (c - a * s))
-        return [[c + a * s, s], [-s, c - a * s]], [[half * position, cross], [cross, velocity]]
+        return [[above, s], [-s, below]], [[half * position, cross], [cross, half * velocity]]
 
     def initial(self) -> Small:
         return [[self.initial_variance, None], [None, self.initial_variance]]
