@@ -33,11 +33,11 @@ RULES: dict[str, tuple[str, Any]] = {
     "no transform of large errors": ("sample._SMALL_ERROR", math.inf),
     "a flat trend in rare events": ("search._TREND_HANDICAP", -1e9),
     "a doubtful season's handicap": ("search._SEASON_HANDICAP", (0.0, 0.0)),
+    "a season's fading in": ("seasons._FADING", 1e-6),
     "outliers": ("search._MOST_OUTLIERS", (0, 0)),
     "a limit on outliers": ("search._MOST_OUTLIERS", (0, 1)),
-    "a least size of anomalies": ("anomalies._LEAST_SIZE", 0.0),
     "a suspect last row": ("search.SUSPECT", 8.0),
-    "episodes": ("anomalies._LONGEST_EPISODE", 0.0),
+    "episodes": ("anomalies.suspects", lambda weights: np.zeros(len(weights.alpha), bool)),
     "shifts in level": ("search.MOST_SHIFTS", 0),
     "imprecise rows in least squares": ("sample.Sample.for_least_squares", lambda s, z: z[s.seen]),
     "modest coefficients": ("building._with_modest_coefficients", lambda _, trial: trial),
@@ -72,7 +72,10 @@ def without(rule: str | None) -> Any:
 def failing_test(rule: str | None) -> str:
     failures = Failures()
     with without(rule), contextlib.redirect_stdout(io.StringIO()):
-        pytest.main([str(TESTS), "-x", "-o", "addopts=", "--assert=plain"], plugins=[failures])
+        pytest.main(
+            [str(TESTS), "-x", "-o", "addopts=", "--assert=plain", "-k", "not statsforecast"],
+            plugins=[failures],
+        )
     return failures[0].replace("_", " ") if failures else ""
 
 

@@ -1,8 +1,9 @@
 """The one detector of rows that a fitted model cannot explain.
 
-An anomaly is a shock to a run of rows: one row for an outlier, several for an episode such as a
-closure, and all that follow for a shift in level. For a run with the indicator x, generalised least
-squares finds its size to be xᵀK⁻¹z / √(xᵀK⁻¹x) standard deviations (de Jong and Penzer, 1998).
+All is judged by the errors of rows that are left out, against their robust spread. One row far off
+is an outlier. A step in them is a shift in level (de Jong and Penzer, 1998). Several rows near each
+other may be an episode, such as a closure. That bends the fit, and so hides itself; it is judged by
+a fit without it.
 """
 
 import math
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.special
 
 from ..models.posterior import Posterior
@@ -17,13 +19,16 @@ from ..models.posterior import Posterior
 ANOMALY = 8.0
 """How many robust standard deviations make an anomaly. Real errors have heavy tails."""
 SUSPECT = 4.5
-"""How many do where one is expected: in new rows, or in a last period that may be incomplete."""
+"""How many do where one is expected: in new rows, or in a last period that may be incomplete.
+As many make a row worth a fit without it."""
 _LEAST_SIZE = 3.0
 """In the model's own standard deviations, since most errors may be all but 0."""
 _WORTH_A_PASS = 0.6
-"""The share of a threshold that a run must reach by a rough measure, before the exact one."""
-_LONGEST_EPISODE = 1 / 3
-"""As a share of the rows. A longer one is two shifts in level."""
+"""The share of a threshold that a shift must reach by a rough measure, before the exact one."""
+_LONGEST_EPISODE = 1 / 4
+"""As a share of the rows. Without more, too few would be left to fit."""
+_MARGINS = 3, 10
+"""Rows before and after suspect ones. A fall and a recovery can be too smooth to be suspect."""
 
 
 class Weights(NamedTuple):
@@ -55,59 +60,82 @@ def robust_std(values: np.ndarray) -> float:
     return float(np.median(np.abs(values)) / scipy.special.ndtri(0.75))
 
 
-def _least_size(errors: np.ndarray, threshold: float) -> float:
-    return max(_LEAST_SIZE, threshold * robust_std(errors))
-
-
 def _sums_onward(values: np.ndarray) -> np.ndarray:
-    """Of each value and those after it, and then of none."""
-    return np.append(np.cumsum(values[::-1])[::-1], 0)
+    """Of each value and those after it: its step's score."""
+    return np.cumsum(values[::-1])[::-1]
 
 
 def has_sharp_step(weights: Weights) -> bool:
-    """Whether a run is worth looking for, under a model that was fitted to these rows."""
-    steps = _sums_onward(weights.alpha)[2:-2]
+    """Whether a shift is worth looking for, under a model that was fitted to these rows."""
+    steps = _sums_onward(weights.alpha)[2:-1]
     return bool(np.abs(steps).max() > _WORTH_A_PASS * ANOMALY * robust_std(steps))
 
 
-def likeliest_run(
+def likeliest_shift(
     weights: Weights, solve: Solve, threshold: float = ANOMALY, among: np.ndarray | bool = True
-) -> range | None:
-    """The episode or shift in level that stands out most, if it beats any single row.
+) -> int:
+    """The row `among` some with the largest step, if that beats any outlier; otherwise 0.
 
-    One of its ends is `among` some rows.
+    For the step x, generalised least squares finds xᵀK⁻¹z / √(xᵀK⁻¹x) standard deviations.
     """
-    count = len(weights.alpha)
-    places = np.arange(count + 1)
-    steps = _sums_onward(weights.alpha)
-    edge = int(np.argmax(np.abs(steps[:-1]) * ((places >= 2) & (places <= count - 2))[:-1] * among))
-    if not edge:
-        return None
-
-    # One end of the run is at the largest step. A step at the other is about as well determined.
-    overlaps = _sums_onward(solve(places[:-1] >= edge))
-    information = np.where(places < count, 2 * (overlaps[edge] - overlaps), overlaps[edge])
-    lengths = np.abs(places - edge)
-    allowed = (places >= 2) & (lengths >= 2) & (lengths <= _LONGEST_EPISODE * count)
-    allowed = (allowed | (places == count)) & (information > 0)
-    sizes = np.abs(steps[edge] - steps) / np.sqrt(np.where(allowed, information, np.inf))
-    run = range(*sorted((edge, int(np.argmax(sizes)))))
-
-    indicator = (places[:-1] >= run.start) & (places[:-1] < run.stop)
-    solved = solve(indicator)
-    score, information = weights.alpha[indicator].sum(), solved[indicator].sum()
-    if information <= 0:
-        return None
-    rest = weights._replace(alpha=weights.alpha - score / information * solved)
-    least = max(np.abs(weights.errors).max(), _least_size(rest.errors, threshold))
-    return run if abs(score) / math.sqrt(information) > least else None
+    places = np.arange(len(weights.alpha))
+    scores = _sums_onward(weights.alpha)
+    row = int(np.argmax(np.abs(scores) * (places >= 2) * (places < places[-1]) * among))
+    if not row:
+        return 0
+    solved = solve(places >= row)
+    information = max(solved[row:].sum(), np.finfo(float).tiny)
+    rest = weights._replace(alpha=weights.alpha - scores[row] / information * solved)
+    least = max(np.abs(weights.errors).max(), _LEAST_SIZE, threshold * robust_std(rest.errors))
+    return row if abs(scores[row]) / math.sqrt(information) > least else 0
 
 
-def worst_rows(weights: Weights, threshold: float | np.ndarray = ANOMALY) -> np.ndarray:
-    """Which rows are outliers, and at least half as far off as the worst row."""
+def _peaks(weights: Weights, threshold: float, least: float) -> np.ndarray:
+    """Which rows are so far off, and further than their neighbours, whom they make look wrong."""
     sizes = np.abs(weights.errors)
-    # An outlier makes its neighbours look wrong too.
     padded = np.pad(sizes, 1)
     peaks = (sizes >= padded[:-2]) & (sizes >= padded[2:])
-    least = np.maximum(threshold * robust_std(sizes), max(_LEAST_SIZE, sizes.max() / 2))
-    return peaks & (sizes > least)
+    return peaks & (sizes > max(threshold * robust_std(sizes), least))
+
+
+def worst_rows(weights: Weights) -> np.ndarray:
+    """Which rows are outliers, and at least half as far off as the worst row."""
+    return _peaks(weights, ANOMALY, max(_LEAST_SIZE, np.abs(weights.errors).max() / 2))
+
+
+def suspects(weights: Weights) -> np.ndarray:
+    """The rows to fit without: those about an outlier or several suspect rows; or the last."""
+    found = _peaks(weights, SUSPECT, 1)
+    rows = np.flatnonzero(found)
+    outliers = _peaks(weights, ANOMALY, 1)
+    count = len(found)
+    before, after = np.minimum(_MARGINS, int(_LONGEST_EPISODE * count / 3))
+    for row in rows[np.argsort(-np.abs(weights.errors[rows]))]:
+        near = rows[abs(rows - row) <= _LONGEST_EPISODE * count]
+        if len(near) > 1 or (outliers[row] and row < count - 1):
+            # The ends stay, so that the fit has a level to go back to.
+            found[max(near[0] - before, 1) : min(near[-1] + after + 1, count - 1)] = True
+            return found
+    return found & found[-1]
+
+
+def confirmed(
+    z: np.ndarray, mean: np.ndarray, std: np.ndarray, suspects: np.ndarray, thresholds: np.ndarray
+) -> np.ndarray:
+    """Which suspects are in a run that is off to one side, and somewhere beyond its threshold.
+
+    `mean` and `std` are from a fit without them. A run to the end is a shift in level, and a lone
+    row before that is left to `worst_rows`.
+    """
+    errors = (z - mean) / std
+    runs = _runs(np.sign(errors) * (np.abs(errors) > _LEAST_SIZE) * suspects)
+    # Across a shift the fit goes from one level to the other, and no row lies beyond both.
+    gaps = _runs(1 * suspects)
+    low, high = (x(mean, gaps, gaps) for x in (scipy.ndimage.minimum, scipy.ndimage.maximum))
+    beyond = suspects & (np.abs(z - np.clip(z, low, high)) > thresholds * std)
+    return np.isin(runs, runs[beyond]) & ((np.bincount(runs)[runs] == 1) == (runs == runs[-1]))
+
+
+def _runs(values: np.ndarray) -> np.ndarray:
+    """For each value, the number of the run of equal ones that it is in."""
+    return np.cumsum(np.diff(values, prepend=0) != 0)

@@ -70,7 +70,7 @@ def choose_model(
     seasons = functools.partial(_seasons, options.periods, cycles, sample.step, grid is not None)
     transform = counts.TRANSFORM if options.likelihood else options.transform
     search = Search(functools.partial(transforms_for, transform), seasons, bar)
-    sample, candidates, weights = search.run(sample)
+    sample, candidates = search.run(sample)
 
     def member(weight: float, trial: Trial, scale: float, build: Any) -> Member:
         model = build(
@@ -89,9 +89,8 @@ def choose_model(
         build = functools.partial(LatentGaussianProcess, likelihood=likelihood)
         members.append(member(1.0, best, best.spread**2, build))
     else:
-        for weight, trial in candidates:
-            own = weights if trial is best else trials.weights_of(sample, trial)
-            scale = trial.spread**2 * variance_factor(own.errors)
+        for weight, trial, solved in candidates:
+            scale = trial.spread**2 * variance_factor(solved.errors)
             build = functools.partial(GaussianProcess, noise_variance=trial.noise * scale)
             members.append(member(weight, trial, scale, build))
     outliers = np.zeros(len(table), bool)

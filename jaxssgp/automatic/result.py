@@ -160,7 +160,7 @@ class AutoFit(eqx.Module):
         return afresh if updated._is_surprised(doubtful, ANOMALY) else updated
 
     def _is_surprised(self, doubtful: np.ndarray, threshold: float) -> bool:
-        """Whether some of the rows are an outlier, or are in a run that is as far off."""
+        """Whether some of the rows are an outlier, or begin a shift in level."""
         history, _, _ = given_to(self)
         model, z, errors = self._as_gaussian()
         order = self._in_time_order(~np.isnan(z))
@@ -180,8 +180,7 @@ class AutoFit(eqx.Module):
         # The kept model's variances are not swollen by the new rows, so they are the measure.
         if (np.abs(weights.errors[doubtful]) > threshold).any():
             return True
-        run = anomalies.likeliest_run(weights, solve, SUSPECT, among=doubtful)
-        return run is not None
+        return bool(anomalies.likeliest_shift(weights, solve, SUSPECT, among=doubtful))
 
     def _as_gaussian(self) -> tuple[GaussianProcess, np.ndarray, np.ndarray | None]:
         """The leading model, or one that stands in for it; and its values and errors."""

@@ -50,7 +50,7 @@ class Sample(NamedTuple):
     shifts: tuple[int, ...] = ()
     """The first row at each new level."""
     outliers: int = 0
-    """How many single rows have been set aside."""
+    """How many runs of rows have been set aside."""
 
     @property
     def seen(self) -> np.ndarray:

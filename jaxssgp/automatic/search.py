@@ -40,22 +40,26 @@ _NOISY_LOGARITHM = 0.5, 0.9
 class Candidate(NamedTuple):
     weight: float
     trial: Trial
+    solved: Weights
 
 
 def _handicap(trial: Trial) -> float:
     least, slope = _SEASON_HANDICAP
     doubtful = (x for x in trial.seasons if not x.is_sure)
-    return sum(least + slope * math.log(x.trials) for x in doubtful) - _TREND_HANDICAP * trial.flat
+    return (
+        sum(least + slope * math.log(x.trials) + x.fading for x in doubtful)
+        - _TREND_HANDICAP * trial.flat
+    )
 
 
 def _merit(trial: Trial) -> float:
     return trial.score - _handicap(trial)
 
 
-def _weighted(structures: list[Trial]) -> list[Candidate]:
+def _weighted(structures: list[Trial]) -> list[tuple[float, Trial]]:
     """Those that have some weight."""
-    pairs = map(Candidate, shares([*map(_merit, structures)]), structures)
-    return [x for x in pairs if x.weight]
+    pairs = zip(shares([*map(_merit, structures)]), structures, strict=True)
+    return [(weight, trial) for weight, trial in pairs if weight]
 
 
 class Search(NamedTuple):
@@ -65,23 +69,28 @@ class Search(NamedTuple):
     seasons: Callable[[Sample, np.ndarray], list[Season]]
     shows_bar: Callable[[bool], bool]
 
-    def run(self, sample: Sample) -> tuple[Sample, list[Candidate], Weights]:
-        """The data without their anomalies, the models by falling weight, and the first's K⁻¹z."""
+    def run(self, sample: Sample) -> tuple[Sample, list[Candidate]]:
+        """The data without their anomalies, and the models by falling weight."""
         count = sample.seen.sum()
         rounds = int(np.clip(_ROWS_OF_ALL_ROUNDS // count, _MOST_ROUNDS // 2, _MOST_ROUNDS))
         leader = None
         while True:
-            candidates = self._candidates(sample, leader)
+            # A fall to near 0 is plainest under the first transform, even if that has no weight.
+            found = [
+                Candidate(weight, trial, trials.weights_of(sample, trial))
+                for place, (weight, trial) in enumerate(self._weighted_trials(sample, leader))
+                if weight or not place
+            ]
+            candidates = sorted((x for x in found if x.weight), key=lambda x: -x.weight)
             leader = candidates[0].trial
-            weights = trials.weights_of(sample, leader)
             rounds -= 1
-            mended = _mended(sample, leader, weights, count) if rounds else None
+            mended = self._mended(sample, found[0], candidates[0], count) if rounds else None
             if mended is None:
-                return sample, candidates, weights
+                return sample, candidates
             sample = mended
 
-    def _candidates(self, sample: Sample, last: Trial | None) -> list[Candidate]:
-        """Those with some weight, which is the transform's times the structure's under it."""
+    def _weighted_trials(self, sample: Sample, last: Trial | None) -> list[tuple[float, Trial]]:
+        """Each weight is the transform's times the structure's under it."""
         transforms = self.transforms(sample)
         priors = dict.fromkeys(transforms, 1.0)
         found: list[list[Trial]] = []
@@ -107,12 +116,11 @@ class Search(NamedTuple):
         evidence = np.array([_merit(each[0]) for each in found]) / (1 if adds else TEMPERATURE)
         with np.errstate(divide="ignore"):
             weights = shares(evidence + np.log([*priors.values()]))
-        candidates = [
-            Candidate(weight * share, trial)
+        return [
+            (weight * share, trial)
             for weight, each in zip(weights, found, strict=True)
             for share, trial in _weighted(each)
         ]
-        return sorted((x for x in candidates if x.weight), key=lambda x: -x.weight)
 
     def _fitted(self, *given: Any) -> Trial:
         return trials.fitted(*given, shows_bar=self.shows_bar)
@@ -136,6 +144,49 @@ class Search(NamedTuple):
             found += [fitted(x.seasons, True, sizes, x) for x in found]
         return found
 
+    def _mended(
+        self, sample: Sample, first: Candidate, leader: Candidate, count: int
+    ) -> Sample | None:
+        """The sample with rows set aside, or with one more shift; None if it needs neither.
+
+        `count` is how many values it had at first.
+        """
+        rows = np.flatnonzero(sample.seen)
+        y = sample.y[rows]
+        if len(rows) < _FEWEST_ROWS or not np.ptp(y):
+            return None
+        aside = self._episode(sample, first.trial, anomalies.suspects(first.solved))
+        _, trial, weights = leader
+        if not aside.any():
+            if len(sample.shifts) < MOST_SHIFTS and anomalies.has_sharp_step(weights):
+                solve = lambda x: trials.weights_of(sample, trial, x).alpha  # noqa: E731
+                row = anomalies.likeliest_shift(weights, solve)
+                if row and rows[row] not in sample.shifts:
+                    return sample._replace(shifts=(*sample.shifts, int(rows[row])))
+            aside = anomalies.worst_rows(weights)
+        if sample.is_mostly_zero:
+            # Rare events are all that such a series holds, so each is judged beside the others.
+            aside &= np.abs(y) > ANOMALY * np.quantile(np.abs(y[y != 0]), 0.9, method="lower")
+        # A run of rows counts as one outlier.
+        outliers = sample.outliers + np.sum(np.diff(aside, prepend=False) & aside)
+        least, share = _MOST_OUTLIERS
+        if not aside.any() or outliers > least + share * count:
+            return None
+        return sample.without(rows[aside])._replace(outliers=outliers)
+
+    def _episode(self, sample: Sample, last: Trial, suspects: np.ndarray) -> np.ndarray:
+        """Which of the rows seen are anomalies, by a fit without the suspects."""
+        rest = sample.without(np.flatnonzero(sample.seen)[suspects])
+        if not suspects.any() or rest.seen.sum() < _FEWEST_ROWS - 1 or sample.is_mostly_zero:
+            return np.zeros_like(suspects)
+        trial = max(self._structures(rest, self.transforms(rest)[0], last, None), key=_merit)
+        z, mean, std = trials.predictions_of(rest, trial, sample)
+        thresholds = np.full(len(z), ANOMALY)
+        # With no season, a low last row is too often a real fall.
+        if trial.seasons and z[-1] < mean[-1] and sample.y[sample.seen][-1] >= 0:
+            thresholds[-1] = SUSPECT
+        return anomalies.confirmed(z, mean, std, suspects, thresholds)
+
 
 def _shift_sizes(sample: Sample, transform: PowerTransform, like: Trial) -> np.ndarray:
     """The shifts' sizes after a transform, by generalised least squares with `like`."""
@@ -146,41 +197,3 @@ def _shift_sizes(sample: Sample, transform: PowerTransform, like: Trial) -> np.n
     solved = np.array([trials.weights_of(sample, like, step).alpha for step in steps])
     z = transform.forward(sample.y[sample.seen])
     return np.linalg.lstsq(solved @ steps.T, solved @ (z - z.mean()))[0][1:]
-
-
-def _mended(sample: Sample, trial: Trial, weights: Weights, count: int) -> Sample | None:
-    """The sample with one more shift in level, or with rows set aside; None if it needs neither.
-
-    `count` is how many values it had at first.
-    """
-    rows = np.flatnonzero(sample.seen)
-    if len(rows) < _FEWEST_ROWS or not np.ptp(sample.y[rows]):
-        return None
-    y = sample.y[rows]
-    aside = np.zeros(len(rows), bool)
-    run = anomalies.has_sharp_step(weights) and anomalies.likeliest_run(
-        weights, lambda x: trials.weights_of(sample, trial, x).alpha
-    )
-    if run and run.stop == len(rows):
-        if len(sample.shifts) < MOST_SHIFTS and rows[run.start] not in sample.shifts:
-            return sample._replace(shifts=(*sample.shifts, int(rows[run.start])))
-    elif run and count - len(rows) + len(run) <= count / 2:
-        aside[run] = True
-    if not aside.any():
-        aside = anomalies.worst_rows(weights, _thresholds(y, trial, weights))
-        least, share = _MOST_OUTLIERS
-        if sample.outliers + aside.sum() > least + share * count:
-            return None
-        sample = sample._replace(outliers=sample.outliers + aside.sum())
-    if sample.is_mostly_zero:
-        # Rare events are all that such a series holds, so each is judged beside the others.
-        aside &= np.abs(y) > ANOMALY * np.quantile(np.abs(y[y != 0]), 0.9, method="lower")
-    return sample.without(rows[aside]) if aside.any() else None
-
-
-def _thresholds(y: np.ndarray, trial: Trial, weights: Weights) -> np.ndarray:
-    """For each row. With no season, a low last row is too often a real fall to be suspect."""
-    thresholds = np.full(len(y), ANOMALY)
-    if trial.seasons and y[-1] >= 0 and np.argmax(np.abs(weights.errors)) == len(y) - 1:
-        thresholds[-1] = SUSPECT if weights.errors[-1] < 0 else ANOMALY
-    return thresholds

@@ -39,6 +39,8 @@ _SURE = 14.0
 """A season with this evidence needs no fit without it."""
 _WORTH_A_FIT = 1.5
 """For a first season. A later one needs half of `_SURE`."""
+_FADING = 3.0
+"""Over so much more, a season comes in by degrees."""
 _DOUBT_OF_A_PEAK = 3.0
 """Its period and its harmonics were chosen to suit the noise too."""
 _DOUBT_OF_FEW_CYCLES = 40.0
@@ -66,6 +68,12 @@ class Season(NamedTuple):
     @property
     def is_sure(self) -> bool:
         return self.whitened and self.evidence > _SURE
+
+    @property
+    def fading(self) -> float:
+        """−log of a factor on its weight, which is 0 where it only just passed the screening."""
+        margin = np.clip((self.evidence - _WORTH_A_FIT) / _FADING, _TOLERANCE, 1)
+        return -_FADING * math.log(margin)
 
 
 def season_of(period: float, shorter: Iterable[Season], *, on_grid: bool) -> Season:

@@ -24,6 +24,7 @@ _SHORT_SERIES = 500
 """Up to so many rows, compiling takes longer than fitting that many harmonics does."""
 _SPREAD_IF_CONSTANT = 1e-3
 """As a share of the value."""
+_FAR = 1e30
 _LEAST_NOISE = 100 * float(np.finfo(float).eps) ** 0.75
 """Exact data would otherwise have no best noise."""
 
@@ -146,3 +147,15 @@ def weights_of(sample: Sample, trial: Trial, values: np.ndarray | None = None) -
     if values is not None:
         z[sample.seen] = values
     return Weights.of(posterior_of(sample, trial, z), z, sample.seen)
+
+
+def predictions_of(sample: Sample, trial: Trial, whole: Sample) -> list[np.ndarray]:
+    """At the rows of `whole`, of which `sample` lacks some: the value, its mean and its std.
+
+    A value that the transform cannot take is far below any other.
+    """
+    z, errors, _ = _standardised(whole, trial)
+    found = posterior_of(sample, trial).leave_one_out()
+    variance = np.asarray(found.variance) + (0 if errors is None else errors**2 * ~sample.seen)
+    z = np.nan_to_num(z, nan=-_FAR, neginf=-_FAR)
+    return [x[whole.seen] for x in (z, np.asarray(found.mean), np.sqrt(variance))]

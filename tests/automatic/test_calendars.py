@@ -166,6 +166,8 @@ def test_a_days_season_follows_the_wall_clock(end, tmp_path):
         (slice(50, 56), [0.01, -0.01, 0, 0.02, -0.02, 0.01]),
         ([20, *range(60, 72)], 0.05),
         ([*range(60, 72), 97], 0.2),
+        (slice(75, 81), [0.3, 0.05, 0.1, 0.3, 0.4, 0.55]),
+        (slice(60, 68), 3.0),
     ],
     ids=[
         "a closure",
@@ -175,10 +177,13 @@ def test_a_days_season_follows_the_wall_clock(end, tmp_path):
         "refunds",
         "and a dip",
         "both",
+        "a slow recovery",
+        "a boom",
     ],
 )
-def test_an_episode_is_set_aside_and_the_season_stays(rows, factors):
-    y = SEASONAL * np.exp(0.05 * noise(110))
+@pytest.mark.parametrize("seed", range(2))
+def test_an_episode_is_set_aside_and_the_season_stays(rows, factors, seed):
+    y = SEASONAL * np.exp(0.05 * noise(110, seed))
     y[rows] *= factors
     result = ssgp.autofit(pd.Series(y, MONTHS)[:98])
     assert result.periods == (12,)
