@@ -131,7 +131,7 @@ class GaussianProcess(Model):
 
     @precision.follows("y")
     def explain(self, t: Any, y: Any, yerr: Any = None, *, inputs: Any = None) -> Explanation:
-        """Say which algorithm `fit` and `log_likelihood` would use, and why. It compiles nothing.
+        """Say which algorithm a `fit` to these data would use, and why. It compiles nothing.
 
         Args:
             t: the times, of shape (n,). They may be unsorted, repeated or datetimes.

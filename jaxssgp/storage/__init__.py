@@ -13,9 +13,10 @@ __all__ = ["load", "save"]
 
 @precision.in_float64
 def save(path: str | os.PathLike[str], value: Any) -> None:
-    """Write a kernel, model, posterior, stream, forecaster or result of `autofit` to one file.
+    """Write a kernel, model, posterior, stream or forecaster to one file.
 
-    The file is replaced in one step, so a failure leaves any old one whole.
+    It takes the results of `autofit` and `fit_each` too. The file is replaced in one step, so a
+    failure leaves any old one whole.
 
     Args:
         path: the file to write, in a folder that exists.

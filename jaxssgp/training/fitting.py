@@ -56,7 +56,7 @@ def fit(
         model: the model to start from.
         t, y, yerr: the data, each of shape (n,).
         inputs: the columns that the model names, each with n entries.
-        optimizer: any optax optimizer; by default L-BFGS, with a line search.
+        optimizer: one from optax, but for `lookahead`; by default L-BFGS, with a line search.
         max_steps: the most steps to take.
         fixed: names of parameters to hold. Here and below, `*` is a wildcard.
         priors: by name, a function from the natural value to its log density, or an object with

@@ -232,6 +232,8 @@ def test_files_of_version_4():
     latent = ssgp.load(folder / "processes.v4.ssgp")
     assert latent.series == "id" and latent.mean["log_std"] == -1
     assert_close(latent.kernel["mean"].loadings, [[1, 0], [0.5, 1], [-0.3, 0.8]])
+    averaged = ssgp.load(folder / "averaged.v4.ssgp")
+    assert_close(averaged.forecast(1).interval(0.8), [[25.57678443], [32.0905273]], 1e-8)
 
 
 class Pair(eqx.Module):
