@@ -12,6 +12,7 @@ from .filtering import (
     run_filter,
     scan_rows,
     steps_of,
+    transitions,
 )
 from .passes import BackwardPass
 from .steps import Belief, Innovation, Message, Scalar
@@ -41,6 +42,7 @@ def _marginals(
     system: System, kept: PyTree, message: Message, rows: Rows
 ) -> tuple[Message, Scalar, Terms]:
     A, innovation = kept
+    A = A or transitions(system.dynamics, rows.dt, rows.open)[0]
 
     def backward(
         dynamics: TiledDynamics, later: Message, step: Step, innovation: Innovation
@@ -65,4 +67,7 @@ def _marginals(
     return message, value, Terms(*innovation[:3], *later)
 
 
-marginals = BackwardPass(_innovations, _marginals, keeps_covariances=False)
+# To find A again is quicker than to store it for the whole series.
+marginals = BackwardPass(
+    _innovations, _marginals, keeps_covariances=False, to_store=lambda kept: (None, kept[1])
+)
