@@ -19,7 +19,10 @@ import pytest
 from . import forecasts
 from .timing import heading, row
 
-TESTS = Path(__file__).parents[1] / "tests" / "automatic"
+TESTS = [
+    str(Path(__file__).parents[1] / "tests" / "automatic" / f"test_{name}.py")
+    for name in ("choices", "autofit", "calendars")
+]
 # By rule, the name in `jaxssgp.automatic` that is replaced, and with what.
 RULES: dict[str, tuple[str, Any]] = {
     "averaging": ("search.shares", lambda x: 1.0 * (np.arange(len(x)) == np.argmax(x))),
@@ -29,6 +32,7 @@ RULES: dict[str, tuple[str, Any]] = {
     "priors for long series": ("recipe._SPANS", (1e9, 2e9)),
     "the logarithm's handicap": ("search._LOGARITHM_HANDICAP", 0.0),
     "a root for a noisy logarithm": ("search._NOISY_LOGARITHM", (1e9, 2e9)),
+    "the bend in a logarithm's tail": ("forecast._BEND", 1e3),
     "no logarithm of many zeros": ("transforms._MOST_ZEROS", 1.0),
     "no transform of large errors": ("sample._SMALL_ERROR", math.inf),
     "a flat trend in rare events": ("search._TREND_HANDICAP", -1e9),
@@ -50,7 +54,7 @@ RULES: dict[str, tuple[str, Any]] = {
     "echoes of a season": ("seasons._is_echo", lambda *_: False),
     "a peak's fundamental": ("seasons._fundamental", lambda _, period, *x, **y: period),
     "a usual length's fundamental": ("seasons._or_its_fundamental", lambda _, usual, x: usual),
-    "a week's day": ("seasons._or_its_day", lambda best, _: best),
+    "a season's part first": ("seasons._or_its_part", lambda best, _: best),
     "seasons within others": ("seasons._is_part", lambda *_: False),
     "Christmas": ("calendars._CHRISTMAS", -100),
 }
@@ -72,10 +76,7 @@ def without(rule: str | None) -> Any:
 def failing_test(rule: str | None) -> str:
     failures = Failures()
     with without(rule), contextlib.redirect_stdout(io.StringIO()):
-        pytest.main(
-            [str(TESTS), "-x", "-o", "addopts=", "--assert=plain", "-k", "not statsforecast"],
-            plugins=[failures],
-        )
+        pytest.main([*TESTS, "-x", "-o", "addopts=", "--assert=plain"], plugins=[failures])
     return failures[0].replace("_", " ") if failures else ""
 
 

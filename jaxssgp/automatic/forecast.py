@@ -36,6 +36,9 @@ _VALUES_FOR_A_TOTAL = 2**22
 """The fewest and the most paths, and between those, how many values they hold."""
 _CLEAR_OF_THE_FLOOR = 5.0
 """In standard deviations. A total that is so far above it is Gaussian."""
+_BEND = 1.5
+"""How far above its median a logarithm that `autofit` chose is trusted. Beyond it, the log-normal's
+tail would make an uncertain forecast's mean many times any value that has been seen."""
 _NEWTON_STEPS = 12
 """Enough for float64, from a start where y is at most a few times too large."""
 
@@ -79,27 +82,60 @@ class Marginals(eqx.Module):
     inner: Any
     noise: Any = 0.0
     """The part of `inner`'s variance that is noise."""
+    bent: bool = eqx.field(static=True, default=False)
+    """Whether y follows its tangent beyond `_BEND`, and not the exponential."""
 
     def normal(self) -> tuple[Any, Any]:
         """The mean and the standard deviation."""
         xp = array_module(self.inner)
         return xp.asarray(self.inner.mean, float), xp.sqrt(xp.asarray(self.inner.variance, float))
 
+    def bend(self, change: Any) -> Any:
+        """The transformed y's departure from its median, for the Gaussian's."""
+        xp = array_module(change)
+        beyond = xp.maximum(change - _BEND, 0)
+        return xp.minimum(change, _BEND) + xp.log1p(beyond) if self.bent else change
+
+    def y(self, z: Any) -> Any:
+        """For the Gaussian's values z, of shape (..., n)."""
+        if not self.bent:
+            return self.transform.inverse(z)
+        xp = array_module((self, z))
+        mean = xp.broadcast_to(self.normal()[0], z.shape)
+        return self.transform.inverse(mean + self.bend(xp.asarray(z) - mean))
+
     def at(self, u: Any) -> Any:
-        """The transformed y, for u of shape (..., n)."""
+        """z, for u."""
         xp = array_module((self, u))
         mean, std = (xp.broadcast_to(x, u.shape) for x in self.normal())
         return mean + std * u
 
     def scores(self, z: Any) -> Any:
-        """u, for the transformed y."""
+        """u, for z."""
         xp = array_module((self, z))
         mean, std = (xp.broadcast_to(x, z.shape) for x in self.normal())
         return (xp.asarray(z) - mean) / std
 
+    def score_of(self, y: Any) -> Any:
+        """u, for y of shape (n,)."""
+        xp = array_module((self, y))
+        mean, std = self.normal()
+        change = self.transform.forward(y) - mean
+        unbent = xp.minimum(change, _BEND) + xp.expm1(xp.maximum(change - _BEND, 0))
+        return (unbent if self.bent else change) / std
+
+    def slope(self, u: Any) -> Any:
+        """dy/du, for u of shape (n,)."""
+        xp = array_module((self, u))
+        mean, std = self.normal()
+        return std * rise(
+            self.transform, mean + xp.minimum(std * u, _BEND if self.bent else np.inf)
+        )
+
     def departures(self, std: Any) -> Any:
         """Of y from its median, at the quadrature's nodes for that standard deviation."""
-        return departures(self.transform, self.normal()[0][:, None], std[:, None] * _NODES[None])
+        changes = self.bend(std[:, None] * _NODES[None])
+        return departures(self.transform, self.normal()[0][:, None], changes)
 
     def skewing_std(self) -> Any:
         """The part of the standard deviation that moves y's mean from its median.
@@ -114,7 +150,7 @@ class Marginals(eqx.Module):
         """The sum of y along each path. The noise that adds no mean fades below the floor."""
         centre, std = self.normal()
         skewing = self.skewing_std()
-        sums = self.transform.inverse(centre + skewing * u).sum(-1)
+        sums = self.y(centre + skewing * u).sum(-1)
         if self.transform.power != 1:
             return sums
         above = scipy.special.ndtr((centre - self.transform.lowest) / std)
@@ -128,18 +164,19 @@ class Forecast(Prediction):
     _source: Aside = eqx.field(static=True)
 
     @staticmethod
-    def of(members: list[Member], t: Any, inputs: Any, times: Any, placement: Any) -> "Forecast":
-        """The arguments are as in `Source`."""
+    def of(members: list[Member], source: Source, *, chosen: bool) -> "Forecast":
+        """`chosen` is whether `autofit` chose the transforms."""
         parts = [
             Marginals(
                 x.weight,
                 x.transform,
-                x.posterior.predict(t, inputs=inputs, noise=True),
+                x.posterior.predict(source.t, inputs=source.inputs, noise=True),
                 getattr(x.model, "noise_variance", 0.0),
+                bent=chosen and not x.transform.power,
             )
             for x in members
         ]
-        return Forecast(Source(members[0].posterior, t, inputs, times, placement), parts)
+        return Forecast(source, parts)
 
     def __init__(self, source: Source, parts: list[Marginals]) -> None:
         first = parts[0]
@@ -164,7 +201,7 @@ class Forecast(Prediction):
 
     def _averaged(self, transformed: Callable[[Marginals], Any]) -> Any:
         """y, from each model's value on its own scale."""
-        return sum(x.weight * x.transform.inverse(transformed(x)) for x in self._parts)
+        return sum(x.weight * x.y(transformed(x)) for x in self._parts)
 
     def _result(self, values: Any) -> Array:
         values = values.astype(self._parts[0].inner.mean.dtype)
@@ -233,13 +270,13 @@ class Forecast(Prediction):
         level = xp.where(outside, 1, y)
 
         def slope_at(u: Any) -> Any:
-            return sum(x.weight * x.normal()[1] * rise(x.transform, x.at(u)) for x in parts)
+            return sum(x.weight * x.slope(u) for x in parts)
 
         with np.errstate(all="ignore"):
-            u = _stacked([x.scores(x.transform.forward(level)) for x in parts]).max(0)
+            u = _stacked([x.score_of(level) for x in parts]).max(0)
             if len(parts) > 1:
                 if lowest == 0:
-                    alone = [x.scores(x.transform.forward(level / x.weight)) for x in parts]
+                    alone = [x.score_of(level / x.weight) for x in parts]
                     u = xp.minimum(u, _stacked(alone).min(0))
                 for _ in range(_NEWTON_STEPS):
                     excess = self._averaged(lambda x, u=u: x.at(u)) - level

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -94,12 +95,15 @@ class AutoFit(eqx.Module):
         history, _, options = given_to(self)
         columns = regressors.at_dates(inputs, t, self.model)
         times = history.t if t is None else t if np.ndim(t) else [t]
+        averaged = functools.partial(
+            Forecast.of, members_of(self), chosen=options.transform == "auto"
+        )
         if t is None and inputs is None:
-            return Forecast.of(members_of(self), None, None, times, history.placement)
+            return averaged(Source(self.posterior, None, None, times, history.placement))
         # Paths and totals read them later, when the caller may have written to them.
         times, columns = copy.deepcopy((times, columns))
         read = regressors.without_dust(history, columns, options.units or {})
-        forecast = Forecast.of(members_of(self), times, read, times, history.placement)
+        forecast = averaged(Source(self.posterior, times, read, times, history.placement))
         regressors.warn_of_extrapolation(history, columns, options.units or {})
         return forecast
 
@@ -147,9 +151,16 @@ class AutoFit(eqx.Module):
 
         if refit:
             return refitted()
-        members = _extended_to(members_of(self), np.asarray(table.y))
-        if members[0].model is not self.model:
-            return refitted()
+        new = np.asarray(table.y)
+        if (refused := _refused(self.transform, new)).any():
+            if options.transform == "auto":
+                return refitted()
+            raise ValueError(
+                f"Row {first_row(refused)} of y is {new[first_row(refused)]}, which this model of "
+                f"{formula_of(self.transform)}, fitted to larger values, cannot take. "
+                "Pass refit=True."
+            )
+        members = _extended_to(members_of(self), new)
         kept = Choice(self.periods, members, self.converged)
         updated = assembled(kept, history, grid, options)
         if not updated._is_surprised(doubtful, SUSPECT):
@@ -268,6 +279,7 @@ class AutoFit(eqx.Module):
         mean = self.model.mean
         dated = read_times(history.t[:1], options.time_unit).dated
         rows = np.flatnonzero(mean.sizes) if isinstance(mean, Shifts) else []
+        rows = sorted(rows, key=lambda row: mean.times[row].to_numpy())
         shifts = [mean.times[row].shown(dated, options.time_unit) for row in rows]
         residuals = np.asarray(self.residuals, float)
         summary = {
@@ -308,20 +320,14 @@ def members_of(result: AutoFit) -> list[Member]:
     return [Member(weight, result.transform, result.model, result.posterior), *result._others]
 
 
+def _refused(transform: PowerTransform, y: np.ndarray) -> np.ndarray:
+    outside = (y < transform.lowest) | ~np.isfinite(log_slope(transform, y))
+    return outside & ~np.isnan(y) & (transform.power != 1)
+
+
 def _extended_to(members: list[Member], y: np.ndarray) -> list[Member]:
     """Those that can take the new values. A first negative one lifts a plain model's floor."""
-
-    def refused(transform: PowerTransform) -> np.ndarray:
-        outside = (y < transform.lowest) | ~np.isfinite(log_slope(transform, y))
-        return outside & ~np.isnan(y) & (transform.power != 1)
-
-    kept = [x for x in members if not refused(x.transform).any()]
-    if not kept:
-        row = first_row(refused(members[0].transform))
-        raise ValueError(
-            f"Row {row} of y is {y[row]}, which this model of {formula_of(members[0].transform)}, "
-            "fitted to larger values, cannot take. Pass refit=True."
-        )
+    kept = [x for x in members if not _refused(x.transform, y).any()]
     total = sum(x.weight for x in kept)
     lifted = PowerTransform() if (y < 0).any() else None
     return [Member(x.weight / total, lifted or x.transform, x.model) for x in kept]

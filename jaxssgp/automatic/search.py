@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ def _merit(trial: Trial) -> float:
     return trial.score - _handicap(trial)
 
 
-def _weighted(structures: list[Trial]) -> list[tuple[float, Trial]]:
+def _weighted(structures: Sequence[Trial]) -> list[tuple[float, Trial]]:
     """Those that have some weight."""
     pairs = zip(shares([*map(_merit, structures)]), structures, strict=True)
     return [(weight, trial) for weight, trial in pairs if weight]
@@ -94,14 +94,10 @@ class Search(NamedTuple):
         transforms = self.transforms(sample)
         priors = dict.fromkeys(transforms, 1.0)
         found: list[list[Trial]] = []
-        # What adds to y under one transform does not under another, and may hide a season there.
         adds = bool(sample.shifts or sample.numbers or sample.labels)
         for transform in transforms:
-            if found and not adds:
-                fitted = functools.partial(self._fitted, sample, transform)
-                each = [fitted(x.seasons, x.flat, x.sizes, x) for _, x in _weighted(found[0])]
-            else:
-                each = self._structures(sample, transform, last, found[-1][0] if found else last)
+            near = found[-1][0] if found else last
+            each = self._structures(sample, transform, last, near, found[0] if found else [])
             found.append(sorted(each, key=_merit, reverse=True))
             best = found[-1][0]
             if not transform.power and len(transforms) > 1:
@@ -126,20 +122,32 @@ class Search(NamedTuple):
         return trials.fitted(*given, shows_bar=self.shows_bar)
 
     def _structures(
-        self, sample: Sample, transform: PowerTransform, last: Trial | None, near: Trial | None
+        self,
+        sample: Sample,
+        transform: PowerTransform,
+        last: Trial | None,
+        near: Trial | None = None,
+        others: Sequence[Trial] = (),
     ) -> list[Trial]:
-        """With and without each doubtful season, and a trend in rare events."""
+        """With and without each doubtful season, and a trend in rare events.
+
+        `others` are those under another transform. If its seasons were the same, it has shown
+        which structures are worth a fit.
+        """
         fitted = functools.partial(self._fitted, sample, transform)
         sizes = np.zeros(0) if last is None else _shift_sizes(sample, transform, last)
         seasons = self.seasons(sample, sample.values(transform, sizes))
+        known = {season.period for trial in others for season in trial.seasons}
+        if others and not sample.shifts and known == {season.period for season in seasons}:
+            return [fitted(x.seasons, x.flat, sizes, x) for _, x in _weighted(others)]
         found = [fitted(seasons, False, sizes, near)]
         if sample.shifts:
             sizes = _shift_sizes(sample, transform, found[0])
             found = [fitted(seasons, False, sizes, found[0])]
         for season in sorted(seasons, key=lambda season: season.evidence):
             if not season.is_sure:
-                others = [x for x in max(found, key=_merit).seasons if x is not season]
-                found.append(fitted(others, False, sizes, None))
+                fewer = [x for x in max(found, key=_merit).seasons if x is not season]
+                found.append(fitted(fewer, False, sizes, None))
         if sample.is_mostly_zero:
             found += [fitted(x.seasons, True, sizes, x) for x in found]
         return found
@@ -179,13 +187,25 @@ class Search(NamedTuple):
         rest = sample.without(np.flatnonzero(sample.seen)[suspects])
         if not suspects.any() or rest.seen.sum() < _FEWEST_ROWS - 1 or sample.is_mostly_zero:
             return np.zeros_like(suspects)
-        trial = max(self._structures(rest, self.transforms(rest)[0], last, None), key=_merit)
-        z, mean, std = trials.predictions_of(rest, trial, sample)
-        thresholds = np.full(len(z), ANOMALY)
-        # With no season, a low last row is too often a real fall.
-        if trial.seasons and z[-1] < mean[-1] and sample.y[sample.seen][-1] >= 0:
-            thresholds[-1] = SUSPECT
-        return anomalies.confirmed(z, mean, std, suspects, thresholds)
+        best, found = None, suspects
+        # What is odd under one transform may be usual under a better one.
+        for transform in self.transforms(rest):
+            if not found.any():
+                break
+            trial = max(self._structures(rest, transform, last), key=_merit)
+            if best is None or _merit(trial) > _merit(best):
+                best, found = trial, _confirmed(sample, rest, trial, suspects)
+        return found
+
+
+def _confirmed(sample: Sample, rest: Sample, trial: Trial, suspects: np.ndarray) -> np.ndarray:
+    """By a trial that was fitted to the rest."""
+    z, mean, std = trials.predictions_of(rest, trial, sample)
+    thresholds = np.full(len(z), ANOMALY)
+    # With no season, a low last row is too often a real fall.
+    if trial.seasons and z[-1] < mean[-1] and sample.y[sample.seen][-1] >= 0:
+        thresholds[-1] = SUSPECT
+    return anomalies.confirmed(z, mean, std, suspects, thresholds)
 
 
 def _shift_sizes(sample: Sample, transform: PowerTransform, like: Trial) -> np.ndarray:

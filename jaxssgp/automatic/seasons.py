@@ -48,6 +48,8 @@ _DOUBT_OF_FEW_CYCLES = 40.0
 _GAIN_OF_A_FRACTION = 4.0
 """By which a period must beat the nearest whole number of steps."""
 
+_SHARE_OF_A_PART = 0.2
+"""Of a season's evidence, with which a part of it is a season of its own."""
 _DRIFT_OF_A_PEAK = 0.05
 """In cycles over the span. A shape that drifts moves the peak by so much."""
 _ECHO = 0.2
@@ -219,10 +221,15 @@ def _or_its_fundamental(fit: _Regression, usual: Season, chosen: list[Season]) -
     return whole._replace(evidence=usual.evidence, trials=usual.trials)
 
 
-def _or_its_day(best: Season, found: list[Season]) -> Season:
-    """A week's harmonics hold the day's first, but the day is a season of its own."""
-    days = (x for x in found if x.is_sure and abs(best.period / x.period - 7) < _TOLERANCE)
-    return next((x for x in days if x.evidence > best.evidence / 5), best)
+def _or_its_part(best: Season, found: list[Season]) -> Season:
+    """A sure season that fits into it a whole number of times, as a day does into a week.
+
+    The longer one's harmonics hold the shorter's, so it must then show that it adds to them.
+    """
+    sure = (x for x in found if x.is_sure and x.evidence > _SHARE_OF_A_PART * best.evidence)
+    ratios = ((x, best.period / x.period) for x in sure if x.period < best.period)
+    parts = (x for x, ratio in ratios if abs(ratio - round(ratio)) < _TOLERANCE)
+    return max(parts, key=lambda x: x.evidence, default=best)
 
 
 def _from_periodogram(
@@ -291,7 +298,7 @@ def find_seasons(
         best = max(found, key=lambda season: season.evidence, default=None)
         if best is None or best.evidence < (_SURE / 2 if chosen else _WORTH_A_FIT):
             break
-        best = _or_its_day(best, found)
+        best = _or_its_part(best, found)
         if on_grid and not calendar and best.period in known:
             best = _or_its_fundamental(fit, best, chosen)
             # The steps are then no weeks, or else this is their year.

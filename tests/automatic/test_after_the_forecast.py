@@ -96,6 +96,13 @@ def test_an_update_sets_an_outlier_aside(result, row, factor):
     assert len(found.update(AIRLINE[126:128]).outliers) == 2
 
 
+def test_an_update_takes_a_zero_after_a_logarithm_that_was_chosen():
+    y = 100 * np.exp(0.04 * np.arange(80) + 0.05 * np.random.default_rng(0).standard_normal(80))
+    result = ssgp.autofit(np.arange(80), y)
+    assert not result.transform.power
+    assert list(result.update(80, 0.0).outliers) == [80]
+
+
 def test_components_residuals_and_printing(result):
     parts = result.components()
     assert list(parts) == ["trend", "season", "remainder"] and parts.index.equals(

@@ -185,3 +185,24 @@ def test_one_more_row_moves_a_forecast_little():
         forecasts = [x.forecast(30) for x in each]
         assert np.ptp([x.mean for x in forecasts], axis=0).max() < 0.1 * forecasts[0].std.min()
         assert np.ptp(np.log([x.std for x in forecasts]), axis=0).max() < 0.03
+
+
+def test_a_short_series_has_a_sane_mean_far_ahead():
+    for y in [20, 35, 50, 80], [3, 8, 4, 15, 9, 22], [10, 11, 10, 12, 50]:
+        forecast = ssgp.autofit(T[: len(y)], y).forecast(12)
+        assert (forecast.mean < np.minimum(forecast.quantile(0.9), 10 * max(y))).all()
+        assert_close(forecast.cdf(forecast.quantile(0.97)), np.full(12, 0.97))
+        assert_close(forecast.sample(jax.random.key(0), 100_000).mean(0), forecast.mean, 0.05)
+
+
+def test_a_rise_from_near_zero_has_no_outliers_and_no_season():
+    for y in np.cumsum(100 + 10 * NOISE), 2 + T + 0.3 * NOISE, 1.0 + T:
+        result = ssgp.autofit(T, y)
+        assert not len(result.outliers) and result.periods == ()
+
+
+def test_a_season_is_not_taken_for_its_double():
+    for seed in range(4):
+        noise = 3 * np.random.default_rng(seed).standard_normal(120)
+        y = 100 + 10 * np.sin(np.arange(120) * np.pi / 6) + noise
+        assert ssgp.autofit(np.arange(120), y).periods == (12,)
