@@ -8,11 +8,12 @@ import contextlib
 import functools
 import io
 import math
-import multiprocessing
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 
@@ -25,18 +26,18 @@ TESTS = [
 ]
 # By rule, the name in `jaxssgp.automatic` that is replaced, and with what.
 RULES: dict[str, tuple[str, Any]] = {
-    "averaging": ("search.shares", lambda x: 1.0 * (np.arange(len(x)) == np.argmax(x))),
-    "tempering": ("search.TEMPERATURE", 1.0),
+    "averaging": ("candidates.shares", lambda x: 1.0 * (np.arange(len(x)) == np.argmax(x))),
+    "tempering": ("candidates.TEMPERATURE", 1.0),
     "the recent scale": ("averaging._PRIOR_ROWS", 1e9),
     "the scale's uncertainty": ("averaging._PRIOR_FREEDOM", 1e6),
     "priors for long series": ("recipe._SPANS", (1e9, 2e9)),
-    "the logarithm's handicap": ("search._LOGARITHM_HANDICAP", 0.0),
-    "a root for a noisy logarithm": ("search._NOISY_LOGARITHM", (1e9, 2e9)),
+    "the logarithm's handicap": ("candidates._LOGARITHM_HANDICAP", 0.0),
+    "a root for a noisy logarithm": ("candidates._NOISY_LOGARITHM", (1e9, 2e9)),
     "the bend in a logarithm's tail": ("forecast._BEND", 1e3),
     "no logarithm of many zeros": ("transforms._MOST_ZEROS", 1.0),
     "no transform of large errors": ("sample._SMALL_ERROR", math.inf),
-    "a flat trend in rare events": ("search._TREND_HANDICAP", -1e9),
-    "a doubtful season's handicap": ("search._SEASON_HANDICAP", (0.0, 0.0)),
+    "a flat trend in rare events": ("candidates._TREND_HANDICAP", -1e9),
+    "a doubtful season's handicap": ("candidates._SEASON_HANDICAP", (0.0, 0.0)),
     "a season's fading in": ("seasons._FADING", 1e-6),
     "outliers": ("search._MOST_OUTLIERS", (0, 0)),
     "a limit on outliers": ("search._MOST_OUTLIERS", (0, 1)),
@@ -60,23 +61,25 @@ RULES: dict[str, tuple[str, Any]] = {
 }
 
 
-class Failures(list):
+class Plugin(list):
+    """The tests that have failed. It stands in for the suite's settings, which compile afresh."""
+
+    @pytest.fixture
+    def single_precision(self) -> Iterator[None]:
+        with jax.enable_x64(False):
+            yield
+
     def pytest_runtest_logreport(self, report: Any) -> None:
         if report.failed:
             self.append(report.nodeid.rpartition("::")[2].partition("[")[0].removeprefix("test_"))
 
 
-def without(rule: str | None) -> Any:
-    if rule is None:
-        return contextlib.nullcontext()
-    name, value = RULES[rule]
-    return mock.patch(f"jaxssgp.automatic.{name}", value)
-
-
-def failing_test(rule: str | None) -> str:
-    failures = Failures()
-    with without(rule), contextlib.redirect_stdout(io.StringIO()):
-        pytest.main([*TESTS, "-x", "-o", "addopts=", "--assert=plain"], plugins=[failures])
+def failing_test() -> str:
+    failures = Plugin()
+    options = "-x", "--noconftest", "--assert=plain", "-o", "addopts="
+    with contextlib.redirect_stdout(io.StringIO()):
+        status = pytest.main([*TESTS, *options], plugins=[failures])
+    assert failures or status == pytest.ExitCode.OK
     return failures[0].replace("_", " ") if failures else ""
 
 
@@ -99,10 +102,7 @@ def main() -> None:
     whole = scores(sets)
     columns = ["M3, MASE", "M3, WQL", "M4, MASE", "M4, WQL"][: len(whole)]
     heading("Change in the scores without each rule", "rule", *columns, "a test that fails")
-    # The tests change JAX's settings. One process runs them all, and keeps its compiled programs.
-    with multiprocessing.get_context("spawn").Pool(1) as tests:
-        failures = tests.imap(failing_test, [None, *RULES])
-        for rule in None, *RULES:
-            with without(rule):
-                changes = scores(sets) / whole - 1
-            row(rule or "none", *(f"{x:+.1%}" for x in changes), next(failures))
+    assert not failing_test()
+    for rule, (name, value) in RULES.items():
+        with mock.patch(f"jaxssgp.automatic.{name}", value):
+            row(rule, *(f"{x:+.1%}" for x in scores(sets) / whole - 1), failing_test())

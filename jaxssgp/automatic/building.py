@@ -14,10 +14,11 @@ from ..series import ColumnSpec, dates, read_times
 from . import calendars, counts, recipe, stamps, trials
 from .averaging import Member, variance_factor
 from .calendars import Dates, Windows
+from .candidates import Candidates
 from .grids import Grid
 from .history import History, Options
 from .sample import Sample, errors_of, sample_of, transforms_for
-from .search import MOST_SHIFTS, Search
+from .search import MOST_SHIFTS, search
 from .seasons import Season, find_seasons, seasons_of
 from .terms import Events, Shifts, WallClock
 from .transforms import PowerTransform
@@ -69,8 +70,8 @@ def choose_model(
     cycles = _calendar_periods(history.t, options.time_unit)
     seasons = functools.partial(_seasons, options.periods, cycles, sample.step, grid is not None)
     transform = counts.TRANSFORM if options.likelihood else options.transform
-    search = Search(functools.partial(transforms_for, transform), seasons, bar)
-    sample, candidates = search.run(sample)
+    candidates = Candidates(functools.partial(transforms_for, transform), seasons, bar)
+    sample, ranked = search(candidates, sample)
 
     def member(weight: float, trial: Trial, scale: float, build: Any) -> Member:
         model = build(
@@ -81,7 +82,7 @@ def choose_model(
         )
         return Member(np.asarray(weight, float), trial.transform, model)
 
-    best = candidates[0].trial
+    best = ranked[0].trial
     members = []
     if options.likelihood:
         # An average of quantiles would not be a whole number.
@@ -89,7 +90,7 @@ def choose_model(
         build = functools.partial(LatentGaussianProcess, likelihood=likelihood)
         members.append(member(1.0, best, best.spread**2, build))
     else:
-        for weight, trial, solved in candidates:
+        for weight, trial, solved in ranked:
             scale = trial.spread**2 * variance_factor(solved.errors)
             build = functools.partial(GaussianProcess, noise_variance=trial.noise * scale)
             members.append(member(weight, trial, scale, build))

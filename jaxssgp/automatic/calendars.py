@@ -22,8 +22,19 @@ Days = np.ndarray
 """Whole days since 1970."""
 _YEARS_AHEAD = 30
 _MOST_RECURRING = 12
+"""Each is a state of the model."""
 _CHRISTMAS = 1124
 """Its key among the days of the month, once a year."""
+_SHORTEST_FOR_PEAKS = 80 * DAY
+"""For daily rows: nearly three months, so that a monthly peak has recurred."""
+_NEARLY_ALWAYS = 0.7
+"""The share of its days on which a date must have had a peak."""
+_LEAST_ODDS = 100
+"""Against so many peaks by luck."""
+_DAILY_SHAPE = 50
+"""In mean squared changes. The 24 hours explain half as much by luck."""
+_PLAIN_SHARE = 0.8, 0.7
+"""Of days, and of weeks, that are no peak. A monthly one is in nearly a quarter of the weeks."""
 _PEAK = 4.0
 """How many robust standard deviations from its neighbours a day must lie to count as a peak."""
 
@@ -143,8 +154,7 @@ def _daily_peaks(rows: Dates, y: np.ndarray, width: int) -> tuple[Days, np.ndarr
     if width == 1:
         for weekday in np.unique(days % 7):
             rest[days % 7 == weekday] -= np.median(rest[days % 7 == weekday])
-    # The rest may be peaks: a monthly one is in nearly a quarter of the weeks.
-    plain = 0.8 if width == 1 else 0.7
+    plain = _PLAIN_SHARE[width > 1]
     spread = np.quantile(abs(rest), plain) / scipy.special.ndtri(0.5 + plain / 2)
     spread = max(robust_std(rest), spread)
     return days, np.sign(rest) * (abs(rest) > _PEAK * spread + 1e-9 * np.ptp(level))
@@ -153,7 +163,7 @@ def _daily_peaks(rows: Dates, y: np.ndarray, width: int) -> tuple[Days, np.ndarr
 def recurring_peaks(rows: Dates, y: np.ndarray, known: list[Windows]) -> Iterator[Windows]:
     """Dates on which y stands out nearly every time, more often than chance would have it."""
     width = max(round(rows.step / DAY), 1)
-    if width > 7 or np.ptp(rows.stamps) < 80 * DAY * width**0.5:
+    if width > 7 or np.ptp(rows.stamps) < _SHORTEST_FOR_PEAKS * width**0.5:
         return
     days, peaks = _daily_peaks(rows, y, width)
     for windows in known:
@@ -204,8 +214,10 @@ def _recurring(
     while is_peak.sum() > 1:
         hits = np.bincount(places[is_peak].ravel(), minlength=len(values))
         chance = scipy.special.bdtrc(np.maximum(hits, 1) - 1, counts, rate) + 1e-300
-        surprise = np.where((hits > 1) & (hits >= 0.7 * counts), -np.log(chance * choices), 0)
-        if surprise.max() < math.log(100):
+        surprise = np.where(
+            (hits > 1) & (hits >= _NEARLY_ALWAYS * counts), -np.log(chance * choices), 0
+        )
+        if surprise.max() < math.log(_LEAST_ODDS):
             break
         # Weekly rows leave the date open by a few days, and by a week more for each further week.
         tied = np.flatnonzero(surprise == surprise.max())
@@ -246,7 +258,7 @@ def follows_wall_clock(rows: Dates, y: np.ndarray) -> bool:
         hours = stamps[1:] % DAY // HOUR
         return np.sum(np.bincount(hours, changes) ** 2 / np.maximum(np.bincount(hours), 1))
 
-    by_luck = 50 * np.mean(changes**2)
+    by_luck = _DAILY_SHAPE * np.mean(changes**2)
     keeps_to_it = explained(rows.local) > max(explained(rows.stamps), by_luck)
     return bool(keeps_to_it or not np.ptp(offsets))
 

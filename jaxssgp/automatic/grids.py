@@ -30,9 +30,17 @@ from .stamps import (
 Integers = np.ndarray
 After = Callable[[int], Any]
 _LEAST_OCCUPIED = 0.2
+"""Of a lattice. Any times lie on one that is fine enough."""
 _LEAST_FILLED = 0.85
+"""Of the days that a rule names, since many rules are tried."""
+_WELL_FILLED = 0.6
+"""A lattice that is so full is taken before any rule for certain days."""
+_ROOM_OF_A_STRAY = 1.15
+"""In steps. The gaps beside a stray add up to one, and beside any other row to more."""
 _JITTER = 0.06
+"""In steps, for times that were rounded."""
 _MOST_STRAYS = 0.1
+"""The share of the rows that may lie between the others."""
 
 
 class Grid(NamedTuple):
@@ -77,8 +85,9 @@ def _despite_strays(find: Callable[[np.ndarray], Grid | None], values: np.ndarra
     if len(distinct) < 1 / _MOST_STRAYS:
         return find(values)
     gaps = np.diff(distinct) / np.median(np.diff(distinct))
-    around = np.append(0.3, gaps) + np.append(gaps, 0.3)
-    regular = distinct[around > 1.15]
+    ends = 2 * (_ROOM_OF_A_STRAY - 1)
+    around = np.append(ends, gaps) + np.append(gaps, ends)
+    regular = distinct[around > _ROOM_OF_A_STRAY]
     if not 0 < len(distinct) - len(regular) <= _MOST_STRAYS * len(distinct):
         return find(values)
     grid = find(regular)
@@ -205,7 +214,7 @@ def _of_named_days(stamps: Integers) -> Grid | None:
 def _of_dates(stamps: Integers) -> Grid | None:
     even = _of_months(stamps) or _of_stamps(stamps)
     # Third Fridays also lie on a lattice of weeks, of which they fill little.
-    if even and len(np.unique(even.index)) > 0.6 * even.index.max():
+    if even and len(np.unique(even.index)) > _WELL_FILLED * even.index.max():
         return even
     return _of_opening_days(stamps) or _of_named_days(stamps) or even
 

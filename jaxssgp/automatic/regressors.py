@@ -30,6 +30,8 @@ _FAR = 10.0
 """How many times its past range a column must stray before a forecast warns of it."""
 _DUST = 1e-5
 """Beside a value this far out, all of a column's past variation was within float32's rounding."""
+_MOSTLY_NUMBERS = 0.8
+"""With this share of numbers among its texts, a column was not meant as labels."""
 _PLACEHOLDER = re.compile(r"(\W*|#?n/?a|null|none|missing|unknown)$", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"([A-Z]{3})?-?\d+\.\d+[A-Za-z]{0,3}$")
 
@@ -63,7 +65,7 @@ def _refuse_stray_text(name: str, entries: list[Any]) -> None:
     bare = [re.sub(r"[\s,%$£€¥]", "", x) for x in entries if isinstance(x, str)]
     numbers = [is_number(x) or bool(_WITH_UNIT.match(x)) for x in bare if not _PLACEHOLDER.match(x)]
     numbers += [True for x in entries if isinstance(x, int | float) and x == x]
-    numeric = sum(numbers) > 0.8 * len(numbers)
+    numeric = sum(numbers) > _MOSTLY_NUMBERS * len(numbers)
     if numeric and (words or any("." in text for text in rows)):
         cell = words[0] if words else min(rows, key=rows.__getitem__)
         raise ValueError(

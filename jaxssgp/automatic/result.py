@@ -34,6 +34,8 @@ from .history import History, Options, placed, read_in_float64
 from .terms import Shifts
 from .transforms import PowerTransform, formula_of, log_slope
 
+_SIGNIFICANT = 0.01
+"""For the test of the residuals, which is run on every result."""
 _MOST_TIMES_SHOWN = 4
 
 
@@ -310,7 +312,7 @@ def _check_of(residuals: np.ndarray) -> Text:
     correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
     statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
     chance = scipy.special.chdtrc(len(lags), statistic)
-    verdict = "correlated" if chance < 0.01 else "no correlation found"
+    verdict = "correlated" if chance < _SIGNIFICANT else "no correlation found"
     return Text(f"std {residuals.std():.2f}, {verdict} (Ljung-Box p = {chance:.2g})")
 
 

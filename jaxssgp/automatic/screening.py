@@ -7,6 +7,8 @@ import numpy as np
 from ..series import Table, Times
 from ..warning import warn
 
+_STACKED = 0.2
+"""With a larger share of repeated times, the repeats are no accident."""
 _DATE_PATTERNS = ("%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
 
 
@@ -57,7 +59,7 @@ def warn_of_stacked_series(table: Table) -> None:
     """Of rows at one time that no column of labels tells apart."""
     rows = np.column_stack([table.times.to_numpy(), *table.inputs.codes.values()])
     _, counts = np.unique(rows[np.isfinite(table.times.value)], axis=0, return_counts=True)
-    if np.mean(counts > 1) > 0.2:
+    if np.mean(counts > 1) > _STACKED:
         warn(
             f"Many of the times have several rows, up to {counts.max()}, which are pooled as one "
             "series. If these are several series in a long table, call autofit on each, or "

@@ -52,6 +52,12 @@ _SHARE_OF_A_PART = 0.2
 """Of a season's evidence, with which a part of it is a season of its own."""
 _DRIFT_OF_A_PEAK = 0.05
 """In cycles over the span. A shape that drifts moves the peak by so much."""
+_BINS_IN_A_STEP = 64
+"""At uneven times, whose periodogram goes up to an eighth of as many cycles a step."""
+_FEWEST_FREQUENCIES = 16
+"""Fewer show no level that a peak could stand above."""
+_WIDTH_OF_A_PEAK = 0.4
+"""In cycles over the span."""
 _ECHO = 0.2
 """A peak that is so near a season's harmonic, in cycles of that season, is part of it."""
 _USUAL_TRIALS = 6.0
@@ -160,7 +166,7 @@ def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
     """The periods of the highest and of the most prominent peak, and how many were tried."""
     t = fit.t - fit.t[0]
     span = np.ptp(fit.t)
-    resolution = 1.0 if on_grid else max(1 / 64, span / 2**20)
+    resolution = 1.0 if on_grid else max(1 / _BINS_IN_A_STEP, span / 2**20)
     size = 2 ** math.ceil(math.log2(4 * span / resolution + 4))
     binned = np.bincount(np.round(t / resolution).astype(int), fit.residual, size)
     power = np.abs(np.fft.rfft(binned)) ** 2
@@ -170,7 +176,7 @@ def _peaks(fit: _Regression, on_grid: bool) -> tuple[list[float], float]:
     )
     power = power[inside]
     frequency = frequency[inside]
-    if len(power) < 16:
+    if len(power) < _FEWEST_FREQUENCIES:
         return [], 1.0
     edges = np.unique(np.geomspace(48, len(power) + 48, 24).astype(int) - 48)
     edges = edges[:: 3 if len(power) < 2000 else 1]
@@ -184,7 +190,7 @@ def _refined(fit: _Regression, period: float, on_grid: bool) -> float:
     """The best period nearby, or a whole number of steps if that is about as good."""
     harmonics = season_of(period, (), on_grid=on_grid).harmonics[:3]
     centre = 1 / period
-    width = 0.4 / np.ptp(fit.t)
+    width = _WIDTH_OF_A_PEAK / np.ptp(fit.t)
     for _ in range(5):
         trials = centre + width * np.linspace(-1, 1, 5)
         centre = min(trials, key=lambda f: fit.sum_of_squares(1 / f, harmonics))

@@ -1,0 +1,127 @@
+"""The models that are worth a fit, and how much each counts in the average."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import trials
+from .averaging import TEMPERATURE, shares
+from .sample import Sample
+from .seasons import Season
+from .transforms import ROOT, PowerTransform
+from .trials import Trial
+
+# Each is minus a log prior weight.
+_SEASON_HANDICAP = 2.0, 1.5
+"""For a doubtful season, and for the logarithm of the number of periods that were tried."""
+_TREND_HANDICAP = 5.0
+"""For a trend in rare events, of which a chance cluster looks like one to a Gaussian."""
+_LOGARITHM_HANDICAP = 1.0
+"""With no season to show that it is right, a logarithm's exponential trend is less likely."""
+
+_NOISY_LOGARITHM = 0.5, 0.9
+"""Between these variances it gives way to the square root: y's mean would rest on a far tail."""
+
+
+def _handicap(trial: Trial) -> float:
+    least, slope = _SEASON_HANDICAP
+    doubtful = (x for x in trial.seasons if not x.is_sure)
+    return (
+        sum(least + slope * math.log(x.trials) + x.fading for x in doubtful)
+        - _TREND_HANDICAP * trial.flat
+    )
+
+
+def merit(trial: Trial) -> float:
+    return trial.score - _handicap(trial)
+
+
+def _weighted(structures: Sequence[Trial]) -> list[tuple[float, Trial]]:
+    """Those that have some weight."""
+    pairs = zip(shares([*map(merit, structures)]), structures, strict=True)
+    return [(weight, trial) for weight, trial in pairs if weight]
+
+
+class Candidates(NamedTuple):
+    """`transforms` and `seasons` give those worth a fit; the seasons, for transformed values."""
+
+    transforms: Callable[[Sample], list[PowerTransform]]
+    seasons: Callable[[Sample, np.ndarray], list[Season]]
+    shows_bar: Callable[[bool], bool]
+
+    def weighted(self, sample: Sample, last: Trial | None) -> list[tuple[float, Trial]]:
+        """Each weight is the transform's times the structure's under it."""
+        transforms = self.transforms(sample)
+        priors = dict.fromkeys(transforms, 1.0)
+        found: list[list[Trial]] = []
+        adds = bool(sample.shifts or sample.numbers or sample.labels)
+        for transform in transforms:
+            near = found[-1][0] if found else last
+            each = self.structures(sample, transform, last, near, found[0] if found else [])
+            found.append(sorted(each, key=merit, reverse=True))
+            best = found[-1][0]
+            if not transform.power and len(transforms) > 1:
+                doubt = float(np.interp(best.noise * best.spread**2, _NOISY_LOGARITHM, (0, 1)))
+                priors[transform] = (1 - doubt) * math.exp(
+                    -_LOGARITHM_HANDICAP * (not best.seasons)
+                )
+                if doubt and not transform.shift:
+                    transforms.append(ROOT)
+                    priors[ROOT] = doubt
+        # Whether those add to y or multiply it has one right answer, so it needs no tempering.
+        evidence = np.array([merit(each[0]) for each in found]) / (1 if adds else TEMPERATURE)
+        with np.errstate(divide="ignore"):
+            weights = shares(evidence + np.log([*priors.values()]))
+        return [
+            (weight * share, trial)
+            for weight, each in zip(weights, found, strict=True)
+            for share, trial in _weighted(each)
+        ]
+
+    def _fitted(self, *given: Any) -> Trial:
+        return trials.fitted(*given, shows_bar=self.shows_bar)
+
+    def structures(
+        self,
+        sample: Sample,
+        transform: PowerTransform,
+        last: Trial | None,
+        near: Trial | None = None,
+        others: Sequence[Trial] = (),
+    ) -> list[Trial]:
+        """With and without each doubtful season, and a trend in rare events.
+
+        `others` are those under another transform. If its seasons were the same, it has shown
+        which structures are worth a fit.
+        """
+        fitted = functools.partial(self._fitted, sample, transform)
+        sizes = np.zeros(0) if last is None else _shift_sizes(sample, transform, last)
+        seasons = self.seasons(sample, sample.values(transform, sizes))
+        known = {season.period for trial in others for season in trial.seasons}
+        if others and not sample.shifts and known == {season.period for season in seasons}:
+            return [fitted(x.seasons, x.flat, sizes, x) for _, x in _weighted(others)]
+        found = [fitted(seasons, False, sizes, near)]
+        if sample.shifts:
+            sizes = _shift_sizes(sample, transform, found[0])
+            found = [fitted(seasons, False, sizes, found[0])]
+        for season in sorted(seasons, key=lambda season: season.evidence):
+            if not season.is_sure:
+                fewer = [x for x in max(found, key=merit).seasons if x is not season]
+                found.append(fitted(fewer, False, sizes, None))
+        if sample.is_mostly_zero:
+            found += [fitted(x.seasons, True, sizes, x) for x in found]
+        return found
+
+
+def _shift_sizes(sample: Sample, transform: PowerTransform, like: Trial) -> np.ndarray:
+    """The shifts' sizes after a transform, by generalised least squares with `like`."""
+    if not sample.shifts:
+        return np.zeros(0)
+    # The step at row 0 frees the level before the shifts.
+    steps = np.array([np.flatnonzero(sample.seen) >= row for row in (0, *sample.shifts)], float)
+    solved = np.array([trials.weights_of(sample, like, step).alpha for step in steps])
+    z = transform.forward(sample.y[sample.seen])
+    return np.linalg.lstsq(solved @ steps.T, solved @ (z - z.mean()))[0][1:]
