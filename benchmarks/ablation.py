@@ -7,7 +7,6 @@ removal costs nothing here should be deleted.
 import contextlib
 import functools
 import io
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,7 @@ from .timing import heading, row
 
 TESTS = [
     str(Path(__file__).parents[1] / "tests" / "automatic" / f"test_{name}.py")
-    for name in ("choices", "autofit", "calendars")
+    for name in ("choices", "autofit", "calendars", "averaging")
 ]
 # By rule, the name in `jaxssgp.automatic` that is replaced, and with what.
 RULES: dict[str, tuple[str, Any]] = {
@@ -35,7 +34,6 @@ RULES: dict[str, tuple[str, Any]] = {
     "a root for a noisy logarithm": ("candidates._NOISY_LOGARITHM", (1e9, 2e9)),
     "the bend in a logarithm's tail": ("forecast._BEND", 1e3),
     "no logarithm of many zeros": ("transforms._MOST_ZEROS", 1.0),
-    "no transform of large errors": ("sample._SMALL_ERROR", math.inf),
     "a flat trend in rare events": ("candidates._TREND_HANDICAP", -1e9),
     "a doubtful season's handicap": ("candidates._SEASON_HANDICAP", (0.0, 0.0)),
     "a season's fading in": ("seasons._FADING", 1e-6),
@@ -50,14 +48,11 @@ RULES: dict[str, tuple[str, Any]] = {
     "doubt of few cycles": ("seasons._DOUBT_OF_FEW_CYCLES", 0.0),
     "doubt of a peak": ("seasons._DOUBT_OF_A_PEAK", 0.0),
     "whole periods": ("seasons._GAIN_OF_A_FRACTION", 0.0),
-    "a drifting peak": ("seasons._DRIFT_OF_A_PEAK", 0.0),
-    "very short cycles": ("seasons._FEWEST_STEPS", 0.0),
     "echoes of a season": ("seasons._is_echo", lambda *_: False),
     "a peak's fundamental": ("seasons._fundamental", lambda _, period, *x, **y: period),
     "a usual length's fundamental": ("seasons._or_its_fundamental", lambda _, usual, x: usual),
     "a season's part first": ("seasons._or_its_part", lambda best, _: best),
     "seasons within others": ("seasons._is_part", lambda *_: False),
-    "Christmas": ("calendars._CHRISTMAS", -100),
 }
 
 
@@ -84,12 +79,12 @@ def failing_test() -> str:
 
 
 def scores(sets: list[tuple[str, forecasts.Cases]]) -> np.ndarray:
-    """Of M3's sets and of M4's hours: the mean MASE and the mean WQL."""
+    """Of M3's sets and of M4's hours: MASE, WQL, and the share that the 80% band holds."""
     found = {}
     for kind, cases in sets:
         season, frequency = forecasts.KINDS[kind]
         each = forecasts.scored(functools.partial(forecasts.with_autofit, frequency), cases, season)
-        found.setdefault(kind == "hourly", []).append(each[:2])
+        found.setdefault(kind == "hourly", []).append(each[:3])
     return np.concatenate([np.exp(np.log(x).mean(0)) for x in found.values()])
 
 
@@ -100,7 +95,7 @@ def main() -> None:
         if name in ("M3", "M4, even-numbered")
     ]
     whole = scores(sets)
-    columns = ["M3, MASE", "M3, WQL", "M4, MASE", "M4, WQL"][: len(whole)]
+    columns = [f"{x}, {y}" for x in ("M3", "M4") for y in ("MASE", "WQL", "held")][: len(whole)]
     heading("Change in the scores without each rule", "rule", *columns, "a test that fails")
     assert not failing_test()
     for rule, (name, value) in RULES.items():

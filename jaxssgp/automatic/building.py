@@ -17,7 +17,7 @@ from .calendars import Dates, Windows
 from .candidates import Candidates
 from .grids import Grid
 from .history import History, Options
-from .sample import Sample, errors_of, sample_of, transforms_for
+from .sample import Sample, errors_of, sample_of
 from .search import MOST_SHIFTS, search
 from .seasons import Season, find_seasons, seasons_of
 from .terms import Events, Shifts, WallClock
@@ -70,7 +70,7 @@ def choose_model(
     cycles = _calendar_periods(history.t, options.time_unit)
     seasons = functools.partial(_seasons, options.periods, cycles, sample.step, grid is not None)
     transform = counts.TRANSFORM if options.likelihood else options.transform
-    candidates = Candidates(functools.partial(transforms_for, transform), seasons, bar)
+    candidates = Candidates(transform, seasons, bar)
     sample, ranked = search(candidates, sample)
 
     def member(weight: float, trial: Trial, scale: float, build: Any) -> Member:

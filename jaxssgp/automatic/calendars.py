@@ -14,7 +14,6 @@ from ..series.columns import is_missing_marker
 from ..warning import warn
 from . import stamps as clock
 from .anomalies import robust_std
-from .opening import weekdays
 from .sample import running_median
 from .stamps import DAY, HOUR
 
@@ -23,8 +22,6 @@ Days = np.ndarray
 _YEARS_AHEAD = 30
 _MOST_RECURRING = 12
 """Each is a state of the model."""
-_CHRISTMAS = 1124
-"""Its key among the days of the month, once a year."""
 _SHORTEST_FOR_PEAKS = 80 * DAY
 """For daily rows: nearly three months, so that a monthly peak has recurred."""
 _NEARLY_ALWAYS = 0.7
@@ -172,13 +169,11 @@ def recurring_peaks(rows: Dates, y: np.ndarray, known: list[Windows]) -> Iterato
     keys = clock.calendar_keys(horizon)
     # A row stands for each of the days since the last row.
     places = np.subtract.outer(days - horizon[0], np.arange(width))
-    # A week that is stamped on a Monday begins then, and any other ends on its stamp.
-    christmas = _CHRISTMAS - 6 * bool((weekdays(days * DAY) == 0).all())
     room = _MOST_RECURRING
     while room:
         # A peak of several days is judged whole, since one day of it fits many a rule.
         found = [
-            (*_recurring(peaks == sign, key[places], _choices(name), christmas), name)
+            (*_recurring(peaks == sign, key[places], _choices(name)), name)
             for name, key in keys.items()
             for sign in (1, -1)
         ]
@@ -197,13 +192,8 @@ def _choices(name: str) -> int:
     return 366 if "year" in name else 92 if "quarter" in name else 31
 
 
-def _recurring(
-    is_peak: np.ndarray, keys: np.ndarray, choices: int, likeliest: int
-) -> tuple[float, list[int]]:
-    """−log of the chance that some keys have so many peaks by luck, and those keys, best first.
-
-    `likeliest` is the key to take where the data cannot tell it from its neighbours.
-    """
+def _recurring(is_peak: np.ndarray, keys: np.ndarray, choices: int) -> tuple[float, list[int]]:
+    """−log of the chance that some keys have so many peaks by luck, and those keys, best first."""
     width = keys.shape[1]
     values, places = np.unique(keys, return_inverse=True)
     places = places.reshape(keys.shape)
@@ -223,8 +213,6 @@ def _recurring(
         tied = np.flatnonzero(surprise == surprise.max())
         run = np.count_nonzero(tied - tied[0] == np.arange(len(tied)))
         best = tied[((run - 1) % width + 1) // 2]
-        if run <= width and likeliest in values[tied]:
-            best = np.searchsorted(values, likeliest)
         total += float(surprise[best])
         chosen.append(int(values[best]))
         is_peak = is_peak & (places != best).all(1)

@@ -11,7 +11,7 @@ from . import trials
 from .averaging import TEMPERATURE, shares
 from .sample import Sample
 from .seasons import Season
-from .transforms import ROOT, PowerTransform
+from .transforms import ROOT, PowerTransform, allowed_by
 from .trials import Trial
 
 # Each is minus a log prior weight.
@@ -46,11 +46,14 @@ def _weighted(structures: Sequence[Trial]) -> list[tuple[float, Trial]]:
 
 
 class Candidates(NamedTuple):
-    """`transforms` and `seasons` give those worth a fit; the seasons, for transformed values."""
-
-    transforms: Callable[[Sample], list[PowerTransform]]
+    transform: PowerTransform | str | None
+    """As `autofit` takes it, or the only one."""
     seasons: Callable[[Sample, np.ndarray], list[Season]]
+    """Those that are worth a fit, given the transformed values."""
     shows_bar: Callable[[bool], bool]
+
+    def transforms(self, sample: Sample) -> list[PowerTransform]:
+        return allowed_by(sample.y[sample.seen], self.transform)
 
     def weighted(self, sample: Sample, last: Trial | None) -> list[tuple[float, Trial]]:
         """Each weight is the transform's times the structure's under it."""

@@ -13,7 +13,7 @@ from .anomalies import robust_std
 from .grids import Grid
 from .history import labels_of
 from .seasons import Season, waves
-from .transforms import PowerTransform, candidates, log_slope
+from .transforms import PowerTransform, log_slope
 
 _MOST_FITTED_ROWS = 10_000
 """More rows hardly move ten parameters."""
@@ -26,10 +26,6 @@ _ROUNDING = 1e-12
 """A spread that is below this share of the mean is none."""
 _LEAST_LEFT = 1e-3
 """The share of the spread that is left to the trend and the noise, however exact the rest is."""
-_SMALL_ERROR = 0.05
-"""Below this share of y, a transform's slope hardly depends on the error."""
-_EVENER = 0.8
-"""A transform evens out the errors if their logarithms' spread falls to this share."""
 _NEIGHBOURS = 5
 """On each side, of whose median an imprecise value is given a share."""
 
@@ -178,29 +174,6 @@ def scales_of(sample: Sample, z: np.ndarray, seasons: list[Season]) -> Scales:
     labels = np.outer([0, left**-2.0], np.ones(len(sample.labels)))
     seasonal = (with_seasons / left) ** 2
     return Scales(centre, varies * whole * left, seasonal, np.hstack([numbers, labels]))
-
-
-def transforms_for(choice: object, sample: Sample) -> list[PowerTransform]:
-    """The transforms to try.
-
-    A transform rescales yerr by its slope at the noisy y, which would favour the high values.
-    So "auto" tries one only where the errors are small beside y, or where it evens them out.
-    """
-    found = candidates(sample.y[sample.seen], choice)
-    if choice != "auto" or sample.yerr is None:
-        return found
-    rows = sample.seen & (sample.yerr > 0)
-    y = sample.y[rows]
-    errors = sample.yerr[rows]
-
-    def suits(transform: PowerTransform) -> bool:
-        if transform.power == 1 or not rows.any():
-            return True
-        logs = np.log(errors)
-        evener = np.std(logs + log_slope(transform, y)) < _EVENER * np.std(logs)
-        return bool(evener or np.median(errors / (y + transform.shift)) < _SMALL_ERROR)
-
-    return [*filter(suits, found)]
 
 
 def running_median(values: np.ndarray, reach: int) -> np.ndarray:

@@ -27,8 +27,6 @@ _MOST_ROWS = 30_000
 _FEWEST_ROWS = 8
 _FEWEST_CYCLES = 1.9, 2.5
 """That the data must span, of a season that the calendar suggests and of any other."""
-_FEWEST_STEPS = 3.5
-"""A cycle of fewer steps is most often a rebound after a jump, or the gaps' own rhythm."""
 _ROWS_FOR_TWO_LAGS = 40
 """Fewer are whitened by their last value alone."""
 _TOLERANCE = 1e-6
@@ -50,8 +48,6 @@ _GAIN_OF_A_FRACTION = 4.0
 
 _SHARE_OF_A_PART = 0.2
 """Of a season's evidence, with which a part of it is a season of its own."""
-_DRIFT_OF_A_PEAK = 0.05
-"""In cycles over the span. A shape that drifts moves the peak by so much."""
 _BINS_IN_A_STEP = 64
 """At uneven times, whose periodogram goes up to an eighth of as many cycles a step."""
 _FEWEST_FREQUENCIES = 16
@@ -199,8 +195,7 @@ def _refined(fit: _Regression, period: float, on_grid: bool) -> float:
     at_whole = fit.sum_of_squares(whole, harmonics) + 1e-30
     at_best = fit.sum_of_squares(1 / centre, harmonics) + 1e-30
     gain = len(fit.t) / 2 * math.log(at_whole / at_best)
-    near = gain < _GAIN_OF_A_FRACTION or abs(1 / whole - centre) * np.ptp(fit.t) < _DRIFT_OF_A_PEAK
-    return float(whole) if on_grid and near else float(1 / centre)
+    return float(whole) if on_grid and gain < _GAIN_OF_A_FRACTION else float(1 / centre)
 
 
 def _fundamental(fit: _Regression, period: float, on_grid: bool) -> float:
@@ -250,8 +245,6 @@ def _from_periodogram(
         if alone < math.log(trials) + _WORTH_A_FIT or _is_echo(peak, explained, span):
             continue
         period = _fundamental(fit, _refined(fit, peak, on_grid), on_grid)
-        if on_grid and period < _FEWEST_STEPS and period % 1 and alone < len(fit.t) / 5:
-            continue
         season = season_of(period, chosen, on_grid=on_grid)
         evidence = max(fit.best_evidence(season), alone) if season.harmonics else 0
         yield season._replace(
@@ -319,8 +312,7 @@ def find_seasons(
 
 def _is_part(part: Season, whole: Season) -> bool:
     ratio = whole.period / part.period
-    divides = round(ratio) > 1 and abs(ratio - round(ratio)) < 1e-3
-    return divides and (round(ratio) in _SIMPLE_RATIOS or part.period < _FEWEST_STEPS)
+    return round(ratio) in _SIMPLE_RATIOS and abs(ratio - round(ratio)) < _TOLERANCE**0.5
 
 
 def _without_parts(chosen: list[Season], on_grid: bool) -> list[Season]:

@@ -105,7 +105,7 @@ def log_slope(transform: PowerTransform, y: np.ndarray) -> np.ndarray:
         return np.log(transform.power or 1) + (transform.power - 1) * log_y
 
 
-def candidates(y: np.ndarray, choice: object) -> list[PowerTransform]:
+def allowed_by(y: np.ndarray, choice: object) -> list[PowerTransform]:
     """The transforms that the observed values y allow, with the one to try first at the front."""
     if isinstance(choice, PowerTransform):
         return [choice]

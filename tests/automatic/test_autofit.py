@@ -206,3 +206,9 @@ def test_a_season_is_not_taken_for_its_double():
         noise = 3 * np.random.default_rng(seed).standard_normal(120)
         y = 100 + 10 * np.sin(np.arange(120) * np.pi / 6) + noise
         assert ssgp.autofit(np.arange(120), y).periods == (12,)
+
+
+def test_many_spikes_are_no_outliers_and_widen_the_band():
+    spiked = np.random.default_rng(1).random(100) < 0.15
+    result = ssgp.autofit(T, 50 + NOISE + 30 * spiked, periods=())
+    assert len(result.outliers) <= 7 and result.forecast(1).std[0] > 5

@@ -86,3 +86,15 @@ def test_seasons_of_any_length():
     sawtooth = (uneven / 3.797) % 1 + noise / 3
     assert periods_of(uneven, sawtooth, False) == [pytest.approx(3.797, rel=1e-4)]
     assert not any(periods_of(t[:300], walk) for walk in RNG.standard_normal((20, 300)).cumsum(1))
+
+
+def test_noise_seldom_has_a_peak_that_is_worth_a_fit():
+    t, none = np.arange(150.0), np.zeros((150, 0))
+    each = np.random.default_rng(0).standard_normal((60, 150))
+    assert sum(bool(find_seasons(t, y, none, [1e4], on_grid=True)) for y in each) <= 6
+
+
+def test_a_period_near_a_whole_number_of_steps_is_that_number():
+    t = np.arange(200.0)
+    y = np.sin(2 * np.pi * t / 17) + 0.3 * np.random.default_rng(0).standard_normal(200)
+    assert periods_of(t, y) == [17]
