@@ -25,8 +25,9 @@ _LEAST_SIZE = 3.0
 """In the model's own standard deviations, since most errors may be all but 0."""
 _WORTH_A_PASS = 0.6
 """The share of a threshold that a shift must reach by a rough measure, before the exact one."""
-_LONGEST_EPISODE = 1 / 4
-"""As a share of the rows. Without more, too few would be left to fit."""
+_LONGEST_EPISODE = 1 / 4, 500
+"""As a share of the rows, so that enough are left to fit; and in rows, since a long series has
+suspect ones everywhere."""
 _MARGINS = 3, 10
 """Rows before and after suspect ones. A fall and a recovery can be too smooth to be suspect."""
 
@@ -109,9 +110,10 @@ def suspects(weights: Weights) -> np.ndarray:
     rows = np.flatnonzero(found)
     outliers = _peaks(weights, ANOMALY, 1)
     count = len(found)
-    before, after = np.minimum(_MARGINS, int(_LONGEST_EPISODE * count / 3))
+    longest = min(_LONGEST_EPISODE[0] * count, _LONGEST_EPISODE[1])
+    before, after = np.minimum(_MARGINS, int(longest / 3))
     for row in rows[np.argsort(-np.abs(weights.errors[rows]))]:
-        near = rows[abs(rows - row) <= _LONGEST_EPISODE * count]
+        near = rows[abs(rows - row) <= longest]
         if len(near) > 1 or (outliers[row] and row < count - 1):
             # The ends stay, so that the fit has a level to go back to.
             found[max(near[0] - before, 1) : min(near[-1] + after + 1, count - 1)] = True

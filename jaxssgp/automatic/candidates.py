@@ -55,14 +55,19 @@ class Candidates(NamedTuple):
     def transforms(self, sample: Sample) -> list[PowerTransform]:
         return allowed_by(sample.y[sample.seen], self.transform)
 
-    def weighted(self, sample: Sample, last: Trial | None) -> list[tuple[float, Trial]]:
-        """Each weight is the transform's times the structure's under it."""
+    def weighted(self, sample: Sample, earlier: Sequence[Trial]) -> list[tuple[float, Trial]]:
+        """Each weight is the transform's times the structure's under it.
+
+        `earlier` are the last round's trials to start from, the leading one first.
+        """
+        last = earlier[0] if earlier else None
         transforms = self.transforms(sample)
         priors = dict.fromkeys(transforms, 1.0)
         found: list[list[Trial]] = []
         adds = bool(sample.shifts or sample.numbers or sample.labels)
         for transform in transforms:
             near = found[-1][0] if found else last
+            near = next((x for x in earlier if x.transform == transform), near)
             each = self.structures(sample, transform, last, near, found[0] if found else [])
             found.append(sorted(each, key=merit, reverse=True))
             best = found[-1][0]

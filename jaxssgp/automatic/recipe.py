@@ -42,10 +42,10 @@ _LOG_SHARE_IF_FLAT = -12.0
 """Of the trend's variances. The mean then stands for it."""
 _TREND_IF_LONG = {
     "trend.lengthscale": (2.3, 0.5),
-    "trend.variance": (1.0, 2.0),
-    "level.variance": (-1.0, 2.0),
+    "trend.variance": (2.5, 2.0),
+    "level.variance": (0.5, 2.0),
     "wiggle.lengthscale": (2.1, 1.0),
-    "wiggle.variance": (-3.5, 2.0),
+    "wiggle.variance": (-2.0, 2.0),
 }
 _SEASON_IF_LONG = {"lengthscale": (3.7, 1.5), "decline": (0.4, 0.7)}
 

@@ -34,16 +34,18 @@ def search(candidates: Candidates, sample: Sample) -> tuple[Sample, list[Ranked]
     """The data without their anomalies, and the models by falling weight."""
     count = sample.seen.sum()
     rounds = int(np.clip(_ROWS_OF_ALL_ROUNDS // count, _MOST_ROUNDS // 2, _MOST_ROUNDS))
-    leader = None
+    weighted = []
     while True:
+        weighted = candidates.weighted(
+            sample, [x for _, x in sorted(weighted, key=lambda x: -x[0])]
+        )
         # A fall to near 0 is plainest under the first transform, even if that has no weight.
         found = [
             Ranked(weight, trial, trials.weights_of(sample, trial))
-            for place, (weight, trial) in enumerate(candidates.weighted(sample, leader))
+            for place, (weight, trial) in enumerate(weighted)
             if weight or not place
         ]
         ranked = sorted((x for x in found if x.weight), key=lambda x: -x.weight)
-        leader = ranked[0].trial
         rounds -= 1
         mended = _mended(candidates, sample, found[0], ranked[0], count) if rounds else None
         if mended is None:
@@ -95,7 +97,7 @@ def _episode(
     for transform in candidates.transforms(rest):
         if not found.any():
             break
-        trial = max(candidates.structures(rest, transform, last), key=merit)
+        trial = max(candidates.structures(rest, transform, last, last), key=merit)
         if best is None or merit(trial) > merit(best):
             best, found = trial, _confirmed(sample, rest, trial, suspects)
     return found
