@@ -36,7 +36,7 @@ from .steps import Belief, Innovation, Message, Scalar
 from .tiles import Matrix, Vector, total
 
 Between = Float[Array, "S S"]
-_CHUNK_LENGTH = 24
+_CHUNK_LENGTH = 56
 
 
 class Time(NamedTuple):
