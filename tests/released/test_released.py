@@ -13,6 +13,8 @@ PROGRAMS = {"37fd2b5": program_37fd2b5, "3c71fc8": program_3c71fc8, "69ba0e3": p
 RANDOM = {"prior draws": slice(None), "draws": slice(None), "lines": slice(3, 6)}
 WIDENED = {"passive": (slice(30, 60), slice(30, 61)), "ahead": ([1], [1])}
 """`PassiveAggressive`'s variances, which were too narrow; and those with its log likelihood."""
+CHOSEN = "optimum", "optimum's forecast", "optimum in statsforecast"
+"""From the models that `autofit` chooses, whose priors and average have changed."""
 PARTS = [
     pytest.param(release, part, id=f"{release}-{part.__name__}")
     for release, program in PROGRAMS.items()
@@ -38,5 +40,10 @@ def test_the_program_of_a_release(release, part):
             variances, changed = WIDENED[name]
             assert (np.subtract(found[name], values)[variances] > -1e-9).all()
             found[name], values = (np.delete(x, changed) for x in (found[name], values))
+        if part is program_69ba0e3.results_that_carry_on and name in CHOSEN:
+            # The fit is no worse, and a forecast moves by under half of the noise, which is 0.7.
+            change = np.subtract(found[name], values)
+            assert (change >= 0 if name == "optimum" else abs(change) < 0.35).all(), (name, change)
+            continue
         tolerance = 1e-3 if loose else 1e-8
         np.testing.assert_allclose(found[name], values, tolerance, tolerance / 10, err_msg=name)
