@@ -9,17 +9,17 @@ gives way if a row has no noise.
 """
 
 import dataclasses
-import itertools
 import math
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .. import fields, tracers
 from .._linalg.products import matmul
+from .._linalg.solve import semidefinite_root
 from ..dynamics.process import Problem
 from ..kernels import reading as kernels
 from . import likelihood
@@ -48,11 +48,10 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     weights = cells.sums(weight)
     observed = weights.sum(0).sum() if alike else seen.sum(dtype=dtype)
 
-    # With the times along the last axis, each entry of J is a vector.
-    pairs = [(i, j) for i in range(factors) for j in range(i + 1)]
-    products = jnp.stack([loadings[:, i] * loadings[:, j] for i, j in pairs]) / scale
-    J = dict(zip(pairs, matmul(products, weights.T), strict=True))
-    L, z, used = _whitened(J, matmul(loadings.T / scale, cells.sums(weighted).T))
+    products = (loadings[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
+    J = matmul(weights, products / scale).reshape(-1, factors, factors)
+    L = jax.vmap(semidefinite_root)(J)
+    z, used = jax.vmap(_solved)(L, matmul(cells.sums(weighted), loadings / scale))
     rest = matmul(weighted, y) / scale - jnp.sum(z * z)
     rest += jnp.log(own_noise).sum() + observed * jnp.log(scale)
     rest += math.log(2 * math.pi) * (observed - used.sum(dtype=dtype))
@@ -75,22 +74,11 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     )
 
 
-def _whitened(
-    J: dict[tuple[int, int], Float[Array, " times"]], b: Float[Array, "k times"]
-) -> tuple[Float[Array, "times k k"], Float[Array, "times k"], Bool[Array, "times k"]]:
-    """Cholesky's L, from J's lower triangle; L⁻¹b; and which columns of L are not left at 0.
-
-    A pivot at rounding level is left out, as where a time has fewer rows than there are factors.
-    """
-    least = 16 * float(jnp.finfo(b.dtype).eps)
-    indices = range(len(b))
-    L = dict.fromkeys(itertools.product(indices, indices), jnp.zeros_like(b[0]))
-    z, used = [], []
-    for j in indices:
-        rest = [J[i, j] - sum(L[i, s] * L[j, s] for s in range(j)) for i in indices[j:]]
-        used.append(rest[0] > least * J[j, j])
-        inverse = jnp.where(used[j], lax.rsqrt(jnp.where(used[j], rest[0], 1)), 0)
-        L |= {(i, j): x * inverse for i, x in zip(indices[j:], rest, strict=True)}
-        z.append((b[j] - sum(L[j, s] * z[s] for s in range(j))) * inverse)
-    entries = jnp.stack(list(L.values()), -1).reshape(-1, len(b), len(b))
-    return entries, jnp.stack(z, -1), jnp.stack(used, -1)
+def _solved(L: Float[Array, "k k"], b: Float[Array, " k"]) -> tuple[Array, Array]:
+    """L⁻¹b, with 0 for each column of zeros; and which columns are not."""
+    used = jnp.diagonal(L) > 0
+    z: list[Array] = []
+    for i in range(len(b)):
+        rest = b[i] - sum(L[i, j] * z[j] for j in range(i))
+        z.append(jnp.where(used[i], rest / jnp.where(used[i], L[i, i], 1), 0))
+    return jnp.stack(z), used
