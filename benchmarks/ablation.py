@@ -32,7 +32,7 @@ RULES: dict[str, tuple[str, Any]] = {
     "priors for long series": ("recipe._SPANS", (1e9, 2e9)),
     "the logarithm's handicap": ("candidates._LOGARITHM_HANDICAP", 0.0),
     "a root for a noisy logarithm": ("candidates._NOISY_LOGARITHM", (1e9, 2e9)),
-    "the bend in a logarithm's tail": ("forecast._BEND", 1e3),
+    "the bend in a logarithm's tail": ("member_forecast._BEND", 1e3),
     "no logarithm of many zeros": ("transforms._MOST_ZEROS", 1.0),
     "a flat trend in rare events": ("candidates._TREND_HANDICAP", -1e9),
     "a doubtful season's handicap": ("candidates._SEASON_HANDICAP", (0.0, 0.0)),

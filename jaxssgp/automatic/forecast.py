@@ -24,11 +24,10 @@ from ..series.alignment import check_order
 from ..statics import Aside
 from .averaging import Member
 from .history import placed
+from .member_forecast import WEIGHTS, MemberForecast
 from .totals import Total
-from .transforms import PowerTransform, array_module, departures, rise
+from .transforms import PowerTransform, array_module
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
-_WEIGHTS /= _WEIGHTS.sum()
 # For so few times, a dense covariance gives many paths sooner than a pass over the data for each.
 _MOST_DENSE = 512
 _PATHS_FOR_A_TOTAL = 2**10, 2**15
@@ -36,9 +35,6 @@ _VALUES_FOR_A_TOTAL = 2**22
 """The fewest and the most paths, and between those, how many values they hold."""
 _CLEAR_OF_THE_FLOOR = 5.0
 """In standard deviations. A total that is so far above it is Gaussian."""
-_BEND = 1.5
-"""How far above its median a logarithm that `autofit` chose is trusted. Beyond it, the log-normal's
-tail would make an uncertain forecast's mean many times any value that has been seen."""
 _NEWTON_STEPS = 12
 """Enough for float64, from a start where y is at most a few times too large."""
 
@@ -74,100 +70,17 @@ def _drawn(likelihood: Any, key: PRNGKeyArray, process: Array) -> Array:
     return likelihood.sample(jax.random.fold_in(key, 1), process)
 
 
-class Marginals(eqx.Module):
-    """One model's predictions, on its transform's scale."""
-
-    weight: Float[Array | np.ndarray, ""]
-    transform: PowerTransform = eqx.field(static=True)
-    inner: Any
-    noise: Any = 0.0
-    """The part of `inner`'s variance that is noise."""
-    bent: bool = eqx.field(static=True, default=False)
-    """Whether y follows its tangent beyond `_BEND`, and not the exponential."""
-
-    def normal(self) -> tuple[Any, Any]:
-        """The mean and the standard deviation."""
-        xp = array_module(self.inner)
-        return xp.asarray(self.inner.mean, float), xp.sqrt(xp.asarray(self.inner.variance, float))
-
-    def bend(self, change: Any) -> Any:
-        """The transformed y's departure from its median, for the Gaussian's."""
-        xp = array_module(change)
-        beyond = xp.maximum(change - _BEND, 0)
-        return xp.minimum(change, _BEND) + xp.log1p(beyond) if self.bent else change
-
-    def y(self, z: Any) -> Any:
-        """For the Gaussian's values z, of shape (..., n)."""
-        if not self.bent:
-            return self.transform.inverse(z)
-        xp = array_module((self, z))
-        mean = xp.broadcast_to(self.normal()[0], z.shape)
-        return self.transform.inverse(mean + self.bend(xp.asarray(z) - mean))
-
-    def at(self, u: Any) -> Any:
-        """z, for u."""
-        xp = array_module((self, u))
-        mean, std = (xp.broadcast_to(x, u.shape) for x in self.normal())
-        return mean + std * u
-
-    def scores(self, z: Any) -> Any:
-        """u, for z."""
-        xp = array_module((self, z))
-        mean, std = (xp.broadcast_to(x, z.shape) for x in self.normal())
-        return (xp.asarray(z) - mean) / std
-
-    def score_of(self, y: Any) -> Any:
-        """u, for y of shape (n,)."""
-        xp = array_module((self, y))
-        mean, std = self.normal()
-        change = self.transform.forward(y) - mean
-        unbent = xp.minimum(change, _BEND) + xp.expm1(xp.maximum(change - _BEND, 0))
-        return (unbent if self.bent else change) / std
-
-    def slope(self, u: Any) -> Any:
-        """dy/du, for u of shape (n,)."""
-        xp = array_module((self, u))
-        mean, std = self.normal()
-        return std * rise(
-            self.transform, mean + xp.minimum(std * u, _BEND if self.bent else np.inf)
-        )
-
-    def departures(self, std: Any) -> Any:
-        """Of y from its median, at the quadrature's nodes for that standard deviation."""
-        changes = self.bend(std[:, None] * _NODES[None])
-        return departures(self.transform, self.normal()[0][:, None], changes)
-
-    def skewing_std(self) -> Any:
-        """The part of the standard deviation that moves y's mean from its median.
-
-        A plain model was fitted to y's own mean, so its noise does not, though the floor cuts it.
-        """
-        xp = array_module(self)
-        noise = xp.asarray(self.noise) if self.transform.power == 1 else 0
-        return xp.sqrt(xp.maximum(self.normal()[1] ** 2 - noise, np.finfo(np.float32).tiny))
-
-    def totals(self, u: np.ndarray) -> np.ndarray:
-        """The sum of y along each path. The noise that adds no mean fades below the floor."""
-        centre, std = self.normal()
-        skewing = self.skewing_std()
-        sums = self.y(centre + skewing * u).sum(-1)
-        if self.transform.power != 1:
-            return sums
-        above = scipy.special.ndtr((centre - self.transform.lowest) / std)
-        return self.transform.inverse(sums + u @ ((std - skewing) * np.minimum(2 * above, 1)))
-
-
 class Forecast(Prediction):
     """A `Prediction` of y in its own units. It may be skewed, so `median` is not `mean`."""
 
-    _parts: tuple[Marginals, ...]
+    _parts: tuple[MemberForecast, ...]
     _source: Aside = eqx.field(static=True)
 
     @staticmethod
     def of(members: list[Member], source: Source, *, chosen: bool) -> "Forecast":
         """`chosen` is whether `autofit` chose the transforms."""
         parts = [
-            Marginals(
+            MemberForecast(
                 x.weight,
                 x.transform,
                 x.posterior.predict(source.t, inputs=source.inputs, noise=True),
@@ -178,11 +91,11 @@ class Forecast(Prediction):
         ]
         return Forecast(source, parts)
 
-    def __init__(self, source: Source, parts: list[Marginals]) -> None:
+    def __init__(self, source: Source, parts: list[MemberForecast]) -> None:
         first = parts[0]
         self._source = Aside(source)
         if first.inner._is_discrete():
-            self._parts = (Marginals(first.weight, PowerTransform(lowest=0.0), first.inner),)
+            self._parts = (MemberForecast(first.weight, PowerTransform(lowest=0.0), first.inner),)
             self.mean = self._result(first.inner.mean)
             self.variance = self._result(first.inner.variance)
             return
@@ -191,15 +104,15 @@ class Forecast(Prediction):
         with np.errstate(over="ignore", invalid="ignore"):
             for part in parts:
                 centre, std = part.normal()
-                shift = part.departures(part.skewing_std()) @ _WEIGHTS
+                shift = part.departures(part.skewing_std()) @ WEIGHTS
                 mean += part.weight * (part.transform.inverse(centre) + shift)
                 values += part.weight * part.departures(std)
-            variance = (values - (values @ _WEIGHTS)[:, None]) ** 2 @ _WEIGHTS
+            variance = (values - (values @ WEIGHTS)[:, None]) ** 2 @ WEIGHTS
         xp = array_module(mean)
         self.mean = self._result(mean)
         self.variance = self._result(xp.where(xp.isinf(mean), np.inf, variance))
 
-    def _averaged(self, transformed: Callable[[Marginals], Any]) -> Any:
+    def _averaged(self, transformed: Callable[[MemberForecast], Any]) -> Any:
         """y, from each model's value on its own scale."""
         return sum(x.weight * x.y(transformed(x)) for x in self._parts)
 

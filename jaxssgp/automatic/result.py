@@ -28,9 +28,10 @@ from . import anomalies, building, counts, regressors, screening, stamps
 from .anomalies import ANOMALY, SUSPECT, Weights
 from .averaging import Member
 from .building import Choice
-from .forecast import Forecast, Marginals, Source
+from .forecast import Forecast, Source
 from .grids import Grid, grid_of, why_uneven
 from .history import History, Options, placed, read_in_float64
+from .member_forecast import MemberForecast
 from .terms import Shifts
 from .transforms import PowerTransform, formula_of, log_slope
 
@@ -346,7 +347,9 @@ def one_step_ahead(result: AutoFit) -> tuple[Forecast, np.ndarray]:
     else:
         inner = Prediction(process.mean, process.variance + model.noise_variance)
     source = Source(result.posterior, None, None, history.t, history.placement)
-    part = Marginals(np.ones(()), result.transform, inner, getattr(model, "noise_variance", 0.0))
+    part = MemberForecast(
+        np.ones(()), result.transform, inner, getattr(model, "noise_variance", 0.0)
+    )
     return Forecast(source, [part]), settled
 
 

@@ -62,8 +62,10 @@ def panel_width(table: Table, specs: tuple[ColumnSpec, ...]) -> int:
     """As `repeating_width`, for the columns and yerr, if a time is missing only as a whole."""
     columns = [table.inputs.column(spec) for spec in specs]
     width = repeating_width(table, columns + ([] if table.yerr is None else [table.yerr]))
-    if not width or width == len(table) or not isinstance(table.y, np.ndarray):
-        return width * (width < len(table))
+    if not 0 < width < len(table):
+        return 0
+    if not isinstance(table.y, np.ndarray):
+        return width
     missing = np.isnan(table.y).reshape(-1, width)
     return width if (missing == missing[:, :1]).all() else 0
 

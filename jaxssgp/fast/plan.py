@@ -129,6 +129,12 @@ def _why_no_pattern_helps(request: Request, parallel: bool) -> str | None:
     return None if patterns.can_see(request.table) else "the host cannot see the times"
 
 
+def _why_not_separated(request: Request, parallel: bool) -> str | None:
+    if request.structure.separable_columns is None:
+        return "the model is not a kernel of inputs times one of time, with plain noise"
+    return _why_no_pattern_helps(request, parallel)
+
+
 def _too_little(request: Request, least: int) -> _Verdict:
     return _Verdict(f"rows × states² is {request.work:,}, and it repays compiling from {least:,}")
 
@@ -158,13 +164,11 @@ def _factors(request: Request) -> _Verdict:
 
 def _panel(request: Request, parallel: bool) -> _Verdict:
     structure = request.structure
-    if structure.separable_columns is None:
-        return _Verdict("the model is not a kernel of inputs times one of time, with plain noise")
-    if reason := _why_no_pattern_helps(request, parallel):
+    if reason := _why_not_separated(request, parallel):
         return _Verdict(reason)
     if request.work < _LEAST_WORK_FOR_PANELS:
         return _too_little(request, _LEAST_WORK_FOR_PANELS)
-    width = patterns.panel_width(request.data, structure.separable_columns)
+    width = patterns.panel_width(request.data, structure.separable_columns or ())
     if not width:
         return _Verdict("the times do not all have the same rows, error bars and missing values")
     if width > structure.state_dim:
@@ -175,16 +179,14 @@ def _panel(request: Request, parallel: bool) -> _Verdict:
 
 def _sites(request: Request, parallel: bool) -> _Verdict:
     structure = request.structure
-    if structure.separable_columns is None:
-        return _Verdict("the model is not a kernel of inputs times one of time, with plain noise")
-    if reason := _why_no_pattern_helps(request, parallel):
+    if reason := _why_not_separated(request, parallel):
         return _Verdict(reason)
     if structure.time_dim > _LARGEST_STATE_OF_A_SITE:
         return _Verdict(f"the kernel of time has over {_LARGEST_STATE_OF_A_SITE} states")
     if request.work < _LEAST_WORK_FOR_PANELS:
         return _too_little(request, _LEAST_WORK_FOR_PANELS)
     most = structure.state_dim // structure.time_dim
-    sites = patterns.distinct_inputs(request.data, structure.separable_columns, most)
+    sites = patterns.distinct_inputs(request.data, structure.separable_columns or (), most)
     times = patterns.distinct_times(request.data)
     if sites < 2 or times * sites > _MOST_CELLS_A_ROW * request.rows:
         return _Verdict("too few rows share each time, or their inputs take too many values")
