@@ -16,7 +16,7 @@ class Structure(NamedTuple):
 
     specs: tuple[ColumnSpec, ...]
     state_dim: int
-    largest_subsystem: int
+    subsystem_sizes: frozenset[int]
     transition_work: int
     """How costly the transitions are; see `KernelHooks._transition_work`."""
     terms: int

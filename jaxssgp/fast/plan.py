@@ -29,9 +29,10 @@ _LEAST_WORK_FOR_GRID_REGRESSORS = 2**25
 _REGRESSORS_PER_STATE = 0.4
 # The regressors are held for every row.
 _MOST_REGRESSOR_ENTRIES = 2**23
-# On a CPU, a gradient by rows takes about 3.5 ns a row for each unit of states² × the largest
-# subsystem, and by blocks about 4 µs up to 40 states. `python -m benchmarks plans` measures both.
-_WORK_OF_BLOCKS = 1200
+# On a CPU, a gradient by rows takes about 1.5 ns a row for each unit of states² × the sum of the
+# subsystems' distinct sizes, and by blocks about 3 µs up to 40 states. `python -m benchmarks plans`
+# measures both.
+_WORK_OF_BLOCKS = 2100
 # The value alone draws level at about 40 states, and compiling it by blocks takes a second more.
 _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE = 40
 # Where the plain filter is likely to be compiled as well, blocks add 3 s and save 17 µs a row at 33
@@ -234,7 +235,7 @@ def _blocks(request: Request, rows: Path, cpu: bool) -> _Verdict:
         and not structure.rows_alike
         and patterns.shares_times(request.table, request.rows)
     )
-    by_rows = structure.state_dim**2 * (1 if skips else max(structure.largest_subsystem, 2))
+    by_rows = structure.state_dim**2 * (1 if skips else max(sum(structure.subsystem_sizes), 2))
     by_blocks = structure.transition_work + _WORK_OF_BLOCKS
     if not in_lanes and by_rows < by_blocks:
         return _Verdict(f"the work of a row is {by_rows:,}, and it pays from {by_blocks:,}")
@@ -242,7 +243,7 @@ def _blocks(request: Request, rows: Path, cpu: bool) -> _Verdict:
         return _Verdict("it gives only the likelihood and the posterior of Gaussian noise")
     if structure.has_duration or structure.has_series:
         return _Verdict("the model has a duration, or many series")
-    if structure.largest_subsystem > _LARGEST_SUBSYSTEM_IN_BLOCKS:
+    if max(structure.subsystem_sizes) > _LARGEST_SUBSYSTEM_IN_BLOCKS:
         return _Verdict(f"one term couples more than {_LARGEST_SUBSYSTEM_IN_BLOCKS} states")
     if request.job == "marginals" and (request.traced or structure.mesh is not None):
         return _Verdict("the host cannot check this posterior's accuracy")

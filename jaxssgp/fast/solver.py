@@ -18,8 +18,9 @@ from .loops import Runner
 from .plan import Path
 from .sequential import InOrder
 from .sizes import Sizes
+from .spares import with_spares
 from .steps import Scalar
-from .system import for_blocks, system_of
+from .system import Rows, System, for_blocks, system_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,26 +49,32 @@ class TunedSolver:
             return self._checked(panels.log_likelihood(self._runner, problem), problem)
         if self.path.method == "sites":
             return self._checked(sites.log_likelihood(self.path, problem), problem)
-        system, rows = system_of(problem)
+        system, rows = self._system_of(problem)
         if self.path.method == "even grid":
             return self._checked(even_grid.log_likelihood(system, rows, self.path.gaps), problem)
         value = likelihood.log_likelihood(self._runner, system, rows)
         return self._checked(value, problem, bool(self.path.block) or system.is_sound(rows))
 
     def marginals(self, problem: Problem) -> tuple[Scalar, Marginals]:
-        system, rows = system_of(problem)
+        system, rows = self._system_of(problem)
         sound = bool(self.path.block) or system.is_sound(rows)
         system, rows = for_blocks(system, rows) if self.path.block else (system, rows)
         runner = self._runner
         _, value, outputs, last = runner.backward(runner.passes.marginals, system.refining(), rows)
         last = last or jax.tree.map(lambda x: jnp.nan * x, system.initial)
-        last = system.dynamics.from_tiles(last)
+        m, P = system.dynamics.from_tiles(last)
+        size = problem.process.dynamics.dim
+        last = m[:size], P[:size, :size]
         zeros = jnp.zeros_like(problem.y)
         noise = system.observations(rows).noise
         no_vague_part = zeros, zeros, zeros[0], zeros[0], jnp.zeros((), jnp.int32)
         rows = problem.y, noise, *at(outputs, slice(len(zeros)))
         found = Marginals._make((*rows, *no_vague_part, last, None))
         return self._checked(value, problem, sound & ~found.cancelled().any()), found
+
+    def _system_of(self, problem: Problem) -> tuple[System, Rows]:
+        in_vectors = self.path.method == "rows" and self.target.cpu and not self.path.parallel
+        return system_of(with_spares(problem) if in_vectors else problem)
 
     def _checked(self, value: Scalar, problem: Problem, sound: Array | bool = True) -> Scalar:
         if not self.path.checked:

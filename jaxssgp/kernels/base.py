@@ -30,7 +30,7 @@ _FROM_THE_EQUATIONS = (
     "_flat",
     "_traits",
     "_observation",
-    "_largest_subsystem",
+    "_subsystem_sizes",
     "_transition_work",
     "_trend_dim",
     "state_dim",
@@ -197,8 +197,8 @@ class Combination(Kernel):
         each = _flat_entries(self._children())
         return None if each is None else namespace(each).concatenate(each)
 
-    def _largest_subsystem(self) -> int:
-        return max(child._largest_subsystem() for child in self._children())
+    def _subsystem_sizes(self) -> set[int]:
+        return {size for child in self._children() for size in child._subsystem_sizes()}
 
     def _trend_dim(self) -> int | None:
         sizes = [child._trend_dim() for child in self._children()]
@@ -326,8 +326,8 @@ class Product(Combination):
         endless = self._has_infinite_steps()
         return stacks if endless is False else tracers.nan_unless(stacks, jnp.logical_not(endless))
 
-    def _largest_subsystem(self) -> int:
-        return self.left._largest_subsystem() * self.right._largest_subsystem()
+    def _subsystem_sizes(self) -> set[int]:
+        return {a * b for a in self.left._subsystem_sizes() for b in self.right._subsystem_sizes()}
 
     def _trend_dim(self) -> int | None:
         return 0 if self.stationary else None

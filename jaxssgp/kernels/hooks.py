@@ -117,8 +117,8 @@ class KernelHooks(fields.HashedByValue):
         """Which entries start with infinite variance, where `_stacks` has 1; None if none can."""
         return None
 
-    def _largest_subsystem(self) -> int:
-        return self.state_dim
+    def _subsystem_sizes(self) -> set[int]:
+        return {self.state_dim}
 
     def _trend_dim(self) -> int | None:
         """How many states are the level or the slope of a trend; None if any other has a start."""

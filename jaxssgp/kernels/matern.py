@@ -247,8 +247,8 @@ class SpectralMatern(Kernel):
     def _stacks(self) -> list[Stack]:
         return [Stack.in_a_row(ProductSubsystem(*self._subsystems(), True, True))]
 
-    def _largest_subsystem(self) -> int:
-        return 2 * (_order_of(self.nu) + 1)
+    def _subsystem_sizes(self) -> set[int]:
+        return {2 * (_order_of(self.nu) + 1)}
 
     def _own_period_units(self, extent: Extent, time: Array) -> dict[str, Array]:
         return {

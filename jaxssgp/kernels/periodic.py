@@ -215,8 +215,8 @@ class Periodic(Kernel):
     def _stacks(self) -> list[Stack]:
         return [Stack.in_a_row(self._rotations())]
 
-    def _largest_subsystem(self) -> int:
-        return 2
+    def _subsystem_sizes(self) -> set[int]:
+        return {2}
 
     def _length_scales(self, extent: Extent) -> dict[str, Scale]:
         return {"lengthscale": Scale("length", 1.0, 0.1, 30.0)}

@@ -39,8 +39,8 @@ class Timeless(Kernel):
     def _traits(self) -> Traits:
         return Traits(driven=False)
 
-    def _largest_subsystem(self) -> int:
-        return 1
+    def _subsystem_sizes(self) -> set[int]:
+        return {1}
 
     def sde(self) -> SDE:
         P0 = jnp.diag(jnp.broadcast_to(self._variances(), (self.state_dim,)))

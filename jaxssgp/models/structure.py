@@ -54,7 +54,7 @@ def _describe(model: Model) -> Structure:
     return Structure(
         specs=(*process_column_specs(model), *observation_model.column_specs()),
         state_dim=kernel.state_dim,
-        largest_subsystem=kernel._largest_subsystem(),
+        subsystem_sizes=frozenset(kernel._subsystem_sizes()),
         transition_work=transition_work_of(kernel),
         terms=len(kernel._terms()),
         passes=observation_model.passes(),
