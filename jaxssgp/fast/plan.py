@@ -44,6 +44,8 @@ _LEAST_WORK_FOR_BLOCKS_BESIDE_LANES = 2**24
 WIDEST_NARROW_STATE = 3
 # A block evaluates each transition eight times, which a larger subsystem does not repay.
 _LARGEST_SUBSYSTEM_IN_BLOCKS = 16
+# Enough for the plain filter to determine a trend and a season of months.
+_FIRST_ROWS = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +65,8 @@ class Path:
     """How many distinct times there is room for, for "factors" and "sites"."""
     filled: bool = False
     """Whether every time has the same labels in the same order, for "factors"."""
+    first_rows: int = 0
+    """How many the plain filter takes, for "blocks" and "rows"; see `first_rows`."""
     for_value: "Path | None" = None
     """What runs in its place if no gradient is wanted."""
     seconds_to_compile: float = dataclasses.field(default=0.0, compare=False)
@@ -86,15 +90,19 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
     parallel = request.is_parallel(cpu=cpu)
     # A traced program would have to hold the plain filter too, which only a vague start repays.
     checked = not request.traced or structure.has_start or structure.has_coefficients
-    rows = Path("rows", parallel, structure.mesh, checked)
+    rows = Path("rows", parallel, structure.mesh, checked, first_rows=_FIRST_ROWS * request.flat)
     found: dict[Method, _Verdict] = {
         "factors": _factors(request),
         "panel": _panel(request, parallel),
         "sites": _sites(request, parallel),
         "even grid": _even_grid(request, parallel),
         "blocks": _blocks(request, rows, cpu),
-        "rows": _rows(request, checked),
+        "rows": _rows(rows),
     }
+    if request.flat:
+        takes = ("blocks", "rows") if _can_be_plain_first(request, parallel) else ()
+        no = _Verdict("it takes no infinite variance here")
+        found = {method: verdict if method in takes else no for method, verdict in found.items()}
 
     def path(method: Method, settings: dict[str, Any]) -> Path:
         seconds = _seconds_to_compile(request, method)
@@ -109,12 +117,20 @@ def _seconds_to_compile(request: Request, method: Method) -> float:
     # Blocks are matrix products, whose code does not grow with the state.
     for_state = 0.5 if method == "blocks" else min(structure.state_dim / 4, 3)
     seconds = 1.5 + structure.terms + for_state + 2 * (method not in ("blocks", "rows"))
+    seconds += 3 * request.flat
     return seconds * (1 if request.job == "likelihood" else 0.5) * (1 if structure.gaussian else 3)
 
 
-def _rows(request: Request, checked: bool) -> _Verdict:
+def _can_be_plain_first(request: Request, parallel: bool) -> bool:
+    structure = request.structure
+    if parallel or structure.has_duration or structure.has_series:
+        return False
+    return request.job == "likelihood" and structure.gaussian and request.rows > _FIRST_ROWS
+
+
+def _rows(rows: Path) -> _Verdict:
     reason = "The filter takes one row at a time, and skips the zeros in A, for O(d²) a row."
-    return _Verdict(reason, {"checked": checked})
+    return _Verdict(reason, {"checked": rows.checked, "first_rows": rows.first_rows})
 
 
 def _why_no_pattern_helps(request: Request, parallel: bool) -> str | None:
@@ -259,4 +275,7 @@ def _blocks(request: Request, rows: Path, cpu: bool) -> _Verdict:
     value_pays = structure.state_dim >= _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE
     value_by_rows = request.traced and not value_pays and not parallel
     reason = f"The state is wide, so each Kalman update takes {block} rows, in matrix products."
-    return _Verdict(reason, {"block": block, "for_value": rows if value_by_rows else None})
+    # A block cannot take a vague start, and under jit nothing shows whether this one is.
+    unseen_start = request.traced and structure.has_start and _can_be_plain_first(request, parallel)
+    settings = {"block": block, "first_rows": _FIRST_ROWS * (request.flat or unseen_start)}
+    return _Verdict(reason, settings | {"for_value": rows if value_by_rows else None})

@@ -13,6 +13,7 @@ from .._xla.platform import Target
 from ..dynamics.process import Problem
 from ..kalman.smoothing import Marginals
 from . import even_grid, factors, likelihood, panels, sites
+from .first_rows import filtered_first
 from .lanes import InLanes
 from .loops import Runner
 from .plan import Path
@@ -43,6 +44,10 @@ class TunedSolver:
         return kind(self.path, Sizes(self.target.cpu, self.target.batch))
 
     def log_likelihood(self, problem: Problem) -> Scalar:
+        if self.path.first_rows:
+            value, rest = filtered_first(problem, self.path.first_rows)
+            path = dataclasses.replace(self.path, first_rows=0)
+            return value + TunedSolver(path, self.target).log_likelihood(rest)
         if self.path.method == "factors":
             return factors.log_likelihood(self._runner, problem)
         if self.path.method == "panel":

@@ -92,7 +92,7 @@ def is_cpu(device: Device | None, mesh: Mesh | None) -> bool:
 
 
 def _paths(request: Request, *, cpu: bool) -> list[fast.Path]:
-    if request.job == "other" or request.flat:
+    if request.job == "other":
         return []
     return [x.path for x in fast.verdicts(request, cpu=cpu) if x.path is not None]
 
@@ -219,8 +219,6 @@ def reasons_for(request: Request, plan: Plan, passes: float) -> tuple[str, list[
     cpu = plan.cpu if plan.cpu is not None else is_cpu(None, plan.mesh)
     solver = plan.solver(Target(cpu))
     reasons = [_why_this_solver(request, cpu)]
-    if request.flat:
-        return "plain", ["Only the plain Kalman filter takes an infinite variance.", *reasons]
     for method, reason, path in fast.verdicts(request, cpu=cpu):
         if path is None:
             reasons.append(f'"{method}" is ruled out: {reason}.')
