@@ -38,8 +38,8 @@ _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE = 40
 # Where the plain filter is likely to be compiled as well, blocks add 3 s and save 17 µs a row at 33
 # states.
 _LEAST_WORK_FOR_BLOCKS_BESIDE_PLAIN = 2**21
-# For a GPU they add 15 s, and save a few modelled milliseconds below this.
-_LEAST_WORK_FOR_BLOCKS_BESIDE_LANES = 2**24
+# For a GPU they add 6 s, and save under a modelled millisecond or two below this.
+_LEAST_WORK_FOR_BLOCKS_BESIDE_LANES = 2**22
 # In the parallel solver a wider state spills out of a GPU's registers, and compiles for minutes.
 WIDEST_NARROW_STATE = 3
 # A block evaluates each transition eight times, which a larger subsystem does not repay.
@@ -69,6 +69,8 @@ class Path:
     """How many the plain filter takes, for "blocks" and "rows"; see `first_rows`."""
     for_value: "Path | None" = None
     """What runs in its place if no gradient is wanted."""
+    instead: "Path | None" = None
+    """What a traced program holds for where this one gives NaN; None for the plain filter."""
     seconds_to_compile: float = dataclasses.field(default=0.0, compare=False)
 
 
@@ -106,7 +108,10 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
 
     def path(method: Method, settings: dict[str, Any]) -> Path:
         seconds = _seconds_to_compile(request, method)
-        return Path(method, parallel, structure.mesh, seconds_to_compile=seconds, **settings)
+        # Rows that need no check are as safe as the plain filter, and cost a program less.
+        instead = None if checked or method == "rows" else rows
+        settings = settings | {"instead": instead, "seconds_to_compile": seconds}
+        return Path(method, parallel, structure.mesh, **settings)
 
     return [Verdict(x, reason, given and path(x, given)) for x, (reason, given) in found.items()]  # pyright: ignore
 

@@ -33,6 +33,10 @@ class TunedSolver:
         """The solver for a log likelihood whose gradient is not wanted."""
         return dataclasses.replace(self, path=self.path.for_value or self.path)
 
+    def instead(self) -> Self | None:
+        """The solver that it gives way to inside a program; None for the plain filter."""
+        return self.path.instead and dataclasses.replace(self, path=self.path.instead)
+
     @property
     def gives_way(self) -> bool:
         """Whether its log likelihood may be NaN where the plain filter's is not."""

@@ -155,9 +155,10 @@ def _compiled_in(
     def on_target(target: Target, *operands: PyTree) -> Result:
         solver = plan.solver(target).for_value() if value_only else plan.solver(target)
         result = function(solver, *operands)
-        if plan.cpu is not None or not solver.gives_way:
+        if plan.cpu is not None or isinstance(solver, PlainSolver) or not solver.gives_way:
             return result
-        return _or_else(result, functools.partial(function, plan.plain_solver(target)), operands)
+        other = solver.instead() or plan.plain_solver(target)
+        return _or_else(result, functools.partial(function, other), operands)
 
     if plan.cpu is not None:
         return on_target(Target(plan.cpu), *operands)
