@@ -37,6 +37,7 @@ PARTS = {
     "cliffs": [],
     "scaling": ["matplotlib"],
     "parallel": ["smolgp", "tinygp"],
+    "cores": [],
     "launches": [],
     "embedding": ["celerite2", "numpyro", "tinygp"],
     "counts": [],

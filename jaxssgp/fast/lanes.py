@@ -1,37 +1,27 @@
 """Parallel in time: the series is cut into lanes, which run side by side.
 
-Each lane is first summarised from a nominal state. Joining the summaries by doubling gives every
-lane its true first state and last message (Särkkä and García-Fernández, 2021). Then all the lanes
-run the ordinary passes at once. Every loop over a lane is a `packed_scan`.
+Each lane is first summarised, which gives them all their `boundaries`. Then they run the ordinary
+passes at once. Every loop over a lane is a `packed_scan`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from .._linalg.trees import at, folded, joined, swapped, unfolded
-from .._xla.hints import computed_apart
-from . import sharding, summaries
+from .._linalg.trees import at, folded, swapped, unfolded
+from . import sharding
+from .boundaries import Boundaries, boundaries_of, nominal_of
 from .loops import Backward, Forward, Runner, summed
-from .packing import Scanned, packed_scan, scan_both_ways
+from .packing import Scanned, packed_scan
 from .passes import BackwardPass, ForwardPass
 from .sizes import Lanes
 from .steps import Belief, Message
 from .summaries import Summary
 from .system import Rows, System
-from .tiles import repartition
-
-
-class _Boundaries(NamedTuple):
-    starts: Belief
-    """The state before each lane."""
-    messages: Message | None
-    """The message from after each lane."""
 
 
 class InLanes(Runner):
@@ -52,7 +42,7 @@ class InLanes(Runner):
             lanes, chunks = self._in_lanes(system, rows)
             boundaries = self._boundaries(axis, system, chunks, backward=True)
 
-            def one_group(group: tuple[_Boundaries, Rows]) -> PyTree:
+            def one_group(group: tuple[Boundaries, Rows]) -> PyTree:
                 first, totals, outputs, _ = self._both_ways(
                     visit, system, group[0], swapped(group[1])
                 )
@@ -80,62 +70,27 @@ class InLanes(Runner):
 
     def _boundaries(
         self, axis: str | None, system: System, chunks: Rows, *, backward: bool
-    ) -> _Boundaries:
+    ) -> Boundaries:
         """The messages are None unless the pass goes `backward`."""
-        dynamics = system.dynamics
-        nominal = system.typical.scaled(system.nominal_share)
         count = chunks.dt.shape[1]
         if count == 1 and axis is None:
             empty = Message.empty(system.initial)
-            return at(_Boundaries(system.initial, empty if backward else None), None)
+            return at(Boundaries(system.initial, empty if backward else None), None)
 
         def extend(summary: Summary, rows: Rows) -> tuple[Summary, None]:
             return jax.vmap(self.passes.summarise, (None, 0, 0))(system, summary, rows), None
 
-        empty = jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), Summary.empty(nominal))
+        empty = jax.tree.map(
+            lambda leaf: lax.broadcast(leaf, (count,)), Summary.empty(nominal_of(system))
+        )
         lanes = packed_scan(extend, empty, chunks).last
-        ends = at((Summary.empty(system.initial), Summary.empty(nominal)), None)
-        # Joins take a state in scalars only if it is narrow.
-        partition = dynamics.partition if system.is_narrow else ((dynamics.dim,),)
-        lanes, (before, after) = (_repartitioned(x, partition) for x in (lanes, ends))
-        tolerance = None if self.path.block else system.pivot_tolerance
-        nominal = repartition(nominal, partition)
-        # Blocks take the stationary covariance out of the state and put it back. For a term that
-        # no noise drives, that leaves rounding error where the variance is 0.
-        subtracted = system.typical if system.stationary_covariance is not None else nominal
-        eps = float(jnp.finfo(dynamics.dtype).eps)
-        rounding = repartition(subtracted, partition).covariance.diagonal() * jnp.asarray(
-            16 * eps, dynamics.dtype
-        )
-        join = functools.partial(
-            summaries.join, nominal=nominal, rounding=rounding, tolerance=tolerance
-        )
-        scan = functools.partial(scan_both_ways, join)
-        if axis is not None:
-            own, _ = scan(lanes, suffixes=False)
-            devices = joined(before, lax.all_gather(at(own, -1), axis), after)
-            prefixes, suffixes = scan(devices, suffixes=backward)
-            index = lax.axis_index(axis)[None]
-            before = at(prefixes, index)
-            after = at(suffixes, index + 2) if backward else after
-        prefixes, suffixes = scan(joined(before, lanes, after), suffixes=backward)
-        starts = _repartitioned(at(prefixes.end, slice(-2)), dynamics.partition)
-        if not backward:
-            return _Boundaries(starts, None)
-
-        def last_message(later: Summary, end: Belief) -> Message:
-            return summaries.refer(later.message, nominal, end, tolerance)
-
-        messages = jax.vmap(last_message)(
-            at(suffixes, slice(2, None)), at(prefixes.end, slice(1, -1))
-        )
-        return _Boundaries(starts, _repartitioned(computed_apart(messages), dynamics.partition))
+        return boundaries_of(lanes, system, axis, blocks=bool(self.path.block), backward=backward)
 
     def _both_ways(
         self,
         visit: BackwardPass,
         system: System,
-        boundaries: _Boundaries,
+        boundaries: Boundaries,
         chunks: Rows,
     ) -> Backward:
         """Along each lane and back.
@@ -187,7 +142,3 @@ def _sweep(
 def _in_order(outputs: PyTree, length: int | None = None) -> PyTree:
     """From the shape (chunks in a lane, lanes, rows in a chunk) to one entry a row."""
     return unfolded(unfolded(swapped(outputs)), length)
-
-
-def _repartitioned(tree: PyTree, partition: PyTree) -> PyTree:
-    return jax.vmap(functools.partial(repartition, partition=partition))(tree)

@@ -52,6 +52,7 @@ _FIRST_ROWS = 64
 class Path:
     method: Method
     parallel: bool
+    """Whether it runs in lanes. The CPUs of a mesh each take their rows in order."""
     mesh: Mesh | None
     checked: bool = True
     """Whether it gives NaN where it would lose digits, so that the plain filter can take over."""
@@ -92,7 +93,8 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
     parallel = request.is_parallel(cpu=cpu)
     # A traced program would have to hold the plain filter too, which only a vague start repays.
     checked = not request.traced or structure.has_start or structure.has_coefficients
-    rows = Path("rows", parallel, structure.mesh, checked, first_rows=_FIRST_ROWS * request.flat)
+    in_lanes = parallel and not (cpu and structure.mesh is not None)
+    rows = Path("rows", in_lanes, structure.mesh, checked, first_rows=_FIRST_ROWS * request.flat)
     found: dict[Method, _Verdict] = {
         "factors": _factors(request),
         "panel": _panel(request, parallel),
@@ -111,7 +113,7 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
         # Rows that need no check are as safe as the plain filter, and cost a program less.
         instead = None if checked or method == "rows" else rows
         settings = settings | {"instead": instead, "seconds_to_compile": seconds}
-        return Path(method, parallel, structure.mesh, **settings)
+        return Path(method, in_lanes, structure.mesh, **settings)
 
     return [Verdict(x, reason, given and path(x, given)) for x, (reason, given) in found.items()]  # pyright: ignore
 
@@ -128,7 +130,7 @@ def _seconds_to_compile(request: Request, method: Method) -> float:
 
 def _can_be_plain_first(request: Request, parallel: bool) -> bool:
     structure = request.structure
-    if parallel or structure.has_duration or structure.has_series:
+    if parallel or structure.mesh is not None or structure.has_duration or structure.has_series:
         return False
     return request.job == "likelihood" and structure.gaussian and request.rows > _FIRST_ROWS
 

@@ -31,8 +31,10 @@ class InOrder(Runner):
         totals, outputs = native_call(loop, system, self._chunks(system, rows))
         return Forward(summed(totals), unfolded(outputs, len(rows.dt)))
 
-    def backward(self, visit: BackwardPass, system: System, rows: Rows) -> Backward:
-        """Forward over the chunks one after another, and then back.
+    def backward(
+        self, visit: BackwardPass, system: System, rows: Rows, later: Message | None = None
+    ) -> Backward:
+        """Forward over the chunks one after another, and then back from any `later` rows' message.
 
         Only the state before each chunk is stored, and the chunk is filtered again on the way back.
         If all that the pass needs is small, it is stored instead, which compiles less.
@@ -67,7 +69,7 @@ class InOrder(Runner):
             last, starts, kept = None, at(state, None), None
         items = starts, kept, rows
         message, (totals, outputs) = native_call(
-            backward, system, Message.empty(state), items, chunks.unpadded
+            backward, system, later or Message.empty(state), items, chunks.unpadded
         )
         return Backward(message, summed(totals), unfolded(outputs, length), last)
 

@@ -13,6 +13,7 @@ from .._xla.platform import Target
 from ..dynamics.process import Problem
 from ..kalman.smoothing import Marginals
 from . import even_grid, factors, likelihood, panels, sites
+from .cores import OnEachCore
 from .first_rows import filtered_first
 from .lanes import InLanes
 from .loops import Runner
@@ -44,7 +45,7 @@ class TunedSolver:
 
     @property
     def _runner(self) -> Runner:
-        kind = InLanes if self.path.parallel else InOrder
+        kind = InLanes if self.path.parallel else InOrder if self.path.mesh is None else OnEachCore
         return kind(self.path, Sizes(self.target.cpu, self.target.batch))
 
     def log_likelihood(self, problem: Problem) -> Scalar:

@@ -24,7 +24,7 @@ from ..dense import Dense, assert_close
 BUDGETS = {
     "gradient, Matérn-5/2, 1,000 rows": 300,
     "gradient, Matérn-5/2, 100,000 rows": 500,
-    "gradient, four SHOs, 100,000 rows": 1500,
+    "gradient, four SHOs, 100,000 rows": 500,
     "gradient, 25 states, 60,000 even rows": 1500,
     "gradient, 1,000 series of 1,000 rows": 1200,
     "condition and predict, Matérn-5/2, 100,000 rows": 1000,

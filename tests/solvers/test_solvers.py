@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxssgp as ssgp
 from jaxssgp import kernels, solvers
 from jaxssgp._xla import native
+from jaxssgp.fast import plan, solver
 
 from ..cases import KERNELS, SOLVERS, awkward_series, benchmark_series
 from ..dense import Dense, assert_close, assert_predicts
@@ -164,7 +165,11 @@ def mesh():
     return jax.make_mesh((4,), ("time",))
 
 
-def test_a_mesh(mesh):
+@pytest.mark.parametrize("runner", ["OnEachCore", "InLanes"])
+def test_a_mesh(mesh, runner, monkeypatch):
+    """A mesh of accelerators takes lanes."""
+    monkeypatch.setattr(solver, "OnEachCore", getattr(solver, runner))
+    jax.clear_caches()
     t, y = benchmark_series(1204)
     y[295:310] = np.nan
     kernel = kernels.Matern32(1.0)
@@ -185,6 +190,20 @@ def test_a_mesh(mesh):
     assert_close(gp.log_likelihood(t[:7], y[:7]), Dense(gp, t[:7], y[:7]).log_likelihood, 1e-9)
     with pytest.raises(ValueError, match="must come sorted"):
         gp.log_likelihood(t[::-1], y)
+
+
+@pytest.mark.parametrize("method", ["rows", "blocks"])
+def test_a_wide_state_on_each_core(mesh, method, monkeypatch, no_way_back):
+    monkeypatch.setattr(plan, "_WORK_OF_BLOCKS", {"rows": np.inf, "blocks": -np.inf}[method])
+    monkeypatch.setattr(plan, "_LEAST_WORK_FOR_BLOCKS_BESIDE_PLAIN", 0)
+    t, y = benchmark_series(300)
+    kernel = kernels.Matern32(1.0) + kernels.Cosine(3.0) + kernels.SHO(2.0, 3.0)
+    gp = ssgp.GaussianProcess(kernel, 0.1, solver=solvers.Parallel(mesh=mesh))
+    assert gp.explain(t, y).method == method
+    dense, (value, gradient) = Dense(gp, t, y), value_and_grad(gp, t, y)
+    assert_close(value, dense.log_likelihood, 1e-9)
+    assert_close(flat(gradient.kernel), flat(dense.kernel_gradient()), 1e-8)
+    assert np.array_equal(flat(gradient), flat(value_and_grad(gp, t, y)[1]))
 
 
 def test_a_vmapped_fit_over_sharded_series():
