@@ -85,7 +85,7 @@ def test_explain_compiles_nothing_and_gives_its_reasons(compilations, tuned):
     found = wide.explain(T, Y), narrow.explain(T, Y), counts.explain(T, np.ones(90))
     assert not compilations
     assert [(x.method, x.state_dim) for x in found] == [("blocks", 19), ("rows", 2), ("rows", 19)]
-    assert re.search('"blocks" is ruled out: .* is 8, and it pays from 1,200', repr(found[1]))
+    assert re.search('"blocks" is ruled out: .* is 8, and it pays from 2,100', repr(found[1]))
     assert "If it would lose digits" in repr(found[0])
 
 
@@ -95,7 +95,7 @@ def test_costly_transitions_go_by_rows(tuned):
 
 
 def test_outputs_that_share_their_times_go_by_rows_for_longer(tuned):
-    gp = ssgp.GaussianProcess(k.Groups("g", range(13)) * k.Matern32(1.0), 0.1)
-    inputs = {"g": np.arange(90) % 13}
-    found = (gp.explain(np.arange(90) // n, Y, inputs=inputs).method for n in (1, 13))
+    gp = ssgp.GaussianProcess(k.Groups("g", range(17)) * k.Matern32(1.0), 0.1)
+    inputs = {"g": np.arange(90) % 17}
+    found = (gp.explain(np.arange(90) // n, Y, inputs=inputs).method for n in (1, 17))
     assert list(found) == ["blocks", "rows"]

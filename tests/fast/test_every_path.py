@@ -107,3 +107,13 @@ def test_lanes_of_blocks_with_a_term_that_no_noise_drives(kernel, no_way_back):
     gp, (t, y) = ssgp.GaussianProcess(kernel, 0.05, solver=SOLVERS["parallel"]), series(300)
     assert gp.explain(t, y).method == "blocks"
     assert_is_dense(gp, t, y)
+
+
+def test_spare_subsystems_change_nothing(no_way_back):
+    """Three oscillators and seven constants are padded to four and eight."""
+    kernel = sum(k.SHO(j, 2.0) for j in (1.0, 2.0, 3.0)) + sum(k.Constant(j) for j in range(1, 8))
+    gp, (t, y) = ssgp.GaussianProcess(kernel, 0.05), on_a_grid()
+    assert gp.explain(t, y).method == "rows"
+    assert_is_dense(gp, t, y)
+    later = t[-1] + np.arange(1, 4) / 4
+    assert_predicts(gp.condition(t, y).predict(later), Dense(gp, t, y).predict(later), 1e-7)

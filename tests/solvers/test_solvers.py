@@ -16,7 +16,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxssgp as ssgp
 from jaxssgp import kernels, solvers
 from jaxssgp._xla import native
-from jaxssgp.fast import plan, solver
+from jaxssgp.fast import plan
+from jaxssgp.fast import solver as tuned_solver
 
 from ..cases import KERNELS, SOLVERS, awkward_series, benchmark_series
 from ..dense import Dense, assert_close, assert_predicts
@@ -168,7 +169,7 @@ def mesh():
 @pytest.mark.parametrize("runner", ["OnEachCore", "InLanes"])
 def test_a_mesh(mesh, runner, monkeypatch):
     """A mesh of accelerators takes lanes."""
-    monkeypatch.setattr(solver, "OnEachCore", getattr(solver, runner))
+    monkeypatch.setattr(tuned_solver, "OnEachCore", getattr(tuned_solver, runner))
     jax.clear_caches()
     t, y = benchmark_series(1204)
     y[295:310] = np.nan
