@@ -4,9 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float
 
+from . import censoring
 from .transforms import PowerTransform, array_module, departures, rise
 
 _NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
@@ -17,83 +17,68 @@ tail would make an uncertain forecast's mean many times any value that has been 
 
 
 class MemberForecast(eqx.Module):
-    """One model's predictions, on its transform's scale."""
+    """y is the inverse of the transform at centre + std·u."""
 
     weight: Float[Array | np.ndarray, ""]
     transform: PowerTransform = eqx.field(static=True)
     inner: Any
-    noise: Any = 0.0
-    """The part of `inner`'s variance that is noise."""
-    bent: bool = eqx.field(static=True, default=False)
+    """The model's own predictions, on the transform's scale and with its noise."""
+    centre: Any
+    std: Any
+    mean: Any
+    """Of y."""
+    bent: bool = eqx.field(static=True)
     """Whether y follows its tangent beyond `_BEND`, and not the exponential."""
 
-    def normal(self) -> tuple[Any, Any]:
-        """The mean and the standard deviation."""
-        xp = array_module(self.inner)
-        return xp.asarray(self.inner.mean, float), xp.sqrt(xp.asarray(self.inner.variance, float))
+    def __init__(
+        self, weight: Any, transform: PowerTransform, inner: Any, noise: Any, *, bent: bool = False
+    ) -> None:
+        self.weight, self.transform, self.inner, self.bent = weight, transform, inner, bent
+        xp = array_module((inner, noise))
+        mean, variance, noise = (xp.asarray(x, float) for x in (inner.mean, inner.variance, noise))
+        with np.errstate(all="ignore"):
+            if transform.power == 1 and transform.lowest == 0:
+                self.mean, self.centre, self.std = censoring.matched(mean, variance, noise)
+            else:
+                self.centre, self.std = mean, xp.sqrt(variance)
+                self.mean = transform.inverse(mean) + self.departures() @ WEIGHTS
 
-    def bend(self, change: Any) -> Any:
+    @property
+    def is_gaussian(self) -> bool:
+        clear = self.centre - censoring.CLEAR * self.std >= self.transform.lowest
+        return self.transform.power == 1 and bool(clear.all())
+
+    def _bend(self, change: Any) -> Any:
         """The transformed y's departure from its median, for the Gaussian's."""
         xp = array_module(change)
         beyond = xp.maximum(change - _BEND, 0)
         return xp.minimum(change, _BEND) + xp.log1p(beyond) if self.bent else change
 
-    def y(self, z: Any) -> Any:
-        """For the Gaussian's values z, of shape (..., n)."""
-        if not self.bent:
-            return self.transform.inverse(z)
-        xp = array_module((self, z))
-        mean = xp.broadcast_to(self.normal()[0], z.shape)
-        return self.transform.inverse(mean + self.bend(xp.asarray(z) - mean))
-
-    def at(self, u: Any) -> Any:
-        """z, for u."""
+    def y(self, u: Any) -> Any:
+        """For u that broadcasts against the shape (n,)."""
         xp = array_module((self, u))
-        mean, std = (xp.broadcast_to(x, u.shape) for x in self.normal())
-        return mean + std * u
+        centre, std, u = xp.broadcast_arrays(self.centre, self.std, xp.asarray(u))
+        return self.transform.inverse(centre + self._bend(std * u))
 
     def scores(self, z: Any) -> Any:
-        """u, for z."""
+        """u, for values of shape (..., n) that were drawn from `inner`."""
         xp = array_module((self, z))
-        mean, std = (xp.broadcast_to(x, z.shape) for x in self.normal())
-        return (xp.asarray(z) - mean) / std
+        mean, variance, z = xp.broadcast_arrays(self.inner.mean, self.inner.variance, z)
+        return (z - mean) / xp.sqrt(variance)
 
     def score_of(self, y: Any) -> Any:
         """u, for y of shape (n,)."""
         xp = array_module((self, y))
-        mean, std = self.normal()
-        change = self.transform.forward(y) - mean
+        change = self.transform.forward(y) - self.centre
         unbent = xp.minimum(change, _BEND) + xp.expm1(xp.maximum(change - _BEND, 0))
-        return (unbent if self.bent else change) / std
+        return (unbent if self.bent else change) / self.std
 
     def slope(self, u: Any) -> Any:
         """dy/du, for u of shape (n,)."""
-        xp = array_module((self, u))
-        mean, std = self.normal()
-        return std * rise(
-            self.transform, mean + xp.minimum(std * u, _BEND if self.bent else np.inf)
-        )
+        change = array_module((self, u)).minimum(self.std * u, _BEND if self.bent else np.inf)
+        return self.std * rise(self.transform, self.centre + change)
 
-    def departures(self, std: Any) -> Any:
-        """Of y from its median, at the quadrature's nodes for that standard deviation."""
-        changes = self.bend(std[:, None] * _NODES[None])
-        return departures(self.transform, self.normal()[0][:, None], changes)
-
-    def skewing_std(self) -> Any:
-        """The part of the standard deviation that moves y's mean from its median.
-
-        A plain model was fitted to y's own mean, so its noise does not, though the floor cuts it.
-        """
-        xp = array_module(self)
-        noise = xp.asarray(self.noise) if self.transform.power == 1 else 0
-        return xp.sqrt(xp.maximum(self.normal()[1] ** 2 - noise, np.finfo(np.float32).tiny))
-
-    def totals(self, u: np.ndarray) -> np.ndarray:
-        """The sum of y along each path. The noise that adds no mean fades below the floor."""
-        centre, std = self.normal()
-        skewing = self.skewing_std()
-        sums = self.y(centre + skewing * u).sum(-1)
-        if self.transform.power != 1:
-            return sums
-        above = scipy.special.ndtr((centre - self.transform.lowest) / std)
-        return self.transform.inverse(sums + u @ ((std - skewing) * np.minimum(2 * above, 1)))
+    def departures(self) -> Any:
+        """Of y from its median, at the quadrature's nodes."""
+        changes = self._bend(self.std[:, None] * _NODES[None])
+        return departures(self.transform, self.centre[:, None], changes)

@@ -28,10 +28,11 @@ from . import anomalies, building, counts, regressors, screening, stamps
 from .anomalies import ANOMALY, SUSPECT, Weights
 from .averaging import Member
 from .building import Choice
-from .forecast import Forecast, Source
+from .forecast import Forecast
 from .grids import Grid, grid_of, why_uneven
 from .history import History, Options, placed, read_in_float64
 from .member_forecast import MemberForecast
+from .paths import Source
 from .terms import Shifts
 from .transforms import PowerTransform, formula_of, log_slope
 
@@ -343,14 +344,12 @@ def one_step_ahead(result: AutoFit) -> tuple[Forecast, np.ndarray]:
     filtered, settled = result._filtered()
     process, model = filtered.predicted, result.model
     if isinstance(model, LatentGaussianProcess):
-        inner = observe(Rowwise(model.likelihood, {}), process)
+        part = PowerTransform(), observe(Rowwise(model.likelihood, {}), process), 0.0
     else:
-        inner = Prediction(process.mean, process.variance + model.noise_variance)
+        noise = model.noise_variance
+        part = result.transform, Prediction(process.mean, process.variance + noise), noise
     source = Source(result.posterior, None, None, history.t, history.placement)
-    part = MemberForecast(
-        np.ones(()), result.transform, inner, getattr(model, "noise_variance", 0.0)
-    )
-    return Forecast(source, [part]), settled
+    return Forecast(source, [MemberForecast(np.ones(()), *part)]), settled
 
 
 def given_to(result: AutoFit) -> tuple[History, Grid | None, Options]:
