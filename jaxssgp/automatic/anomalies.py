@@ -91,6 +91,13 @@ def likeliest_shift(
     return row if abs(scores[row]) / math.sqrt(information) > least else 0
 
 
+def has_anomaly(weights: Weights, solve: Solve, new: np.ndarray, threshold: float) -> bool:
+    """Whether some `new` rows, to which the model was not fitted, hold an outlier or a shift."""
+    # They have not swollen its variances, so those are the measure, and not a robust spread.
+    far = np.abs(weights.errors[new]) > threshold
+    return bool(far.any() or likeliest_shift(weights, solve, SUSPECT, among=new))
+
+
 def _peaks(weights: Weights, threshold: float, least: float) -> np.ndarray:
     """Which rows are so far off, and further than their neighbours, whom they make look wrong."""
     sizes = np.abs(weights.errors)

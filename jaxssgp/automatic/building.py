@@ -91,7 +91,9 @@ def choose_model(
         members.append(member(1.0, best, best.spread**2, build))
     else:
         for weight, trial, solved in ranked:
-            scale = trial.spread**2 * variance_factor(solved.errors)
+            # In rare events, the few large errors are all the variance that there is.
+            factor = 1 if sample.is_mostly_zero else variance_factor(solved.errors)
+            scale = trial.spread**2 * factor
             build = functools.partial(GaussianProcess, noise_variance=trial.noise * scale)
             members.append(member(weight, trial, scale, build))
     outliers = np.zeros(len(table), bool)

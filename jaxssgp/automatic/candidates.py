@@ -17,26 +17,26 @@ from .trials import Trial
 # Each is minus a log prior weight.
 _SEASON_HANDICAP = 2.0, 1.5
 """For a doubtful season, and for the logarithm of the number of periods that were tried."""
-_TREND_HANDICAP = 5.0
-"""For a trend in rare events, of which a chance cluster looks like one to a Gaussian."""
+_FLAT_HANDICAP = 3.0, -5.0
+"""For no trend; and for none in rare events, where a Gaussian takes a chance cluster for one."""
 _LOGARITHM_HANDICAP = 1.0
 """With no season to show that it is right, a logarithm's exponential trend is less likely."""
 
+_MOSTLY_NOISE = 0.7
+"""With so large a share of the variance in the noise, a series may have no trend at all."""
 _NOISY_LOGARITHM = 0.5, 0.9
 """Between these variances it gives way to the square root: y's mean would rest on a far tail."""
 
 
-def _handicap(trial: Trial) -> float:
+def _handicap(trial: Trial, sample: Sample) -> float:
     least, slope = _SEASON_HANDICAP
     doubtful = (x for x in trial.seasons if not x.is_sure)
-    return (
-        sum(least + slope * math.log(x.trials) + x.fading for x in doubtful)
-        - _TREND_HANDICAP * trial.flat
-    )
+    of_seasons = sum(least + slope * math.log(x.trials) + x.fading for x in doubtful)
+    return of_seasons + _FLAT_HANDICAP[sample.is_mostly_zero] * trial.flat
 
 
 def merit(trial: Trial) -> float:
-    return trial.score - _handicap(trial)
+    return trial.score - trial.handicap
 
 
 def _weighted(structures: Sequence[Trial]) -> list[tuple[float, Trial]]:
@@ -89,8 +89,9 @@ class Candidates(NamedTuple):
             for share, trial in _weighted(each)
         ]
 
-    def _fitted(self, *given: Any) -> Trial:
-        return trials.fitted(*given, shows_bar=self.shows_bar)
+    def _fitted(self, sample: Sample, *given: Any) -> Trial:
+        trial = trials.fitted(sample, *given, shows_bar=self.shows_bar)
+        return trial._replace(handicap=_handicap(trial, sample))
 
     def structures(
         self,
@@ -100,7 +101,7 @@ class Candidates(NamedTuple):
         near: Trial | None = None,
         others: Sequence[Trial] = (),
     ) -> list[Trial]:
-        """With and without each doubtful season, and a trend in rare events.
+        """With and without each doubtful season, and a trend in what is mostly noise.
 
         `others` are those under another transform. If its seasons were the same, it has shown
         which structures are worth a fit.
@@ -110,7 +111,10 @@ class Candidates(NamedTuple):
         seasons = self.seasons(sample, sample.values(transform, sizes))
         known = {season.period for trial in others for season in trial.seasons}
         if others and not sample.shifts and known == {season.period for season in seasons}:
-            return [fitted(x.seasons, x.flat, sizes, x) for _, x in _weighted(others)]
+            return [
+                fitted(x.seasons, x.flat, sizes, _like(x, near, transform))
+                for _, x in _weighted(others)
+            ]
         found = [fitted(seasons, False, sizes, near)]
         if sample.shifts:
             sizes = _shift_sizes(sample, transform, found[0])
@@ -119,9 +123,14 @@ class Candidates(NamedTuple):
             if not season.is_sure:
                 fewer = [x for x in max(found, key=merit).seasons if x is not season]
                 found.append(fitted(fewer, False, sizes, None))
-        if sample.is_mostly_zero:
-            found += [fitted(x.seasons, True, sizes, x) for x in found]
-        return found
+        noisy = (x for x in found if sample.is_mostly_zero or x.noise > _MOSTLY_NOISE)
+        return found + [fitted(x.seasons, True, sizes, x) for x in noisy]
+
+
+def _like(other: Trial, near: Trial | None, transform: PowerTransform) -> Trial:
+    """A start for the other's structure: `near`, if that is an earlier fit of it."""
+    structures = [x and (x.flat, len(x.seasons)) for x in (other, near)]
+    return near if near and near.transform == transform and len({*structures}) == 1 else other
 
 
 def _shift_sizes(sample: Sample, transform: PowerTransform, like: Trial) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Float
 
 from .. import fields, limits, precision, tracers
@@ -24,7 +23,7 @@ from ..series import Times, first_row, read_times
 from ..series.clocks import check_same_kind, check_zones
 from ..series.dates import on_scale
 from ..statics import Aside
-from . import anomalies, building, counts, regressors, screening, stamps
+from . import anomalies, building, counts, regressors, screening, stamps, summary
 from .anomalies import ANOMALY, SUSPECT, Weights
 from .averaging import Member
 from .building import Choice
@@ -33,12 +32,7 @@ from .grids import Grid, grid_of, why_uneven
 from .history import History, Options, placed, read_in_float64
 from .member_forecast import MemberForecast
 from .paths import Source
-from .terms import Shifts
 from .transforms import PowerTransform, formula_of, log_slope
-
-_SIGNIFICANT = 0.01
-"""For the test of the residuals, which is run on every result."""
-_MOST_TIMES_SHOWN = 4
 
 
 class AutoFit(eqx.Module):
@@ -191,11 +185,7 @@ class AutoFit(eqx.Module):
 
         weights = Weights.of(self.posterior, z, order) if model is self.model else weights_of(z)
         size = np.median(weights.precision) ** -0.5
-        doubtful = doubtful[order]
-        # The kept model's variances are not swollen by the new rows, so they are the measure.
-        if (np.abs(weights.errors[doubtful]) > threshold).any():
-            return True
-        return bool(anomalies.likeliest_shift(weights, solve, SUSPECT, among=doubtful))
+        return anomalies.has_anomaly(weights, solve, doubtful[order], threshold)
 
     def _as_gaussian(self) -> tuple[GaussianProcess, np.ndarray, np.ndarray | None]:
         """The leading model, or one that stands in for it; and its values and errors."""
@@ -280,42 +270,18 @@ class AutoFit(eqx.Module):
         if not all(map(eqx.is_array, self.model.parameters().values())) or tracers.is_traced(self):
             return title, {"periods": self.periods}
         history, _, options = given_to(self)
-        mean = self.model.mean
         dated = read_times(history.t[:1], options.time_unit).dated
-        rows = np.flatnonzero(mean.sizes) if isinstance(mean, Shifts) else []
-        rows = sorted(rows, key=lambda row: mean.times[row].to_numpy())
-        shifts = [mean.times[row].shown(dated, options.time_unit) for row in rows]
         residuals = np.asarray(self.residuals, float)
-        summary = {
+        lines = {
             "periods (seasons)": self.periods,
             "transform": Text("counts" if options.likelihood else formula_of(self.transform)),
             "weight in the forecast": members_of(self)[0].weight,
-            "outliers": _listed(self.outliers),
-            "shifts in level": _listed(shifts),
-            "residuals": _check_of(residuals[self._in_time_order(~np.isnan(residuals))]),
+            "outliers": summary.listed(self.outliers),
+            "shifts in level": summary.shifts_of(self.model.mean, dated, options.time_unit),
+            "residuals": summary.check_of(residuals[self._in_time_order(~np.isnan(residuals))]),
             "log likelihood": self.log_likelihood,
         }
-        return title, summary | shown(self.model)
-
-
-def _listed(times: Any) -> Text:
-    first = [str(time).removesuffix(" 00:00:00") for time in times[:_MOST_TIMES_SHOWN]]
-    rest = [f"… {len(times)} in all"] if len(times) > len(first) else []
-    return Text(", ".join(first + rest) or "none")
-
-
-def _check_of(residuals: np.ndarray) -> Text:
-    """Their spread, and Ljung and Box's test of whether they are correlated."""
-    count = len(residuals)
-    lags = np.arange(1, min(10, count // 5) + 1)
-    centred = residuals - residuals.mean() if count else residuals
-    if not len(lags) or not centred.any():
-        return Text("too few to check")
-    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
-    statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
-    chance = scipy.special.chdtrc(len(lags), statistic)
-    verdict = "correlated" if chance < _SIGNIFICANT else "no correlation found"
-    return Text(f"std {residuals.std():.2f}, {verdict} (Ljung-Box p = {chance:.2g})")
+        return title, lines | shown(self.model)
 
 
 def members_of(result: AutoFit) -> list[Member]:

@@ -1,7 +1,7 @@
 """One fit of the kernel, under one transform and with one structure."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +46,10 @@ class Trial(NamedTuple):
     score: float = 0.0
     """The log density of y itself, plus the log priors."""
     converged: bool = True
+    task: Hashable = None
+    """Equal for two fits of one model to the same rows."""
+    handicap: float = 0.0
+    """Minus the log prior weight of its structure."""
 
 
 def fitted(
@@ -59,6 +63,10 @@ def fitted(
 ) -> Trial:
     """The best parameters, from a start at those of `near` if it has as many."""
     rows = sample.fitted_rows
+    cycles = tuple(season[:2] for season in seasons)
+    task = transform, cycles, flat, sizes.tobytes(), sample.seen[rows].tobytes()
+    if near is not None and near.task == task:
+        return near._replace(seasons=seasons)
     scales = scales_of(sample, sample.values(transform, sizes), seasons)
     constant = not scales.spread
     unit = abs(scales.centre) if transform.power and scales.centre else 1.0
@@ -96,6 +104,7 @@ def fitted(
         noise=np.asarray(result.model.noise_variance).item(),
         score=np.sum(slopes - math.log(spread)) - np.nanmin(np.asarray(result.history)),
         converged=bool(np.asarray(result.converged)),
+        task=task,
     )
 
 

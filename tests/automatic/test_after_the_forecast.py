@@ -136,7 +136,7 @@ def test_paths_and_totals(result):
     assert_close(total.log_prob(sums.mean()), stats.norm(0, sums.std()).logpdf(0), 0.02)
     assert_close(jax.jit(lambda key: forecast.sample(key, 2))(KEY), forecast.sample(KEY, 2))
     assert forecast.sample(KEY).shape == (12,) and result.predict().sample(KEY, 2).shape == (2, 120)
-    plain = ssgp.autofit(np.arange(60), RNG.standard_normal(60), periods=())
+    plain = ssgp.autofit(np.arange(60), RNG.standard_normal(60) - np.arange(60), periods=())
     variance = plain.posterior.covariance([60, 61, 62]).sum() + 3 * plain.model.noise_variance
     assert_close(plain.forecast(3).total().variance, variance)
 
@@ -145,13 +145,11 @@ def test_the_total_of_values_near_zero_keeps_its_mean():
     result = ssgp.autofit(np.arange(200), np.random.default_rng(1).poisson(0.05, 200), periods=())
     t = np.arange(200, 300)
     forecast = result.predict(t)
-    gaussian = stats.norm(
-        forecast.mean.sum(),
-        np.sqrt(result.posterior.covariance(t).sum() + 100 * result.model.noise_variance),
-    )
+    counts = stats.poisson(forecast.mean.sum())
     t += 1000  # The forecast has its own copy.
     total = forecast.total()
-    assert_close(total.interval(0.95), np.maximum(gaussian.interval(0.95), 0), 0.03)
+    assert_close(total.std, counts.std(), 0.05)
+    assert_close(total.interval(0.95), counts.interval(0.95), 0.5, scale=1)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda forecast: forecast.total())(forecast)
 
@@ -160,7 +158,7 @@ def test_the_total_of_a_series_that_falls_to_zero():
     y = 100 - 1.5 * np.arange(60) + np.random.default_rng(0).standard_normal(60)
     forecast = ssgp.autofit(np.arange(60), y, periods=(), transform=None).forecast(40)
     sums = np.asarray(forecast.sample(KEY, 4000)).sum(1)
-    assert_close(forecast.total().quantile([0.5, 0.9]), np.quantile(sums, [0.5, 0.9]), 0.25)
+    assert_close(forecast.total().quantile([0.5, 0.9]), np.quantile(sums, [0.5, 0.9]), 0.03)
 
 
 def test_an_update_carries_bare_offsets_across_a_change_of_the_clocks():

@@ -4,9 +4,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 from scipy import stats
 
 import jaxssgp as ssgp
+from jaxssgp.automatic import censoring
 from jaxssgp.automatic.averaging import variance_factor
 from jaxssgp.automatic.result import members_of
 
@@ -100,3 +102,32 @@ def test_the_variances_follow_the_recent_errors_and_allow_for_few():
     # With errors of one size, it is the squared mean of the scale's posterior.
     scale = stats.invgamma(1.35, scale=1.35).expect(np.sqrt)
     assert variance_factor(np.ones(10)) == pytest.approx(np.pi / 2 * scale**2)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.7])
+def test_the_mean_the_paths_and_the_total_agree_near_zero(share):
+    rng = np.random.default_rng(0)
+    y = (rng.random(100) < share) * rng.gamma(2, 50, 100)
+    forecast = ssgp.autofit(np.arange(100), y).forecast(12)
+    paths, total = np.asarray(forecast.sample(jax.random.key(1), 100_000)), forecast.total()
+    np.testing.assert_allclose(forecast.mean, y.mean(), rtol=0.25)
+    np.testing.assert_allclose(paths.mean(0), forecast.mean, rtol=0.05)
+    np.testing.assert_allclose(paths.std(0), forecast.std, rtol=0.05)
+    np.testing.assert_allclose((paths == 0).mean(0), forecast.cdf(np.zeros(12)), atol=0.01)
+    np.testing.assert_allclose(np.quantile(paths.sum(1), 0.9), total.quantile(0.9), rtol=0.05)
+
+
+def test_censoring_keeps_the_mean_and_the_variance():
+    mean, process = np.array([0.05, 0.3, 1.0, 3.0, 5.9, 6.1, 50.0]), 1e-6
+    wanted, centre, std = censoring.matched(mean, np.full(7, 1 + process), 1.0)
+    y = np.maximum(centre + std * np.linspace(-9, 9, 200_001)[:, None], 0)
+    weights = scipy.special.softmax(-(np.linspace(-9, 9, 200_001) ** 2) / 2)
+    np.testing.assert_allclose([wanted, weights @ y], [mean, mean], rtol=1e-6)
+    np.testing.assert_allclose(weights @ (y - mean) ** 2, 1, rtol=1e-4)
+
+
+def test_the_mean_of_noise_stays_level():
+    for seed in range(4):
+        y = np.random.default_rng(seed).exponential(60, 120)
+        far = ssgp.autofit(np.arange(120), y).forecast(360).mean[-1]
+        assert 0.7 < far / y.mean() < 1.6
