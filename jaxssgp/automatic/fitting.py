@@ -8,7 +8,7 @@ import numpy as np
 from .. import precision
 from ..series import check_time_unit
 from ..series.inputs import read_periods, units_of
-from ..series.padding import device_of
+from ..series.placement import device_of
 from . import calendars, counts, screening, stamps
 from .building import dates_of
 from .grids import grid_of

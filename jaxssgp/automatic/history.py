@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..series import ColumnSpec, Inputs, Table, read_table
-from ..series.padding import Device, to_device
+from ..series.placement import Device, to_device
 from ..series.units import Units
 from . import stamps
 

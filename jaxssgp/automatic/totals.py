@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import precision
 from ..models.results import Prediction, read_probability
-from ..series.padding import to_device
+from ..series.placement import to_device
 
 
 class Total(Prediction):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..series import ColumnSpec, Table
-from ..series.padding import is_off_host
+from ..series.placement import is_off_host
 
 
 def can_see(table: Table) -> bool:

@@ -14,7 +14,7 @@ from .. import fields, rowvalues
 from ..compiling import Use
 from ..rowvalues import Column, RowValue
 from ..series import ColumnSpec, Inputs, Table
-from ..series.columns import stays_on_device
+from ..series.placement import is_traced_or_split
 from ..statics import reveal_static
 from .base import BuiltIn, conflicts, rules_of
 
@@ -91,7 +91,7 @@ def split(likelihood: PyTree, count: int) -> tuple[PyTree, dict[str, Any]]:
         return likelihood, {}
     columns = {OWN_PREFIX + x.path: x.value for x in leaves if x.path in own}
     kept = (Column(OWN_PREFIX + x.path) if x.path in own else x.value for x in leaves)
-    columns = {name: x if stays_on_device(x) else np.asarray(x) for name, x in columns.items()}
+    columns = {name: x if is_traced_or_split(x) else np.asarray(x) for name, x in columns.items()}
     return jax.tree.structure(likelihood).unflatten(kept), columns
 
 

@@ -24,7 +24,7 @@ from ..kalman.drivers import COLUMNS_AT_ONCE
 from ..kalman.sampling import Sampler
 from ..kernels.reading import at_sites, is_proper, refuse_flat_prior
 from ..rowvalues import with_groups_packed
-from ..series import Table, lengths, padding
+from ..series import Table, lengths, placement
 from ..solvers.dispatch import Plan, dispatch
 from ..solvers.plain import PlainSolver
 from . import reading
@@ -207,7 +207,7 @@ def _in_batches(
     draws = np.empty((len(firsts), size, length), prepared.mean.dtype)
     for index, first in enumerate(firsts):
         draws[index] = np.asarray(batch(first))[:, :length]
-    return padding.to_device(unfolded(draws, count).reshape(*shape, length), plan.device)
+    return placement.to_device(unfolded(draws, count).reshape(*shape, length), plan.device)
 
 
 @compiled(lambda *_: ())

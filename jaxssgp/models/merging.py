@@ -17,7 +17,7 @@ from ..kernels import reading as kernels
 from ..planning import Job, Request
 from ..rowvalues import rows_of
 from ..series import Table, Times, lengths
-from ..series.padding import is_off_host
+from ..series.placement import is_off_host
 from ..series.rounding import too_small_to_square
 from ..series.table import in_time_order, inverse_of, never_empty
 from ..series.windows import Events, events_of, interleaved, margin

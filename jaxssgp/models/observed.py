@@ -15,8 +15,8 @@ from ..likelihoods import integrals, rowwise
 from ..likelihoods.base import Likelihood, is_built_in, supports, traits_of
 from ..likelihoods.discrete import Bernoulli
 from ..likelihoods.rowwise import Rowwise
-from ..series import lengths, padding
-from ..series.columns import stays_on_device
+from ..series import lengths, padding, placement
+from ..series.placement import is_traced_or_split
 from ..statics import reveal_static
 from .results import (
     Prediction,
@@ -48,8 +48,8 @@ def _for_each_row(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         check_not_a_batch("The distribution of y", process.mean)
         rows = process, likelihood.rows, columns
         length = len(process.mean)
-        on_device = any(map(stays_on_device, jax.tree.leaves(rows)))
-        if not length or on_device or padding.is_being_compiled(likelihood.shared):
+        on_device = any(map(is_traced_or_split, jax.tree.leaves(rows)))
+        if not length or on_device or placement.is_being_compiled(likelihood.shared):
             return over_rows(likelihood.shared, rows)
         size = lengths.standard_length(length, lengths.FINE)
         rows = jax.tree.map(lambda x: padding.padded(x, size, x[-1]), jax.device_get(rows))

@@ -21,7 +21,7 @@ from ..series import (
     alignment,
     lengths,
     membership,
-    padding,
+    placement,
     read_inputs,
     read_queries,
     read_table,
@@ -30,7 +30,7 @@ from ..series import (
 from ..series.clocks import check_not_before, check_same_kind, check_zones
 from ..series.dates import Zone
 from ..series.inputs import units_of, with_known_series
-from ..series.padding import Device
+from ..series.placement import Device
 from ..series.rounding import not_before, trusted
 from ..series.table import check_errors, in_time_order, never_empty, read_errors
 from ..series.units import in_unit
@@ -96,8 +96,8 @@ def plans_for(
     flat = may_be_flat and has_flat_prior(model.kernel)
     program = job, tree, len(table), table.y.dtype, table.yerr is None, form
     request = Request(job, structure, table, rows, tracers.gives_traced(arrays), flat, program)
-    host = not any(map(padding.is_off_host, arrays))
-    return request, dispatch.plans_for(request, passes, padding.device_of(*arrays), host=host)
+    host = not any(map(placement.is_off_host, arrays))
+    return request, dispatch.plans_for(request, passes, placement.device_of(*arrays), host=host)
 
 
 def read_data(
@@ -122,7 +122,7 @@ def read_data(
     unit = model.time_unit
     specs, series = with_known_series(structure.specs, inputs)
     table = None
-    if padding.is_resident(y) and not _needs_the_host(model, structure, t):
+    if placement.is_resident(y) and not _needs_the_host(model, structure, t):
         table = resident.resident_table(t, y, yerr, inputs, specs, unit, dtype)
     if table is None:
         table = read_table(t, y, yerr, inputs, specs, time_unit=unit, dtype=dtype, units=units)
@@ -132,7 +132,7 @@ def read_data(
     table = model._observation_model().for_the_filter(table, observed=True)
     if structure.has_sites and isinstance(table.y, np.ndarray):
         check_sites(model, table.inputs, ~np.isnan(table.y), "Observations")
-    data = _ready(model, structure, table, job, padding.device_of(y, t, yerr), None)
+    data = _ready(model, structure, table, job, placement.device_of(y, t, yerr), None)
     return data._replace(labels=labels, units=units, series=series)
 
 
@@ -164,7 +164,7 @@ def read_rows(
         model._observation_model().check_drawable(table)
     check_sites(model, table.inputs, np.ones(len(table), bool), "Draws")
     table = model._observation_model().for_the_filter(table, observed=False)
-    return _ready(model, structure_of(model), table, "other", padding.device_of(t, yerr), others)
+    return _ready(model, structure_of(model), table, "other", placement.device_of(t, yerr), others)
 
 
 def _ready(
@@ -196,7 +196,9 @@ def _ready(
         size = lengths.standard_length(len(table), choices, structure.state_dim)
         table = resident.padded_to(table, size) if table.resident else table.padded_to(size)
     model = vetted(model, table)
-    under_grad_alone = traced and tracers.is_traced(model) and not padding.is_being_compiled(model)
+    under_grad_alone = (
+        traced and tracers.is_traced(model) and not placement.is_being_compiled(model)
+    )
     if device is not None and (under_grad_alone or not traced):
         model = jax.device_put(model, device)
     return Data(model, structure, table, length, zone, device)
@@ -234,7 +236,7 @@ def read_asked(
 
 def can_pad(table: Table, others: PyTree) -> bool:
     """Not if a caller's own `jit` has fixed the length already, where padding could only cost."""
-    return table.on_host and not padding.is_being_compiled(others)
+    return table.on_host and not placement.is_being_compiled(others)
 
 
 def standardised(model: Model, table: Table, choices: lengths.Lengths, others: PyTree) -> Table:

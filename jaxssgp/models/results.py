@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .. import fields, precision, tracers
 from .._linalg.trees import frozen
 from ..printing import as_call, as_table, formatted
-from ..series import alignment, padding, read_column
+from ..series import alignment, placement, read_column
 from ..series.rounding import is_blurred
 from ..series.units import refuse_unit
 from . import mixture
@@ -29,10 +29,10 @@ Own = TypeVar("Own")
 
 def elementwise(formula: Callable[..., Any], *arrays: Any) -> Any:
     """formula(xp, *arrays), by NumPy if they are concrete, since JAX compiles for each shape."""
-    if any(map(padding.is_off_host, arrays)):
+    if any(map(placement.is_off_host, arrays)):
         return formula(jnp, *arrays)
     with np.errstate(all="ignore"), tracers.quiet_about_nans(), jax.ensure_compile_time_eval():
-        return jax.device_put(formula(np, *map(np.asarray, arrays)), padding.device_of(*arrays))
+        return jax.device_put(formula(np, *map(np.asarray, arrays)), placement.device_of(*arrays))
 
 
 def standard_deviation(variance: Any, xp: ModuleType = jnp) -> Any:
@@ -68,9 +68,9 @@ def values_like(mean: Array, y: Any) -> Any:
     """`y` with one value for each prediction."""
     alignment.check_against(mean, y, "y")
     refuse_unit(y, "y")
-    as_it_is = padding.is_resident(y) and fields.is_float_array(y) and y.ndim == 1
+    as_it_is = placement.is_resident(y) and fields.is_float_array(y) and y.ndim == 1
     values = read_column(y, "y") if np.ndim(y) and mean.ndim == 1 and not as_it_is else y
-    values = (jnp if padding.is_off_host(values) else np).asarray(values, _float_type(mean))
+    values = (jnp if placement.is_off_host(values) else np).asarray(values, _float_type(mean))
     if values.ndim and mean.ndim and values.shape != mean.shape:
         raise ValueError(f"y must have the predictions' shape, {mean.shape}; got {values.shape}.")
     return values

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from ..compiling import Use, code_unchanged, compiled
 from ..dynamics.process import Problem, series_of
-from ..series import padding
+from ..series import placement
 from ..solvers.dispatch import Plan
 
 Result = TypeVar("Result")
@@ -56,7 +56,7 @@ def both_stages(uses: Uses) -> Callable[[Callable[..., Result]], Callable[..., R
             if not plan.on_host:
                 return in_one_program(*arguments, plan=plan, **options)
             with np.errstate(all="ignore"), code_unchanged():
-                return padding.to_device(function(*arguments, plan=plan, **options), plan.device)
+                return placement.to_device(function(*arguments, plan=plan, **options), plan.device)
 
         return call
 

@@ -20,7 +20,7 @@ from ..models.base import ready
 from ..models.exact import GaussianProcess
 from ..models.results import Prediction
 from ..series import Table, Times
-from ..series.columns import stays_on_device
+from ..series.placement import is_traced_or_split
 from .adaptive_filter import AdaptiveFilter
 from .base import Online, take_rows, warn_of_intervals
 from .clock import NUMBERS_KIND, UNKNOWN_KIND, Clock
@@ -188,7 +188,7 @@ def _joined(parts: Flat) -> Flat:
 
 def _is_placed(leaf: object) -> bool:
     """Whether it is traced, or must stay on the devices where it is."""
-    return stays_on_device(leaf) or getattr(leaf, "committed", False)
+    return is_traced_or_split(leaf) or getattr(leaf, "committed", False)
 
 
 @functools.lru_cache(maxsize=64)

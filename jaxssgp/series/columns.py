@@ -11,16 +11,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 
 from .._xla.tracing import is_batched_explicitly
 from ..tracers import is_traced
+from .placement import is_traced_or_split
 from .units import refuse_unit
-
-
-def stays_on_device(value: Any) -> bool:
-    """Whether `value` is traced, or spread over devices and so too costly to bring to the host."""
-    if isinstance(value, np.ndarray | float):
-        return False
-    if isinstance(value, jax.Array):
-        return is_traced(value) or len(value.sharding.device_set) > 1
-    return isinstance(value, list | tuple) and any(map(is_traced, [*value[:1], *value[-1:]]))
 
 
 def first_row(flags: Any) -> int:
@@ -116,7 +108,7 @@ def read_column(value: Any, name: str) -> Any:
 
 def read_numbers(value: Any, name: str) -> Any:
     """A real array, on the host unless it must stay on the device. NaN marks what is missing."""
-    if stays_on_device(value):
+    if is_traced_or_split(value):
         array = _with_automatic_axes(jnp.asarray(value))
     else:
         array = on_host(value, name)

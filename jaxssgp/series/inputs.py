@@ -14,14 +14,8 @@ from .. import limits
 from ..fields import default_float
 from ..tracers import is_traced
 from . import alignment, dates, membership, rounding
-from .columns import (
-    as_written,
-    first_row,
-    is_missing_marker,
-    mask_of,
-    read_numbers,
-    stays_on_device,
-)
+from .columns import as_written, first_row, is_missing_marker, mask_of, read_numbers
+from .placement import is_traced_or_split
 from .units import Units, in_unit, units_in
 
 Label = str | int | float
@@ -240,7 +234,7 @@ def units_of(y: Any, inputs: Any, specs: Iterable[ColumnSpec]) -> Units:
 
 
 def _read_again(inputs: Inputs, specs: Iterable[ColumnSpec], required: np.ndarray) -> Inputs:
-    inputs = jax.tree.map(lambda x: x if stays_on_device(x) else np.asarray(x), inputs)
+    inputs = jax.tree.map(lambda x: x if is_traced_or_split(x) else np.asarray(x), inputs)
     for spec in specs:
         if not is_traced(inputs):
             known = dict(inputs.vocabularies).get(spec.column, ())
@@ -251,7 +245,7 @@ def _read_again(inputs: Inputs, specs: Iterable[ColumnSpec], required: np.ndarra
 
 def in_time_unit(value: Any, name: str, time_unit: str) -> Any:
     """Timedeltas as numbers. Anything else stays as it is."""
-    calendar = None if stays_on_device(value) else dates.read_calendar(value, name)
+    calendar = None if is_traced_or_split(value) else dates.read_calendar(value, name)
     if calendar is None or calendar.dated:
         return value
     return (calendar.seconds + calendar.fraction) / dates.SECONDS[time_unit]
@@ -274,7 +268,7 @@ def _numbers(value: Any, name: str, spec: ColumnSpec, time_unit: str) -> Any:
 
 def _codes(value: Any, name: str, vocabulary: Labels) -> Any:
     """Each label's place in the vocabulary, or −1."""
-    if stays_on_device(value):
+    if is_traced_or_split(value):
         array = jnp.asarray(value)
         if array.dtype.kind not in "iub" or any(isinstance(x, str) for x in vocabulary):
             raise TypeError(

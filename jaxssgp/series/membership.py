@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from . import dates
-from .columns import as_written, is_missing_marker, mask_of, stays_on_device
+from .columns import as_written, is_missing_marker, mask_of
+from .placement import is_traced_or_split
 
 COLUMN = "series of the row"
 """The name of those numbers among the inputs."""
@@ -57,7 +58,7 @@ def _is_small_integer(label: Any) -> bool:
 
 def names_in(value: Any, name: str) -> Names:
     """For the labels of a model's data."""
-    if stays_on_device(value):
+    if is_traced_or_split(value):
         return None
     labels = dict.fromkeys(x for x in _factorised(value, name)[1] if x is not None)
     return None if labels and all(map(_is_small_integer, labels)) else tuple(labels)
@@ -65,7 +66,7 @@ def names_in(value: Any, name: str) -> Names:
 
 def numbered(value: Any, name: str, known: Names) -> Int[Array | np.ndarray, "*n"]:
     """Each row's series. A label that is not among those `known` gets a number of its own."""
-    if stays_on_device(value):
+    if is_traced_or_split(value):
         if known:
             raise TypeError(
                 f"{name} is traced, but the data's labels are not small integers. Close over the "

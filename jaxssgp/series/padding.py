@@ -5,37 +5,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
-from jaxtyping import PyTree
 
-from ..tracers import quiet_about_nans
-from .columns import stays_on_device
+from .placement import device_of, is_off_host, to_device
 
 Tree = TypeVar("Tree")
-Device = Any
-"""A `jax.Device`, which has no type that a checker can read."""
-_FEWEST_RESIDENT = 1000
-
-
-def is_resident(value: object) -> bool:
-    """Whether it is concrete, long, and on one device other than the host's."""
-    if not isinstance(value, jax.Array) or stays_on_device(value) or value.size < _FEWEST_RESIDENT:
-        return False
-    (device,) = value.devices()
-    return device.platform != "cpu" or device != jax.local_devices(backend="cpu")[0]
-
-
-def is_off_host(value: object) -> bool:
-    """Whether JAX must do any work on it, and not NumPy."""
-    return stays_on_device(value) or is_resident(value)
-
-
-def is_being_compiled(tree: PyTree) -> bool:
-    """Whether a caller's own `jit` or `vmap` holds a leaf. Padding could then only cost."""
-    return any(
-        isinstance(leaf, Tracer) and leaf.to_concrete_value() is None
-        for leaf in jax.tree.leaves(tree)
-    )
 
 
 def padded(column: Any, size: int, value: float) -> Any:
@@ -62,20 +35,6 @@ def trimmed(tree: Tree, length: int, axes: tuple[int, ...] = (0,)) -> Tree:
         return to_device(np.asarray(leaf)[tuple(index)], device_of(leaf))
 
     return jax.tree.map(trim, tree)
-
-
-def device_of(*values: object) -> Device | None:
-    """The one device that any of these arrays is committed to."""
-    for value in values:
-        if isinstance(value, jax.Array) and not stays_on_device(value) and value.committed:
-            return next(iter(value.devices()))
-    return None
-
-
-def to_device(array: PyTree, device: Device | None = None) -> PyTree:
-    """A result in which NaN has a meaning, and so is no cause for `jax_debug_nans`."""
-    with quiet_about_nans():
-        return jax.device_put(array, device)
 
 
 def gathered(parts: list[Tree], order: jax.Array | np.ndarray | slice, axis: int = 0) -> Tree:

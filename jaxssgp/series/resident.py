@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .inputs import ColumnSpec, Inputs, column_names
-from .padding import is_resident
+from .placement import is_resident
 from .table import Table, read_table
 from .times import Times, read_times
 

@@ -14,9 +14,10 @@ from .._linalg.trees import at, namespace
 from .._xla.batching import if_any
 from ..tracers import is_traced
 from . import alignment, membership, rounding
-from .columns import first_row, read_column, refuse_wide_form, stays_on_device
+from .columns import first_row, read_column, refuse_wide_form
 from .inputs import ColumnSpec, Inputs, read_inputs
-from .padding import is_resident, padded
+from .padding import padded
+from .placement import is_resident, is_traced_or_split
 from .times import Times, read_times, split
 from .units import Units, in_unit
 
@@ -106,7 +107,7 @@ class Table:
     def as_given(self, length: int) -> "Table":
         """The user's rows in the user's order; on the host, if they can be brought there."""
         whole = self.replace(unpadded=None, ordered=False, slots=0, most_slots=0)
-        if not any(map(stays_on_device, jax.tree.leaves(whole))):
+        if not any(map(is_traced_or_split, jax.tree.leaves(whole))):
             whole = jax.tree.map(np.asarray, whole)
         index = slice(length) if whole.places is None else whole.places[:length]
         return whole.map(
@@ -214,7 +215,7 @@ def in_time_order(table: Table, *, may_sort: bool = True) -> Table:
     times = table.times
     if table.ordered and table.resident:
         return table
-    if times.on_device or stays_on_device(table.series):
+    if times.on_device or is_traced_or_split(table.series):
         if not may_sort and not is_traced(times):
             _require_order(_is_ordered(times))
         return table

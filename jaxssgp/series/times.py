@@ -18,7 +18,8 @@ from ..fields import default_float, is_float_array
 from ..printing import formatted
 from ..tracers import is_traced
 from . import alignment, dates
-from .columns import as_written, first_row, one_dimensional, read_column, stays_on_device
+from .columns import as_written, first_row, one_dimensional, read_column
+from .placement import is_traced_or_split
 
 
 class Origin(NamedTuple):
@@ -135,7 +136,7 @@ class Times:
 
     @property
     def on_device(self) -> bool:
-        return any(map(stays_on_device, self.parts))
+        return any(map(is_traced_or_split, self.parts))
 
     @property
     def value(self) -> Float[Array, "..."]:
@@ -350,7 +351,7 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
             f"{name} counts in {unit!r}, but the model in {time_unit!r}. Build it with "
             f"ssgp.Times(t, time_unit={time_unit!r})."
         )
-    parts = (x if stays_on_device(x) else np.asarray(x) for x in value.parts)
+    parts = (x if is_traced_or_split(x) else np.asarray(x) for x in value.parts)
     parts = [one_dimensional(part, name) for part in parts]
     # Times that were made with float64 on may have entered a `jit` with it off.
     rounded |= len(parts) == 1 and parts[0].dtype == np.float32
@@ -358,7 +359,7 @@ def read_times(value: Any, time_unit: str, name: str = "t") -> Times:
 
 
 def _read(value: Any, time_unit: str, name: str) -> Times:
-    if not (isinstance(value, float) or stays_on_device(value)):
+    if not (isinstance(value, float) or is_traced_or_split(value)):
         calendar = dates.read_calendar(value, name)
         if calendar is not None:
             return from_calendar(calendar, time_unit, name)

@@ -22,8 +22,7 @@ from ..kalman.drivers import Host, Scan
 from ..kalman.smoothing import Marginals
 from ..kalman.steps import Scalar
 from ..planning import Request
-from ..series.columns import stays_on_device
-from ..series.padding import Device, device_of
+from ..series.placement import Device, device_of, is_traced_or_split
 from . import costs
 from .plain import PlainSolver
 
@@ -68,7 +67,7 @@ class Plan:
             return Plan(self.parallel, self.mesh)
         device = device_of(*arrays)
         cpu = is_cpu(device, self.mesh)
-        host = host and cpu and self.mesh is None and not any(map(stays_on_device, arrays))
+        host = host and cpu and self.mesh is None and not any(map(is_traced_or_split, arrays))
         dtype = next(x.dtype for x in arrays if fields.is_float_array(x)) if host else None
         return Plan(self.parallel, self.mesh, cpu, host_dtype=dtype, device=device)
 

@@ -30,7 +30,7 @@ from ..online.passive_aggressive import Errors
 from ..online.scaling import Scaling
 from ..online.stream import changed, reopened
 from ..rowvalues import ByGroup, ByRow
-from ..series import Inputs, Table, Times, padding
+from ..series import Inputs, Table, Times, placement
 from ..series.times import in_current_precision
 from ..statics import dotted, hide_static, reveal_static
 from ..training.catalogue import Catalogue
@@ -221,7 +221,7 @@ class Decoder:
             if mean.shape[-1] != len(order):
                 raise ValueError("its state does not fit its model")
             moved = mean[..., order, None], covariance[..., order[:, None], order[None]]
-            return padding.to_device(Belief(*moved))  # pyright: ignore[reportArgumentType]
+            return placement.to_device(Belief(*moved))  # pyright: ignore[reportArgumentType]
 
         def record(cls: Any) -> Any:
             return cls(**{name: progress[name] for name in cls._fields})

@@ -24,7 +24,7 @@ from ..series import (
     first_row,
     lengths,
     membership,
-    padding,
+    placement,
     read_column,
     read_table,
 )
@@ -53,7 +53,7 @@ class Catalogue(NamedTuple):
     """Where each series begins, and the last one ends."""
     zone: Zone | None
     units: dict[str, str]
-    device: padding.Device | None
+    device: placement.Device | None
     places: np.ndarray | None = None
     """Where each row stood in the user's table."""
 
@@ -84,7 +84,7 @@ class Catalogue(NamedTuple):
             likelihood = rowwise.joined(model.likelihood, rows.inputs.numbers)
             model = fields.altered(model, likelihood=likelihood)
         on_host = rows.y.dtype == np.float64 and self.device is None
-        y = rows.y if on_host else padding.to_device(rows.y, self.device)
+        y = rows.y if on_host else placement.to_device(rows.y, self.device)
         return model, rows.times.with_zone(self.zone), y, rows.yerr, rows.inputs
 
     def batches(self, members: np.ndarray, more: Any = 0) -> list[tuple[np.ndarray, int]]:
@@ -162,7 +162,7 @@ def read_catalogue(model: Model, t: Any, y: Any, yerr: Any, inputs: Any) -> Cata
     rows = table.part(order).replace(ordered=True)
     edges = np.append(begins, len(order))
     column: Any = model.series
-    return Catalogue(alone, column, rows, labels, edges, zone, units, padding.device_of(y), order)
+    return Catalogue(alone, column, rows, labels, edges, zone, units, placement.device_of(y), order)
 
 
 def in_order(table: Table, codes: np.ndarray) -> np.ndarray:

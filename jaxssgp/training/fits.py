@@ -21,7 +21,7 @@ from ..models.posterior import Posterior
 from ..models.results import Prediction, labelled
 from ..models.structure import process_column_specs, uses_of
 from ..printing import as_table
-from ..series import Table, alignment, first_row, membership, padding
+from ..series import Table, alignment, first_row, membership, placement
 from ..series.clocks import check_same_kind, check_zones
 from ..series.dates import on_scale
 from ..series.inputs import ColumnSpec, listed
@@ -72,7 +72,7 @@ def _from_batch(task: Task, solutions: PyTree, place: int, model: Model, rows: T
     own = at(solutions, (place, ...))
     task = task._replace(table=reading.read_data(model, *_columns(rows), "likelihood").table)
     end = own.coordinates, own.position
-    value, converged, steps, history = padding.to_device(own.summary())
+    value, converged, steps, history = placement.to_device(own.summary())
     return FitResult(model, value, converged, steps, history, task, end, CodeVersion(task.uses()))
 
 
@@ -110,7 +110,7 @@ class Fits(fields.Module):
             np.array([x.converged for x in outcomes], bool),
         )
         kept = Aside((catalogue, outcomes, max_steps))
-        log_likelihood, converged = padding.to_device(summary, catalogue.device)
+        log_likelihood, converged = placement.to_device(summary, catalogue.device)
         return Fits(catalogue.labels, log_likelihood, converged, values, kept)
 
     def __len__(self) -> int:
@@ -132,7 +132,7 @@ class Fits(fields.Module):
             return outcome.result(model, catalogue.rows_of(index))
         history = np.full(max_steps, np.nan, self.log_likelihood.dtype)
         summary = *at((self.log_likelihood, self.converged), (index, ...)), np.int32(0), history
-        summary = padding.to_device(summary)
+        summary = placement.to_device(summary)
         return FitResult(model, *summary, None, None, CodeVersion(()), outcome.reason)  # pyright: ignore
 
     def _model_of(self, index: int) -> Model:
@@ -199,7 +199,7 @@ class Fits(fields.Module):
             _, *rows = catalogue.as_given(index)
             own = asked.part(slice(*edges[index : index + 2]))
             keep(index, _predicted(self._model_of(index), rows, own, noise))
-        prediction = Prediction(*padding.to_device(list(moments), catalogue.device))
+        prediction = Prediction(*placement.to_device(list(moments), catalogue.device))
         return labelled(prediction, alignment.labels_in(t=t))
 
     def _asked(self, t: Any, inputs: Any, noise: bool) -> tuple[Table, np.ndarray]:

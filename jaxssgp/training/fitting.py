@@ -18,7 +18,7 @@ from ..models.likelihood import log_likelihood_of
 from ..models.reading import Data, read_data
 from ..models.reliability import vetted
 from ..progress import shows_bar
-from ..series import padding
+from ..series import padding, placement
 from ..solvers.dispatch import Plan, plans_for
 from ..statics import hide_static
 from ..warning import warn
@@ -93,7 +93,7 @@ def fit(
         model = wider
     if len(result.history) < max_steps:
         whole = padding.padded(history.astype(result.history.dtype), max_steps, np.nan)
-        steps, whole = padding.to_device((np.int32(len(history)), whole), data.device)
+        steps, whole = placement.to_device((np.int32(len(history)), whole), data.device)
         result = fields.altered(result, steps=steps, history=whole)
     return result if symptoms is None else _advised(start, result, data, symptoms)
 
@@ -117,7 +117,7 @@ def _descended(
     code = CodeVersion(task.uses())
     if not space.transforms:
         value = log_likelihood_of(data)
-        history = padding.to_device(np.full(max_steps, np.nan, value.dtype))
+        history = placement.to_device(np.full(max_steps, np.nan, value.dtype))
         steps = jnp.zeros((), jnp.int32)
         return FitResult(model, value, jnp.isfinite(value), steps, history, task, None, code), None
     if task.is_driven_by_host():

@@ -18,7 +18,7 @@ from ..models.evaluation import OrderedTable, evaluate_model, order_table
 from ..models.likelihood import log_likelihood
 from ..models.structure import uses_of
 from ..series import Table
-from ..series.padding import Device, device_of
+from ..series.placement import Device, device_of
 from ..solvers.dispatch import Plan
 from ..statics import reveal_static
 from .coordinates import Coordinates, Position

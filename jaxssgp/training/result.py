@@ -11,7 +11,7 @@ from .. import fields, precision, tracers
 from ..compiling import CodeVersion
 from ..models.base import shown
 from ..printing import as_html, as_table
-from ..series import padding
+from ..series import placement
 from ..warning import warn
 from . import advice, uncertainty
 from .coordinates import Coordinates, Position
@@ -80,7 +80,7 @@ class FitResult(fields.Module):
         dtype = self.log_likelihood.dtype
         errors = {name: errors[name].astype(dtype) for name in names if name in free}
         if not tracers.is_traced(errors):
-            errors |= padding.to_device(errors, padding.device_of(self.log_likelihood))
+            errors |= placement.to_device(errors, placement.device_of(self.log_likelihood))
             open_ended = [name for name, error in errors.items() if not np.isfinite(error).all()]
             if open_ended:
                 warn(

@@ -17,7 +17,7 @@ from ..kalman.steps import Scalar
 from ..kernels.scales import Extent
 from ..models.reading import plans_for
 from ..progress import Bar
-from ..series import padding
+from ..series import placement
 from ..solvers import costs, dispatch
 from ..solvers.costs import PASSES_OF_A_FIT
 from ..solvers.dispatch import Plan
@@ -190,7 +190,7 @@ class HostDescents:
         self.device = plans[0].device
         if not plans[0].cpu:
             # Each step would otherwise upload the rows again.
-            self.task = task._replace(table=padding.to_device(task.table, self.device))
+            self.task = task._replace(table=placement.to_device(task.table, self.device))
         self.may_use_host = plans[-1].on_host
         self.passes = passes
         self.skipped = skipped
@@ -251,7 +251,7 @@ def on_host(task: Task, optimizer: PyTree, max_steps: int, progress: bool) -> So
             ended_well = started and (solution.converged or solution.symptoms.out_of_steps)
             if ended_well or not (descents.plan.tuned and solution.met_nan):
                 return Solution._make(
-                    (*padding.to_device(solution[:5], descents.device), *solution[5:])
+                    (*placement.to_device(solution[:5], descents.device), *solution[5:])
                 )
     raise AssertionError
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .. import tracers
 from ..compiling import code_unchanged
-from ..series import padding
+from ..series import placement
 from .coordinates import Coordinates, Position
 from .objective import Objective, Task, given_task
 from .running import HostDescents
@@ -52,7 +52,7 @@ def standard_errors(
                 asymmetry = abs((hessian - hessian.T) / np.outer(*[_scales(hessian)] * 2)).max()
                 if asymmetry < _LARGEST_ASYMMETRY and _is_smooth(hessian, slope, step):
                     given = host_task, host_coordinates, host_position, hessian, 10 * asymmetry
-                    return padding.to_device(_from_hessian(np, *given), task.device)
+                    return placement.to_device(_from_hessian(np, *given), task.device)
     return _from_exact_hessian(
         task._replace(plan=task.plan.traced_plainly()), coordinates, position
     )
