@@ -91,9 +91,7 @@ def choose_model(
         members.append(member(1.0, best, best.spread**2, build))
     else:
         for weight, trial, solved in ranked:
-            # In rare events, the few large errors are all the variance that there is.
-            factor = 1 if sample.is_mostly_zero else variance_factor(solved.errors)
-            scale = trial.spread**2 * factor
+            scale = trial.spread**2 * _variance_factor(sample, solved.errors)
             build = functools.partial(GaussianProcess, noise_variance=trial.noise * scale)
             members.append(member(weight, trial, scale, build))
     outliers = np.zeros(len(table), bool)
@@ -101,6 +99,14 @@ def choose_model(
     found = tuple(float(f"{season.period * sample.step:.10g}") for season in best.seasons)
     periods = found if options.periods is None else options.periods
     return Choice(periods, members, best.converged), outliers & ~np.isnan(history.y)
+
+
+def _variance_factor(sample: Sample, errors: np.ndarray) -> float:
+    if not sample.is_mostly_zero:
+        return variance_factor(errors)
+    # The few large errors are all the variance there is, and zeros before the first say nothing.
+    squares = errors**2 + np.finfo(float).eps
+    return squares[np.argmax(sample.y[sample.seen] != 0) :].mean() / squares.mean()
 
 
 def _with_modest_coefficients(sample: Sample, trial: Trial) -> Trial:

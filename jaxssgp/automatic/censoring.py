@@ -18,13 +18,13 @@ _LOWEST = -5.0
 """Below this, the moments are differences that cancel in float32."""
 
 
-def normal_cdf(u: Any) -> Any:
-    return (scipy if array_module(u) is np else jax.scipy).special.ndtr(u)
+def special_for(values: Any) -> Any:
+    return (scipy if array_module(values) is np else jax.scipy).special
 
 
 def _moments(a: Any) -> tuple[Any, Any]:
     """The mean and the variance of max(a + u, 0), for a standard normal u."""
-    mass, density = normal_cdf(a), array_module(a).exp(-a * a / 2) / np.sqrt(2 * np.pi)
+    mass, density = special_for(a).ndtr(a), array_module(a).exp(-a * a / 2) / np.sqrt(2 * np.pi)
     mean = density + a * mass
     return mean, mass + mean * (a - mean)
 
@@ -45,7 +45,8 @@ def matched(mean: Any, variance: Any, noise: Any) -> tuple[Any, Any, Any]:
     level = xp.clip(mean / spread, _LOWEST, CLEAR)
     first, second = _moments(level)
     wanted = xp.where(level < CLEAR, spread * first, mean)
-    ratio = wanted / xp.sqrt(spread**2 * second + noise * xp.minimum(2 * normal_cdf(level), 1))
+    noise = noise * xp.minimum(2 * special_for(level).ndtr(level), 1)
+    ratio = wanted / xp.sqrt(spread**2 * second + noise)
     near = xp.clip(ratio, _RATIOS[0], CLEAR)
     centre = near + xp.interp(xp.log(near), np.log(_RATIOS), _CENTRES - _RATIOS)
     std = wanted / _moments(centre)[0]

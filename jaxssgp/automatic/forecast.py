@@ -121,7 +121,10 @@ class Forecast(Prediction):
 
     @precision.follows_self
     def log_prob(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
-        """The log density of each value of `y`, shape (n,); NaN where `y` is missing."""
+        """The log density of each value of `y`, shape (n,); NaN where `y` is missing.
+
+        Where the forecast is cut off at 0, that of 0 is the log of the mass there.
+        """
         values = self._values(y)
         if self._is_discrete():
             return self._result(self._leader.log_prob(values))
@@ -129,7 +132,9 @@ class Forecast(Prediction):
         u, slope = self._scores(values)
         with np.errstate(all="ignore"):
             density = -0.5 * (u**2 + math.log(2 * math.pi)) - xp.log(slope)
-        return self._result(xp.where(xp.isinf(u) | (slope == 0), -np.inf, density))
+        density = xp.where(xp.isinf(u) | (slope == 0), -np.inf, density)
+        at_floor = values == self._parts[0].transform.lowest
+        return self._result(xp.where(at_floor, censoring.special_for(u).log_ndtr(u), density))
 
     @precision.follows_self
     def cdf(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
@@ -137,7 +142,8 @@ class Forecast(Prediction):
         values = self._values(y)
         if self._is_discrete():
             return self._result(self._leader.cdf(values))
-        return self._result(censoring.normal_cdf(self._scores(values)[0]))
+        u, _ = self._scores(values)
+        return self._result(censoring.special_for(u).ndtr(u))
 
     def _scores(self, y: Any) -> tuple[Any, Any]:
         """The largest u that gives y, which is −∞ below the floor; and dy/du there.

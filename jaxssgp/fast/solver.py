@@ -49,21 +49,22 @@ class TunedSolver:
         return kind(self.path, Sizes(self.target.cpu, self.target.batch))
 
     def log_likelihood(self, problem: Problem) -> Scalar:
-        if self.path.first_rows:
-            value, rest = filtered_first(problem, self.path.first_rows)
-            path = dataclasses.replace(self.path, first_rows=0)
-            return value + TunedSolver(path, self.target).log_likelihood(rest)
         if self.path.method == "factors":
             return factors.log_likelihood(self._runner, problem)
         if self.path.method == "panel":
             return self._checked(panels.log_likelihood(self._runner, problem), problem)
         if self.path.method == "sites":
             return self._checked(sites.log_likelihood(self.path, problem), problem)
-        system, rows = self._system_of(problem)
         if self.path.method == "even grid":
-            return self._checked(even_grid.log_likelihood(system, rows, self.path.gaps), problem)
-        value = likelihood.log_likelihood(self._runner, system, rows)
-        return self._checked(value, problem, bool(self.path.block) or system.is_sound(rows))
+            value = even_grid.log_likelihood(*system_of(problem), self.path.gaps)
+            return self._checked(value, problem)
+        first = self.path.first_rows
+        value, problem = filtered_first(problem, first) if first else (0, problem)
+        system, rows = self._system_of(problem)
+        value += likelihood.log_likelihood(self._runner, system, rows)
+        # What the first rows leave vague has a mean as large as its deviation, which would cancel.
+        sound = bool(self.path.block) or system.is_sound(rows, one_vague=not first)
+        return self._checked(value, problem, sound)
 
     def marginals(self, problem: Problem) -> tuple[Scalar, Marginals]:
         system, rows = self._system_of(problem)

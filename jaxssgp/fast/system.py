@@ -169,10 +169,11 @@ class System:
         noise = self.noise if rows.noise is None else self.noise + rows.noise
         return observations(rows.y, noise, self.exact_threshold(rows), self.signed)
 
-    def is_sound(self, rows: Rows) -> Bool[Array, ""]:
+    def is_sound(self, rows: Rows, *, one_vague: bool = True) -> Bool[Array, ""]:
         """Whether the start is no vaguer than the filter can take.
 
-        Refining an update saves one vague term of HPHᵀ. A second loses eps times its size.
+        Refining an update saves one vague term of HPHᵀ. A second loses eps times its size, and so
+        does the first unless `one_vague` allows it.
         """
         system, rows = lax.stop_gradient((self, rows))
         dynamics = system.dynamics
@@ -181,10 +182,10 @@ class System:
         squares = H.filled(dynamics.zeros()).dense() ** 2
         first, later = (x.covariance.diagonal().dense() for x in (system.initial, system.typical))
         terms = jnp.concatenate([squares * first, squares * (later - first)])
-        second = jnp.where(jnp.arange(len(terms)) == jnp.argmax(terms), 0, terms).max()
+        saved = (jnp.arange(len(terms)) == jnp.argmax(terms)) & one_vague
         noise = abs(system.observations(rows).noise)
         level = jnp.where(jnp.isnan(rows.y), jnp.inf, noise).min() + system.step_variance
-        return second <= _VAGUEST[level.dtype.itemsize] * level
+        return jnp.where(saved, 0, terms).max() <= _VAGUEST[level.dtype.itemsize] * level
 
 
 def system_of(problem: Problem) -> tuple[System, Rows]:

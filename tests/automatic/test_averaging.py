@@ -114,6 +114,7 @@ def test_the_mean_the_paths_and_the_total_agree_near_zero(share):
     np.testing.assert_allclose(paths.mean(0), forecast.mean, rtol=0.05)
     np.testing.assert_allclose(paths.std(0), forecast.std, rtol=0.05)
     np.testing.assert_allclose((paths == 0).mean(0), forecast.cdf(np.zeros(12)), atol=0.01)
+    np.testing.assert_allclose(np.exp(forecast.log_prob(np.zeros(12))), forecast.cdf(np.zeros(12)))
     np.testing.assert_allclose(np.quantile(paths.sum(1), 0.9), total.quantile(0.9), rtol=0.05)
 
 
@@ -131,3 +132,11 @@ def test_the_mean_of_noise_stays_level():
         y = np.random.default_rng(seed).exponential(60, 120)
         far = ssgp.autofit(np.arange(120), y).forecast(360).mean[-1]
         assert 0.7 < far / y.mean() < 1.6
+
+
+def test_zeros_before_the_first_event_do_not_narrow_the_band():
+    sales = np.random.default_rng(0).poisson(5, 30)
+    forecast = ssgp.autofit(np.arange(270), np.append(np.zeros(240), sales)).forecast(1)
+    assert 0.7 < forecast.std[0] / sales.std() < 1.5
+    lower, upper = ssgp.autofit(np.arange(244), [*[0] * 241, 4, 0, 3]).forecast(1).interval(0.95)
+    assert lower[0] == 0 and upper[0] > 4

@@ -55,3 +55,15 @@ def test_first_rows_that_do_not_determine_the_start(missing, tuned):
     found = gp.log_likelihood(T, y, inputs={"x": X})
     expected = gp.filter(T, y, inputs={"x": X}).log_likelihood
     assert np.isclose(found, expected, rtol=1e-10, atol=0) and np.isfinite(found) == (missing < 40)
+
+
+@pytest.mark.parametrize("method", ["rows", "blocks"])
+def test_first_rows_that_hardly_determine_a_coefficient(method, request, tuned):
+    if method == "blocks":
+        request.getfixturevalue("blocks")
+    gp = ssgp.GaussianProcess(k.Matern12(10.0) + k.Regression("x", np.inf), 0.1)
+    assert gp.explain(T, Y, inputs={"x": X}).method == method
+    score = jax.jit(lambda x: gp.log_likelihood(T, Y, inputs={"x": x}))
+    for scale in 10.0 ** -np.array([1, 3, 4, 5, 8, 12, 20, 80]):
+        x = X * np.where(np.arange(40) < 20, scale, 1)
+        assert_close(score(x), gp.filter(T, Y, inputs={"x": x}).log_likelihood, 1e-10)
