@@ -2,7 +2,7 @@
 
 `plan` says which applies, and `solver` runs it. Each is several times as quick as the plain filter
 once warm, and takes seconds longer to compile. Where one would lose digits, its log likelihood is
-NaN, and the plain filter answers in its place.
+NaN, and a safer path or the plain filter answers in its place.
 
 | word | meaning |
 |---|---|

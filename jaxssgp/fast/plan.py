@@ -17,7 +17,7 @@ Method = Literal["factors", "panel", "sites", "even grid", "blocks", "rows"]
 
 # Work is rows × states². Each least work is where one fit about repays the method's compilation.
 _LEAST_WORK_FOR_PANELS = 2**24
-# Under jit the program holds the plain filter too, which takes a second or two to compile.
+# Under jit the program holds a safer filter too, which takes a second or two to compile.
 _LEAST_WORK_FOR_FACTORS = 2**19
 # Its code grows as the cube of this, and an empty cell costs as much as a full one.
 _LARGEST_STATE_OF_A_SITE = 4
@@ -35,7 +35,7 @@ _MOST_REGRESSOR_ENTRIES = 2**23
 _WORK_OF_BLOCKS = 2100
 # The value alone draws level at about 40 states, and compiling it by blocks takes a second more.
 _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE = 40
-# Where the plain filter is likely to be compiled as well, blocks add 3 s and save 17 µs a row at 33
+# Where a safer filter is likely to be compiled as well, blocks add 3 s and save 17 µs a row at 33
 # states.
 _LEAST_WORK_FOR_BLOCKS_BESIDE_PLAIN = 2**21
 # For a GPU they add 6 s, and save under a modelled millisecond or two below this.
@@ -55,7 +55,7 @@ class Path:
     """Whether it runs in lanes. The CPUs of a mesh each take their rows in order."""
     mesh: Mesh | None
     checked: bool = True
-    """Whether it gives NaN where it would lose digits, so that the plain filter can take over."""
+    """Whether it gives NaN where it would lose digits, so that a safer filter can take over."""
     block: int = 0
     """How many rows one update takes, for "blocks"."""
     gaps: int = 0
@@ -259,6 +259,8 @@ def _blocks(request: Request, rows: Path, cpu: bool) -> _Verdict:
         and patterns.shares_times(request.table, request.rows)
     )
     by_rows = structure.state_dim**2 * (1 if skips else max(sum(structure.subsystem_sizes), 2))
+    # The marginals refine each row's update, which doubles its work.
+    by_rows *= 2 if request.job == "marginals" else 1
     by_blocks = structure.transition_work + _WORK_OF_BLOCKS
     if not in_lanes and by_rows < by_blocks:
         return _Verdict(f"the work of a row is {by_rows:,}, and it pays from {by_blocks:,}")

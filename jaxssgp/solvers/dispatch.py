@@ -1,4 +1,4 @@
-"""The one place where a solver is chosen, and the one way to fall back: to the plain filter."""
+"""The one place where a solver is chosen, and where it gives way to a safer one."""
 
 import dataclasses
 import functools
@@ -223,7 +223,7 @@ def reasons_for(request: Request, plan: Plan, passes: float) -> tuple[str, list[
         if path is None:
             reasons.append(f'"{method}" is ruled out: {reason}.')
         elif isinstance(solver, fast.TunedSolver):
-            way_back = ["If it would lose digits, the plain Kalman filter runs in its place."]
+            way_back = ["If it would lose digits, a safer filter runs in its place."]
             return method, [reason, *reasons, *way_back * solver.gives_way]
         else:
             seconds = costs.plain_seconds(request, passes)
