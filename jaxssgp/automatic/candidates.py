@@ -129,8 +129,9 @@ class Candidates(NamedTuple):
 
 def _like(other: Trial, near: Trial | None, transform: PowerTransform) -> Trial:
     """A start for the other's structure: `near`, if that is an earlier fit of it."""
-    structures = [x and (x.flat, len(x.seasons)) for x in (other, near)]
-    return near if near and near.transform == transform and len({*structures}) == 1 else other
+    if near is None or near.transform != transform:
+        return other
+    return near if (near.flat, len(near.seasons)) == (other.flat, len(other.seasons)) else other
 
 
 def _shift_sizes(sample: Sample, transform: PowerTransform, like: Trial) -> np.ndarray:

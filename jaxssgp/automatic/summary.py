@@ -23,7 +23,7 @@ def listed(times: Any) -> Text:
     return Text(", ".join(first + rest) or "none")
 
 
-def shifts_of(mean: Any, dated: bool, unit: str) -> Text:
+def shifts_of(mean: Any, dated: bool | None, unit: str) -> Text:
     """Their times, and their sizes on the transform's scale."""
     rows = np.flatnonzero(mean.sizes) if isinstance(mean, Shifts) else []
     rows = sorted(rows, key=lambda row: mean.times[row].to_numpy())

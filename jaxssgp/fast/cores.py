@@ -1,7 +1,7 @@
 """A series over a mesh of CPU devices, each of which takes its own stretch in order, on one core.
 
 Lanes suit a CPU badly. A summary of the stretch costs about half of what its gradient does, so p
-cores give about 2p/3 times the speed of one.
+cores should give about 2p/3 times the speed of one.
 """
 
 import functools
@@ -49,6 +49,5 @@ class OnEachCore(InOrder):
             return lax.scan(lambda summary, rows: (extend(summary, rows), None), empty, chunks)[0]
 
         own = at(native_call(summarised, system, self._chunks(system, rows)), None)
-        return at(
-            boundaries_of(own, system, axis, blocks=bool(self.path.block), backward=backward), 0
-        )
+        blocks = bool(self.path.block)
+        return at(boundaries_of(own, system, axis, blocks=blocks, backward=backward), 0)

@@ -80,9 +80,8 @@ class InLanes(Runner):
         def extend(summary: Summary, rows: Rows) -> tuple[Summary, None]:
             return jax.vmap(self.passes.summarise, (None, 0, 0))(system, summary, rows), None
 
-        empty = jax.tree.map(
-            lambda leaf: lax.broadcast(leaf, (count,)), Summary.empty(nominal_of(system))
-        )
+        empty = Summary.empty(nominal_of(system))
+        empty = jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), empty)
         lanes = packed_scan(extend, empty, chunks).last
         return boundaries_of(lanes, system, axis, blocks=bool(self.path.block), backward=backward)
 

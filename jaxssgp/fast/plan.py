@@ -38,7 +38,7 @@ _NARROWEST_BLOCKS_FOR_A_TRACED_VALUE = 40
 # Where a safer filter is likely to be compiled as well, blocks add 3 s and save 17 µs a row at 33
 # states.
 _LEAST_WORK_FOR_BLOCKS_BESIDE_PLAIN = 2**21
-# For a GPU they add 6 s, and save under a modelled millisecond or two below this.
+# For a GPU they add 6 s, and save a few modelled milliseconds at most below this.
 _LEAST_WORK_FOR_BLOCKS_BESIDE_LANES = 2**22
 # In the parallel solver a wider state spills out of a GPU's registers, and compiles for minutes.
 WIDEST_NARROW_STATE = 3

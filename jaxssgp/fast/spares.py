@@ -46,7 +46,7 @@ def with_spares(problem: Problem) -> Problem:
         quick = _QUICK_LENGTHS[dynamics.dtype.itemsize]
         if spares := next((x for x in quick if x >= count), count) - count:
             places = dynamics.dim + np.arange(spares * size).reshape(spares, size)
-            stack = Stack.at(SpareSubsystem(np.zeros(1, dynamics.dtype), size), places)
+            stack = Stack.at(SpareSubsystem(jnp.zeros(1, dynamics.dtype), size), places)
             dynamics = dataclasses.replace(dynamics, stacks=(*dynamics.stacks, stack))
     extra = dynamics.dim - tiled.dim
     if not extra:

@@ -140,3 +140,9 @@ def test_zeros_before_the_first_event_do_not_narrow_the_band():
     assert 0.7 < forecast.std[0] / sales.std() < 1.5
     lower, upper = ssgp.autofit(np.arange(244), [*[0] * 241, 4, 0, 3]).forecast(1).interval(0.95)
     assert lower[0] == 0 and upper[0] > 4
+
+
+def test_printing_gives_the_size_of_a_shift():
+    y = np.random.default_rng(0).normal(0, 0.1, 80) - 20 * (np.arange(80) >= 50)
+    _, _, rest = repr(ssgp.autofit(np.arange(80), y, periods=())).partition("49.5 (by ")
+    assert abs(float(rest.partition(")")[0]) + 20) < 0.3
