@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxssgp as ssgp
 from jaxssgp import kernels
-from jaxssgp.fast import plan
+from jaxssgp.fast import plan, spares
 from jaxssgp.models.reading import read_data
 from jaxssgp.solvers import costs
 
@@ -45,8 +45,27 @@ def plain_filter() -> None:
         row(kernel.state_dim, count, 1e3 * seconds, 1e3 * modelled)
 
 
+def gain_of_spares(kernel: kernels.Kernel) -> str:
+    calls = {}
+    for name, lengths in ("with", spares._QUICK_LENGTHS), ("without", {8: ()}):
+        jax.clear_caches()
+        with mock.patch.object(spares, "_QUICK_LENGTHS", lengths):
+            calls[name] = program(ssgp.GaussianProcess(kernel, 0.1), blocks=False, gradient=True)
+    padded, plain = race(calls, 0.5).values()
+    return f"{plain / padded:.2f}×"
+
+
+def spare_subsystems() -> None:
+    heading("What spare subsystems gain the gradient", "subsystems", "a season", "Matérn terms")
+    for count in 7, 11, 13, 15:
+        season = kernels.Periodic(6.3, 2.0, harmonics=count - 2) * kernels.Matern12(30.0)
+        terms = sum(kernels.Matern32(j + 1.0) for j in range(count))
+        row(count, *map(gain_of_spares, (kernels.Matern32(9.0) + season, terms)))
+
+
 def main() -> None:
     plain_filter()
+    spare_subsystems()
     heading("Nanoseconds a row, at uneven times", "work", "states", "blocks", "rows", "ratio")
     for gradient, harmonics in (True, 7), (True, 11), (True, 22), (False, 14), (False, 22):
         season = kernels.Periodic(6.3, 2.0, harmonics=harmonics) * kernels.Matern12(30.0)

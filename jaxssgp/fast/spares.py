@@ -1,6 +1,6 @@
 """Spare subsystems, which are always 0, so that a group's length fills whole vector registers.
 
-The row filter's loops run along a group. Over 15 subsystems they take twice as long as over 16.
+The row filter's loops run along a group. Over 15 subsystems they can take twice as long as over 16.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from ..dynamics.stacks import Stack
 from ..dynamics.subsystems import Scalar, Small, Subsystem, zeros
 from .tiled_dynamics import TiledDynamics
 
-_QUICK_LENGTHS = {8: (1, 2, 4, 5, 6, 8, 12, 16), 4: (1, 2, 4, 8, 16)}
+_QUICK_LENGTHS = {8: (1, 2, 4, 5, 6, 8, 9, 10, 12, 16), 4: (1, 2, 4, 8, 9, 10, 16)}
 """By the bytes in a float. A longer loop is vectorised whatever is left over."""
 
 
