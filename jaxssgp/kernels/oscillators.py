@@ -78,7 +78,7 @@ def _(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[
     """In closed form, which takes a third of the time that differentiating the series does."""
     values, in_x, in_a = _oscillation_and_slopes(*primals)
     # As a value of each row, its gradient is one sum over the rows and not one for each term.
-    dx, da = (2 * jnp.pi) * tangents[0], jnp.where(primals[0] == 0, 0, tangents[1])
+    dx, da = (2 * jnp.pi) * tangents[0], jnp.where(jnp.isnan(primals[0]), 0, tangents[1])
     return values, tuple(p * dx + q * da for p, q in zip(in_x, in_a, strict=True))
 
 
