@@ -26,9 +26,7 @@ class OnEachCore(InOrder):
             start, _ = self._boundaries(axis, system, rows, backward=False)
             return InOrder.forward(self, visit, system.starting(start), rows)
 
-        given = system, rows._replace(unpadded=None)
-        totals, outputs = sharding.over_time(on_one_device, self.path.mesh, *given)
-        return Forward(totals, at(outputs, slice(len(rows.dt))))
+        return Forward(*sharding.over_time(on_one_device, self.path.mesh, system, rows))
 
     def backward(
         self, visit: BackwardPass, system: System, rows: Rows, later: None = None
@@ -38,9 +36,8 @@ class OnEachCore(InOrder):
             found = InOrder.backward(self, visit, system.starting(start), rows, later)
             return (sharding.on_first_device(found.message, axis), found.totals), found.outputs
 
-        given = system, rows._replace(unpadded=None)
-        (message, totals), outputs = sharding.over_time(on_one_device, self.path.mesh, *given)
-        return Backward(message, totals, at(outputs, slice(len(rows.dt))))
+        (message, totals), outputs = sharding.over_time(on_one_device, self.path.mesh, system, rows)
+        return Backward(message, totals, outputs)
 
     def _boundaries(self, axis: str, system: System, rows: Rows, *, backward: bool) -> Boundaries:
         def summarised(system: System, chunks: Rows) -> Summary:

@@ -33,9 +33,7 @@ class InLanes(Runner):
             (_, _, outputs), totals = _sweep(step, starts, chunks)
             return Forward(totals, _in_order(outputs, len(rows.dt)))
 
-        given = system.in_lanes(), rows._replace(unpadded=None)
-        totals, outputs = sharding.over_time(on_one_device, self.path.mesh, *given)
-        return Forward(totals, at(outputs, slice(len(rows.dt))))
+        return Forward(*sharding.over_time(on_one_device, self.path.mesh, system.in_lanes(), rows))
 
     def backward(self, visit: BackwardPass, system: System, rows: Rows) -> Backward:
         def on_one_device(axis: str | None, system: System, rows: Rows) -> PyTree:
@@ -53,9 +51,10 @@ class InLanes(Runner):
             shared = sharding.on_first_device(at(messages, 0), axis), summed(totals)
             return shared, unfolded(outputs, len(rows.dt))
 
-        given = system.in_lanes(), rows._replace(unpadded=None)
-        (message, totals), outputs = sharding.over_time(on_one_device, self.path.mesh, *given)
-        return Backward(message, totals, at(outputs, slice(len(rows.dt))))
+        (message, totals), outputs = sharding.over_time(
+            on_one_device, self.path.mesh, system.in_lanes(), rows
+        )
+        return Backward(message, totals, outputs)
 
     def _chunk_length(self, system: System) -> int:
         return self.path.block or self.sizes.lane_chunk_length(system.dynamics.dim)

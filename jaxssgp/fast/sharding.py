@@ -9,6 +9,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from .._linalg.trees import at
 from .system import Rows
 
 
@@ -18,12 +19,13 @@ def automatic(mesh: Mesh) -> Mesh:
 
 
 def over_time(run: Callable[..., PyTree], mesh: Mesh | None, shared: PyTree, rows: Rows) -> PyTree:
-    """Call run(axis, shared, rows) on each device's rows, sum its totals, and join its outputs.
+    """Call run(axis, shared, rows) on each device's rows, sum its totals, and join its outputs."""
+    rows = rows._replace(unpadded=None)
+    totals, outputs = run(None, shared, rows) if mesh is None else _split(run, mesh, shared, rows)
+    return totals, at(outputs, slice(len(rows.dt)))
 
-    The outputs may be padded at the end.
-    """
-    if mesh is None:
-        return run(None, shared, rows)
+
+def _split(run: Callable[..., PyTree], mesh: Mesh, shared: PyTree, rows: Rows) -> PyTree:
     mesh, (axis,), length = automatic(mesh), mesh.axis_names, len(rows.dt)
     whole = PartitionSpec()
     split = PartitionSpec(axis)

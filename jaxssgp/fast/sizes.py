@@ -17,7 +17,7 @@ LANE_CHUNK = 8
 # How many lanes fill the device. Joining them costs log₂ of this many joins for each.
 _LANES_ON_A_CPU, _LANES_ON_AN_ACCELERATOR, _LANES_OF_BLOCKS = 2**5, 2**17, 2**12
 # A join of dense states takes about 60 operations on so many numbers, each a launch's worth.
-_NUMBERS_IN_JOINS = 2**19
+_NUMBERS_IN_JOINS, _FEWEST_DENSE_LANES = 2**19, 2**11
 # Beyond this many numbers, the lanes' stored states take turns, in a few groups.
 _NUMBERS_IN_LANES, _MOST_GROUPS = 2**25, 16
 
@@ -68,7 +68,7 @@ class Sizes:
         if block:
             target = min(target, _LANES_OF_BLOCKS)
         elif state_dim > WIDEST_NARROW_STATE:
-            target = min(target, max(_NUMBERS_IN_JOINS // state_dim**2, _LANES_OF_BLOCKS // 2))
+            target = min(target, max(_NUMBERS_IN_JOINS // state_dim**2, _FEWEST_DENSE_LANES))
         longest = _LONGEST_LANE * max(block, 1)
         length = min(max(rows * self.batch / target, _SHORTEST_LANE), longest, rows)
         length = chunk * math.ceil(length / chunk)

@@ -1,7 +1,7 @@
 """The plain filter as a solver, which answers every question."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Self
 
 from ..dynamics.process import Problem, series_of
 from ..kalman import likelihood, smoothing
@@ -13,7 +13,6 @@ from ..kalman.steps import Scalar
 @dataclasses.dataclass(frozen=True)
 class PlainSolver:
     driver: Driver
-    gives_way: ClassVar[bool] = False
 
     def for_value(self) -> Self:
         return self
