@@ -16,6 +16,8 @@ import jax
 from jaxtyping import PyTree
 
 from ._xla.fingerprint import fingerprint
+from ._xla.options import Options
+from ._xla.tracing import is_tracing
 from .fields import default_float, is_users, ruled_leaves, stand_in
 from .statics import Static, reveal_static
 from .tracers import quiet_about_nans
@@ -156,11 +158,12 @@ def _always_compiled() -> contextlib.AbstractContextManager[object]:
 
 
 def compiled(
-    uses_of: Callable[..., Iterable[Use]],
+    uses_of: Callable[..., Iterable[Use]], compiler_options: Options | None = None
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Positional arguments are traced, and keywords static. `uses_of` gets the positional ones.
 
     The result must hold none of the user's code, since it would hold the first caller's.
+    `compiler_options` hold unless the call is part of a larger program.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -171,13 +174,17 @@ def compiled(
             return plain(options, *structure.value.unflatten(leaves))  # pyright: ignore
 
         plain.__name__ = keyed.__name__ = function.__name__
-        by_identity = jax.jit(plain, static_argnums=0)
-        by_version = jax.jit(keyed, static_argnums=(0, 1))
+
+        @functools.cache
+        def jitted(*, alone: bool) -> tuple[Callable[..., Result], Callable[..., Result]]:
+            jit = functools.partial(jax.jit, compiler_options=compiler_options if alone else None)
+            return jit(plain, static_argnums=0), jit(keyed, static_argnums=(0, 1))
 
         @functools.wraps(function)
         def call(*arguments: PyTree, **options: Hashable) -> Result:
             uses = list(uses_of(*arguments))
             settings = tuple(options.items())
+            by_identity, by_version = jitted(alone=bool(compiler_options) and not is_tracing())
             with quiet_about_nans(), _always_compiled():
                 if not uses:
                     return by_identity(settings, *arguments)

@@ -8,7 +8,7 @@ it everything still runs.
 import functools
 import importlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import TypeVar
 
@@ -35,6 +35,7 @@ Result = TypeVar("Result")
 _LARGEST_REDUCTION = 4096
 _LONGEST_INLINE = 512
 _WIDEST_INLINE_MATRIX = 5
+_WIDEST_WITH_INLINE_PRODUCTS = 32
 _MAY_IGNORE_OPERANDS = tuple(map(int, metadata.version("jaxlib").split(".")[:2])) >= (0, 12)
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _INLINE = """
@@ -62,30 +63,30 @@ def _shape(variable: object) -> tuple[int, ...]:
     return getattr(getattr(variable, "aval", None), "shape", ())
 
 
-def _is_inline_unless_batched(equation: JaxprEqn) -> bool:
+def _is_inline_unless_batched(equation: JaxprEqn, widest: int) -> bool:
     """A product of small arrays, or a write at one index of a small array."""
     name = equation.primitive.name
     operands = [_shape(x) for x in equation.invars]
-    if any(math.prod(operand) > _LONGEST_INLINE for operand in operands):
+    if any(math.prod(operand) > max(_LONGEST_INLINE, widest**2) for operand in operands):
         return False
     if name == "scatter":
         return math.prod(operands[1]) == 1
     with_vector = any(sum(axis > 1 for axis in operand) <= 1 for operand in operands)
-    small = all(axis <= _WIDEST_INLINE_MATRIX for operand in operands for axis in operand)
+    small = all(axis <= widest for operand in operands for axis in operand)
     return name == "dot_general" and max(map(len, operands)) <= 2 and (with_vector or small)
 
 
-def _largest_reduction(jaxpr: Jaxpr) -> float:
+def _largest_reduction(jaxpr: Jaxpr, widest: int = _WIDEST_INLINE_MATRIX) -> float:
     """How many numbers the program sums at once; infinity if it might call a library."""
     largest = 0.0
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         inner = [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
         if inner and (name in _NESTING or name.endswith("_call")):
-            largest = max(largest, *map(_largest_reduction, inner))
+            largest = max(largest, *(_largest_reduction(x, widest) for x in inner))
         elif name in _REDUCTIONS:
             largest = max(largest, math.prod(_shape(equation.invars[0])))
-        elif _is_inline_unless_batched(equation):
+        elif _is_inline_unless_batched(equation, widest):
             largest = max(largest, _LARGEST_REDUCTION - 1)
         elif name not in _INLINE:
             return math.inf
@@ -116,6 +117,43 @@ def _numbers(array: Array) -> Array:
     return jax.random.key_data(array) if is_key else array
 
 
+def _reading_all(arrays: Sequence[Array]) -> Array | None:
+    """One more result, since jaxlib 0.10 aborts if the optimised function ignores an operand."""
+    if _MAY_IGNORE_OPERANDS or not is_on("read_every_operand"):
+        return None
+    firsts = (lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()) for x in map(_numbers, arrays))
+    return functools.reduce(lax.add, (x.astype("float32") for x in firsts))
+
+
+def _marked(function: Callable[..., Result]) -> Callable[..., Result]:
+    mark = _metadata_call()
+    assert mark is not None
+    return mark(function, xla_cpu_small_call="true", inlineable="false")
+
+
+def _may_be_native(reduction: float) -> bool:
+    return _metadata_call() is not None and is_on("native_call") and reduction < _LARGEST_REDUCTION
+
+
+def native_step(
+    step: Callable[[Result, PyTree], Result], state: Result, given: PyTree
+) -> Result:
+    """The body of a loop as one native call, in a CPU's program that has `INLINE_PRODUCTS`.
+
+    From jax 0.12, XLA makes no single function of a whole loop whose body could use threads.
+    """
+    step = jax.jit(step)
+    program = jax.make_jaxpr(step)(state, given).jaxpr
+    if not _may_be_native(_largest_reduction(program, _WIDEST_WITH_INLINE_PRODUCTS)):
+        return step(state, given)
+    call = _marked(lambda state, given: (step(state, given), _reading_all(jax.tree.leaves(given))))
+    state, unused = call(state, given)
+    (first, *rest), structure = jax.tree.flatten(state)
+    # This keeps the last result alive. Over the whole state, it would copy that at every step.
+    first, _ = lax.optimization_barrier((first, unused))
+    return structure.unflatten([first, *rest])
+
+
 def native_call(function: Callable[..., Result], *operands: PyTree) -> Result:
     """`function(*operands)`, as one native call if it can be. It must close over no array."""
     if jax.sharding.get_abstract_mesh().manual_axes and has_varying(operands):
@@ -131,24 +169,13 @@ def _native_if_whole(function: Callable[..., Result], *operands: PyTree) -> Resu
     program, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(*operands)
     plain, arrays = _without_unread(program, jax.tree.leaves(operands))
     results = jax.tree.structure(shapes)
-    metadata_call = _metadata_call()
     reduction = _largest_reduction(program.jaxpr)
-    if metadata_call is None or not is_on("native_call") or reduction >= _LARGEST_REDUCTION:
+    if not _may_be_native(reduction):
         return results.unflatten(plain(*arrays))
 
-    def touching_all(*arrays: Array) -> tuple[list[Array], Array | None]:
-        # jaxlib 0.10 aborts if the optimised function ignores an operand, so one more result reads
-        # them all.
-        if _MAY_IGNORE_OPERANDS or not is_on("read_every_operand"):
-            return plain(*arrays), None
-        firsts = (
-            lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()) for x in map(_numbers, arrays)
-        )
-        return plain(*arrays), functools.reduce(lax.add, (x.astype("float32") for x in firsts))
-
     def native(*arrays: Array) -> list[Array]:
-        # The barriers keep that result alive, and constants from being folded in.
-        call = metadata_call(touching_all, xla_cpu_small_call="true", inlineable="false")
+        # The barriers keep the last result alive, and constants from being folded in.
+        call = _marked(lambda *arrays: (plain(*arrays), _reading_all(arrays)))
         return lax.optimization_barrier(call(*lax.optimization_barrier(arrays)))[0]
 
     def on_cpu(*arrays: Array) -> list[Array]:

@@ -11,6 +11,7 @@ WORKAROUNDS = {
     "packed_carry": "each array that a loop carries costs a GPU a launch a step; any version",
     "computed_apart": "a GPU compiles a formula again for each field of a stack; any version",
     "compile_in_pieces": "XLA compiles a small loop as one function, on one core; jax 0.12",
+    "less_optimised": "a small program takes longer to optimise than to run; any version",
     "first_true": "XLA takes seconds to fold an argmax over constant data; jax 0.10",
     "read_every_operand": "a native call that ignores an operand aborts; jaxlib 0.10",
 }

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from .._linalg.products import matmul
 from .._linalg.solve import semidefinite_root
 from .._linalg.trees import at, namespace, zero_padded
+from .._xla.options import LIGHTLY_OPTIMISED
 from ..compiling import Use, compiled
 from ..kalman.drivers import host_chunk_length
 from ..kalman.series import Open, Squares
@@ -166,10 +167,10 @@ def _uses(subsystems: Subsystem, *_: object) -> Iterator[Use]:
     return uses_in(subsystems)
 
 
-_compiled_transitions = compiled(_uses)(_transitions)
+_compiled_transitions = compiled(_uses, LIGHTLY_OPTIMISED)(_transitions)
 
 
-@compiled(_uses)
+@compiled(_uses, LIGHTLY_OPTIMISED)
 def _pulled_back(
     subsystems: Subsystem, dt: PerRow, open: Open, dA: Blocks, dQ: Blocks, *, count: int
 ) -> tuple[Subsystem, PerRow]:

@@ -45,7 +45,7 @@ class Gains(NamedTuple):
 def _exchange(x: States, reads: Array, adds: Array, weights: PyTree, b: Array) -> PyTree:
     """A row gives out one weighted sum of b and what it reads, and feeds another to the state."""
     output, feed, mask = weights
-    b = b if mask is None else jnp.where(mask == 0, 0, b)
+    b = jnp.where(mask == 0, 0, b)
     read = product(reads[None], x)[0]
     fed = feed[0] * b + feed[1] * read
     return x + adds[:, None] * fed[None], output[0] * b + output[1] * read
@@ -82,9 +82,9 @@ def sweep(
     """
     xp = namespace(series.dt, b)
     length, size = gains.cross.shape
-    weights = jax.tree.map(lambda x: x + xp.zeros_like(gains.noise), (output, feed))
-    masked = weights[0] if gains.mask is None else [x * gains.mask for x in weights[0]]
-    weights = tuple(masked), weights[1], gains.mask
+    mask = 1.0 if gains.mask is None else gains.mask
+    weights = (output[0] * mask, output[1] * mask), feed, mask
+    weights = jax.tree.map(lambda x: x + xp.zeros_like(gains.noise), weights)
     H = xp.broadcast_to(series.H, (length, size))
     rows = series.dt, series.open, xp.arange(length, dtype=xp.int32), (H, gains.cross, weights), b
 

@@ -19,6 +19,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._linalg.products import full_precision
 from .._linalg.trees import at, folded, joined, unfolded, zero_padded
 from .._xla.batching import varying_like
+from .._xla.native import native_step
+from .._xla.options import INLINE_PRODUCTS
 from ..compiling import compiled
 from .steps import Belief, Message, Square, filter_row, inform_row, smooth_row
 
@@ -27,7 +29,8 @@ Chunks = Any
 """One pytree for each chunk, held as the driver likes."""
 COLUMNS_AT_ONCE = 32
 _STEPS = {"filter": filter_row, "smooth": smooth_row, "inform": inform_row}
-_STANDARD_SIZES = 4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64
+_FEW_COLUMNS = 4
+_STANDARD_SIZES = 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,8 +190,9 @@ def host_chunk_length(size: int) -> int:
 
 def _standard(axis: int, size: int) -> int:
     """The padded length of an axis. A small state and its start's columns all get the same."""
-    few_columns = axis <= _STANDARD_SIZES[0] and size >= 12
-    least = axis if few_columns or size >= _STANDARD_SIZES[-1] else max(axis, size + 1)
+    if axis <= _FEW_COLUMNS and size >= 12:
+        return _FEW_COLUMNS
+    least = axis if size >= _STANDARD_SIZES[-1] else max(axis, size + 1)
     return next((x for x in _STANDARD_SIZES if x >= least), math.ceil(least / 32) * 32)
 
 
@@ -198,7 +202,7 @@ def _shapes_of_outputs(step: Step, structure: Any, shapes: tuple[tuple[int, ...]
     return jax.eval_shape(step, *structure.unflatten(leaves))[1]
 
 
-@compiled(lambda *_: ())
+@compiled(lambda *_: (), INLINE_PRODUCTS)
 @full_precision()
 def _one_chunk(
     count: Array,
@@ -222,15 +226,19 @@ class _FirstRows(Scan):
         step = jax.jit(step)
         length = len(jax.tree.leaves(rows)[0])
 
-        def one_row(turn: Array, state: PyTree) -> PyTree:
-            i = (self.count - 1 - turn if reverse else turn).astype(np.uint32)
+        def one_row(state: PyTree, given: PyTree) -> PyTree:
+            i, rows = given
             carry, output = step(state[0], jax.tree.map(lambda x: x[i], rows))
             write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
             return carry, jax.tree.map(write, state[1], output)
 
+        def body(turn: Array, state: PyTree) -> PyTree:
+            i = (self.count - 1 - turn if reverse else turn).astype(np.uint32)
+            return native_step(one_row, state, (i, rows))
+
         shapes = step.eval_shape(carry, at(rows, 0))[1]
         outputs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
-        return lax.fori_loop(0, self.count, one_row, (carry, outputs))
+        return lax.fori_loop(0, self.count, body, (carry, outputs))
 
 
 Driver = Scan

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._linalg.products import full_precision
 from .._linalg.solve import semidefinite_root
 from .._linalg.trees import folded, folding, namespace, zero_padded
+from .._xla.options import LIGHTLY_OPTIMISED
 from ..compiling import compiled
 from . import columns, passes, smoothing
 from .columns import Columns, Gains
@@ -31,7 +32,7 @@ _GIBBS_SWEEPS = 12
 _AT_ONCE = 256
 
 
-@compiled(lambda *_: ())
+@compiled(lambda *_: (), LIGHTLY_OPTIMISED)
 def _four_normals(
     keys: PRNGKeyArray, numbers: Int[Array, " n"], *, dtype: np.dtype
 ) -> Float[Array, "n*draws 4"]:

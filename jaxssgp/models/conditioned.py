@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .. import tracers
+from .._xla.options import LIGHTLY_OPTIMISED
 from ..compiling import compiled
 from ..kalman.smoothing import Marginals
 from ..kalman.steps import Scalar
@@ -57,7 +58,7 @@ def condition(model: Model, table: Table, *, plan: Plan) -> Conditioned:
     )
 
 
-@compiled(uses_given)
+@compiled(uses_given, LIGHTLY_OPTIMISED)
 def at_rows(
     model: Model, given: Conditioned, noise: Bool[Array, ""], *, left_out: bool
 ) -> Prediction:

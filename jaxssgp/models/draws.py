@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import limits, tracers
 from .._linalg.trees import at, namespace, unfolded
+from .._xla.options import UNOPTIMISED
 from ..compiling import compiled
 from ..dynamics.process import Problem, series_of
 from ..dynamics.subsystems import uses_in
@@ -210,7 +211,7 @@ def _in_batches(
     return placement.to_device(unfolded(draws, count).reshape(*shape, length), plan.device)
 
 
-@compiled(lambda *_: ())
+@compiled(lambda *_: (), UNOPTIMISED)
 def _keys(key: PRNGKeyArray, first: Int[Array, ""], *, count: int) -> PRNGKeyArray:
     """One for each draw, numbered from `first`."""
     numbers = first + jnp.arange(count, dtype=first.dtype)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._xla.options import UNOPTIMISED
 from ..compiling import Use, code_unchanged, compiled
 from ..dynamics.process import Problem, series_of
 from ..series import placement
@@ -30,7 +31,7 @@ def first_stage(
     """
 
     def decorate(function: Callable[..., tuple[Problem, Result]]) -> Callable[..., Any]:
-        @compiled(uses)
+        @compiled(uses, UNOPTIMISED)
         @functools.wraps(function)
         def as_series(*arguments: PyTree, **options: Hashable) -> PyTree:
             problem, rest = function(*arguments, **options)

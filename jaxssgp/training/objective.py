@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Bool, PyTree
 
 from .. import tracers
+from .._xla.options import UNOPTIMISED
 from ..compiling import Use, compiled
 from ..kalman.steps import Scalar
 from ..models.base import Model
@@ -174,7 +175,7 @@ def _in_one_program(task: Task, coordinates: Coordinates, position: Position) ->
     return Objective.of(task, coordinates).evaluate(position)
 
 
-@given_task
+@compiled(_uses, UNOPTIMISED)
 def _pulled_back(
     task: Task, coordinates: Coordinates, position: Position, slopes: PyTree
 ) -> tuple[Scalar, Position]:
