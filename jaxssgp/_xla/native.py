@@ -135,9 +135,7 @@ def _may_be_native(reduction: float) -> bool:
     return _metadata_call() is not None and is_on("native_call") and reduction < _LARGEST_REDUCTION
 
 
-def native_step(
-    step: Callable[[Result, PyTree], Result], state: Result, given: PyTree
-) -> Result:
+def native_step(step: Callable[[Result, PyTree], Result], state: Result, given: PyTree) -> Result:
     """The body of a loop as one native call, in a CPU's program that has `INLINE_PRODUCTS`.
 
     From jax 0.12, XLA makes no single function of a whole loop whose body could use threads.

@@ -70,7 +70,7 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     eps = float(jnp.finfo(dtype).eps)
     accurate = eps * jnp.sum(z * z) < eps**0.6 * observed
     return tracers.nan_unless(
-        value, valid & accurate & system.is_sound(each) & kernels.is_proper(kernel)
+        value, valid & accurate & system.is_sound() & kernels.is_proper(kernel)
     )
 
 

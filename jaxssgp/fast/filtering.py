@@ -166,7 +166,7 @@ def score(system: System, state: Belief, rows: Rows) -> tuple[Belief, Scalar, No
     state, moments = run_filter(
         system, state, chunk, lambda row: (row.innovation.mean, row.innovation.variance)
     )
-    return state, log_densities(chunk.observation, *moments).sum(), None
+    return state, log_densities(chunk.observation, *moments, system.rounding).sum(), None
 
 
 def advance(system: System, state: Belief, rows: Rows) -> Belief:

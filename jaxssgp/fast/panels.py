@@ -59,7 +59,7 @@ def log_likelihood(runner: Runner, problem: Problem) -> Scalar:
     def one_series(z: Float[Array, " n"], noise: Scalar) -> tuple[Scalar, Bool[Array, ""]]:
         system, rows = system_of(process.observed(jnp.where(seen[:, 0], z, jnp.nan), noise))
         value = likelihood.log_likelihood(runner.under_vmap(width), system, rows)
-        return value, system.is_sound(rows)
+        return value, system.is_sound()
 
     each, accurate = jax.vmap(one_series, (1, 0))(Z, 1 / values)
     return jnp.where(sound & accurate.all(), each.sum() + jacobian, jnp.nan)

@@ -63,7 +63,7 @@ def _marginals(
     message, later = scan_rows(
         backward, (system.dynamics,), message, (chunk, innovation), reverse=True
     )
-    value = log_densities(chunk.observation, innovation.mean, innovation.variance).sum()
+    value = log_densities(chunk.observation, *innovation[:2], system.rounding).sum()
     return message, value, Terms(*innovation[:3], *later)
 
 

@@ -63,15 +63,17 @@ class TunedSolver:
         system, rows = self._system_of(problem)
         value += likelihood.log_likelihood(self._runner, system, rows)
         # What the first rows leave vague has a mean as large as its deviation, which would cancel.
-        sound = bool(self.path.block) or system.is_sound(rows, one_vague=not first)
-        return self._checked(value, problem, sound)
+        sound = bool(self.path.block) or system.is_sound(one_vague=not first)
+        return self._checked(self._unless_lost(value, system), problem, sound)
 
     def marginals(self, problem: Problem) -> tuple[Scalar, Marginals]:
         system, rows = self._system_of(problem)
-        sound = bool(self.path.block) or system.is_sound(rows)
+        system = system.refining()
+        sound = bool(self.path.block) or system.is_sound()
         system, rows = for_blocks(system, rows) if self.path.block else (system, rows)
         runner = self._runner
-        _, value, outputs, last = runner.backward(runner.passes.marginals, system.refining(), rows)
+        _, value, outputs, last = runner.backward(runner.passes.marginals, system, rows)
+        value = self._unless_lost(value, system)
         last = last or jax.tree.map(lambda x: jnp.nan * x, system.initial)
         m, P = system.dynamics.from_tiles(last)
         size = problem.process.dynamics.dim
@@ -86,6 +88,10 @@ class TunedSolver:
     def _system_of(self, problem: Problem) -> tuple[System, Rows]:
         in_vectors = self.path.method == "rows" and self.target.cpu and not self.path.parallel
         return system_of(with_spares(problem) if in_vectors else problem)
+
+    def _unless_lost(self, value: Scalar, system: System) -> Scalar:
+        """A path with nothing to give way to keeps a rough value, but not a meaningless one."""
+        return value if self.path.checked else tracers.nan_unless(value, system.has_digits())
 
     def _checked(self, value: Scalar, problem: Problem, sound: Array | bool = True) -> Scalar:
         if not self.path.checked:

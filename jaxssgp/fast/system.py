@@ -1,17 +1,19 @@
 """A `Problem` in tiles: a state-space model with its guards, and rows in time order."""
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.trees import zero_padded
 from ..dynamics.process import Problem
-from ..kalman.series import observations, resolution, usual_step
+from ..kalman.series import observations, resolution, second_largest, usual_step
 from ..series.windows import Windows
 from .plan import WIDEST_NARROW_STATE
 from .steps import Belief, Observation, Scalar
@@ -20,6 +22,8 @@ from .tiles import Vector, repartition, total
 
 _VAGUEST = {4: 1e4, 8: 1e8}
 """By the bytes in a float, the most that a second vague term may be, over the noise."""
+_VAGUEST_UNREFINED = 1e12
+"""The same for the first, in float64. Its error is in a few rows only."""
 
 
 class Rows(NamedTuple):
@@ -70,8 +74,11 @@ class System:
 
     A model with a start can be so much vaguer than its steps that `resolution` would hide them.
     """
-    step_variance: Scalar
-    """The most that a usual step adds to the variance of an observation."""
+    vagueness: tuple[Scalar, Scalar]
+    """The two largest terms of a row's variance at the start, over the least that it comes to."""
+    rounding: Scalar | None
+    """How far off a row's variance may be, if it has several terms that can cancel."""
+    least_noise: Scalar
     nominal_share: Scalar
     """The share of `typical` that lanes are filtered from; 0 unless some row is nearly exact."""
     refine: bool = dataclasses.field(metadata={"static": True})
@@ -112,6 +119,8 @@ class System:
         nearly_exact = least <= eps**0.5 * step_variance
         if nearly_exact.ndim:
             nearly_exact = (nearly_exact & ~jnp.isnan(seen.y)).any()
+        if least.ndim:
+            least = jnp.where(jnp.isnan(seen.y), jnp.inf, least).min()
         threshold = resolution(size, noise.dtype)
         steps_add_variance = (step_variance > 0) & (not steady)
         if seen.H is not None:
@@ -120,6 +129,9 @@ class System:
             )
             threshold = jnp.zeros_like(noise)
             steps_add_variance = jnp.asarray(False)
+        terms, at_first = _terms_seen(frozen, seen, start, typical)
+        level = least + step_variance.max()
+        several = sum(term.size for term in terms) > 1
         system = System(
             dynamics=dynamics,
             initial=initial,
@@ -127,7 +139,9 @@ class System:
             typical=typical,
             resolution=threshold,
             steps_add_variance=steps_add_variance,
-            step_variance=step_variance.max(),
+            vagueness=jax.tree.map(lambda term: term / level, _two_largest(at_first)),
+            rounding=eps * _two_largest(terms)[1] if several else None,
+            least_noise=least,
             nominal_share=jnp.where(nearly_exact, eps ** (1 / 3), 0).astype(noise.dtype),
             refine=not steady or coefficients or eps > 1e-10,
             refine_messages=coefficients,
@@ -169,23 +183,21 @@ class System:
         noise = self.noise if rows.noise is None else self.noise + rows.noise
         return observations(rows.y, noise, self.exact_threshold(rows), self.signed)
 
-    def is_sound(self, rows: Rows, *, one_vague: bool = True) -> Bool[Array, ""]:
-        """Whether the start is no vaguer than the filter can take.
+    def is_sound(self, *, one_vague: bool = True) -> Bool[Array, ""]:
+        """Whether the start is no vaguer than the filter can take to its full accuracy.
 
         Refining an update saves one vague term of HPHᵀ. A second loses eps times its size, and so
         does the first unless `one_vague` allows it.
         """
-        system, rows = lax.stop_gradient((self, rows))
-        dynamics = system.dynamics
-        H = dynamics.observation()
-        H = H if rows.H is None else jax.tree.map(lambda h: abs(h).max(0), rows.H)
-        squares = H.filled(dynamics.zeros()).dense() ** 2
-        first, later = (x.covariance.diagonal().dense() for x in (system.initial, system.typical))
-        terms = jnp.concatenate([squares * first, squares * (later - first)])
-        saved = (jnp.arange(len(terms)) == jnp.argmax(terms)) & one_vague
-        noise = abs(system.observations(rows).noise)
-        level = jnp.where(jnp.isnan(rows.y), jnp.inf, noise).min() + system.step_variance
-        return jnp.where(saved, 0, terms).max() <= _VAGUEST[level.dtype.itemsize] * level
+        first, second = self.vagueness
+        vaguest = _VAGUEST[self.noise.dtype.itemsize]
+        limit = vaguest if not one_vague else np.inf if self.refine else _VAGUEST_UNREFINED
+        return ~(second > vaguest) & ~(first > limit)
+
+    def has_digits(self) -> Bool[Array, ""]:
+        """Whether the start leaves any. A row with no noise has its own guard, `resolution`."""
+        lost = self.vagueness[self.refine] * float(jnp.finfo(self.noise.dtype).eps) > 1
+        return ~lost | (self.least_noise == 0)
 
 
 def system_of(problem: Problem) -> tuple[System, Rows]:
@@ -253,6 +265,34 @@ def for_blocks(system: System, rows: Rows) -> tuple[System, Rows]:
     system, rows = in_one_tile(system, rows)
     stationary = dynamics.initial().covariance.dense() if dynamics.stationary else None
     return dataclasses.replace(system, stationary_covariance=stationary), rows
+
+
+def _terms_seen(
+    dynamics: TiledDynamics, rows: Rows, start: Belief, typical: Belief
+) -> tuple[list[Array], list[Array]]:
+    """What each tile of the first state adds to a row's variance; and the most that it soon may."""
+
+    def terms(H: Vector, state: Belief) -> list[Array]:
+        return [h * h * P for h, P in zip(H.parts, state.covariance.diagonal().parts, strict=True)]
+
+    H = dynamics.observation() if rows.H is None else jax.tree.map(lambda h: abs(h).max(0), rows.H)
+    seen = [part is not None for part in H.parts]
+    H = H.filled(dynamics.zeros())
+    first = terms(H, start)
+    A, _ = dynamics.transition(usual_step(rows.dt))
+    soon = [*map(jnp.maximum, first, terms(A.T.apply(H).filled(H), start))]
+    grown = [] if typical is start else map(jnp.subtract, terms(H, typical), first)
+    return [*itertools.compress(first, seen)], [*soon, *grown]
+
+
+def _two_largest(tiles: list[Array]) -> tuple[Scalar, Scalar]:
+    """Scalar tiles need no reduction, which would be a kernel of its own."""
+    first = second = jnp.zeros((), tiles[0].dtype)
+    for tile in tiles:
+        second = jnp.maximum(second, jnp.minimum(first, tile.max()))
+        second = jnp.maximum(second, second_largest(tile)) if tile.ndim else second
+        first = jnp.maximum(first, tile.max())
+    return first, second
 
 
 def _variance_seen(dynamics: TiledDynamics, H: Vector | None, state: Belief) -> Float[Array, "*n"]:

@@ -10,7 +10,17 @@ from jaxtyping import Array, Float, PyTree
 from .._linalg.trees import at, frozen, joined, namespace
 from . import start as vague
 from .drivers import Chunks, Driver
-from .series import Open, Series, Squares, exact_threshold, observations, usual_step, variance_seen
+from .series import (
+    Open,
+    Series,
+    Squares,
+    exact_threshold,
+    largest_seen,
+    observations,
+    second_largest,
+    usual_step,
+    variance_seen,
+)
 from .start import Solution, Start
 from .steps import (
     Belief,
@@ -45,6 +55,8 @@ class Setup(NamedTuple):
     nominal: Square
     """What the associative driver filters each run from. It is 0 unless some row is nearly exact,
     since such a row cannot be filtered from a point."""
+    rounding: Scalar
+    """How far off a row's variance may be."""
 
 
 class Chunk(NamedTuple):
@@ -89,7 +101,8 @@ def set_up(series: Series, *, smooths: bool = False, with_floor: bool = False) -
     A, Q = transitions(lags, open)
     splits = xp is np or smooths or series.flat is not None
     start = vague.split(series, A, Q[0]) if splits else vague.whole(series)
-    typical = A[-1] @ frozen(start.belief.covariance) @ A[-1].T + Q[-1]
+    P = frozen(start.belief.covariance)
+    typical = A[-1] @ P @ A[-1].T + Q[-1]
     threshold = exact_threshold(H, dt, typical, Q[0], series.stationary)
     observation = observations(series.y, series.noise, threshold, (noise < 0).any())
     gained = variance_seen(H, Q[0])
@@ -106,7 +119,11 @@ def set_up(series: Series, *, smooths: bool = False, with_floor: bool = False) -
     nearly_exact = ((abs(noise) <= eps**0.5 * gained) & ~xp.isnan(series.y)).any()
     nominal = xp.where(nearly_exact, eps ** (1 / 3) * typical, 0)
     every_H = xp.broadcast_to(series.H, (len(dt), len(typical)))
-    return Setup(series, Rows(series.dt, series.open, every_H, observation), start, nominal)
+    # After the whole span, each term is as vague as its noise makes it.
+    A, Q = A[_LAGS - 1], Q[_LAGS - 1]
+    terms = largest_seen(H, series.y) ** 2 * xp.diagonal(A @ P @ A.T + Q)
+    rows = Rows(series.dt, series.open, every_H, observation)
+    return Setup(series, rows, start, nominal, eps * second_largest(terms))
 
 
 def _filter_chunk(driver: Driver, setup: Setup, first: Belief, rows: Rows) -> tuple[Belief, Chunk]:
@@ -117,7 +134,7 @@ def _filter_chunk(driver: Driver, setup: Setup, first: Belief, rows: Rows) -> tu
 
 def forward(driver: Driver, setup: Setup) -> Forward:
     """Filter every row, and then solve for the vague part of the start."""
-    series, rows, start, _ = setup
+    series, rows, start, *_ = setup
     length, size = rows.H.shape
     stores = driver.stores(length, size)
 
@@ -131,7 +148,7 @@ def forward(driver: Driver, setup: Setup) -> Forward:
     innovation = driver.joined(innovations, length)
     solution = vague.solve(start, errors(rows.observation.y, innovation.mean), innovation.precision)
     mean = innovation.mean @ solution.estimate.combination[:, 0]
-    value = log_densities(rows.observation, mean, innovation.variance).sum()
+    value = log_densities(rows.observation, mean, innovation.variance, setup.rounding).sum()
     value = value - (solution.squares + solution.log_determinant) / 2
     return Forward(setup, innovation, solution, value, last, kept)
 

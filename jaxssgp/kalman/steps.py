@@ -19,6 +19,8 @@ Vector = Float[Array, " d"]
 Square = Float[Array, "d d"]
 PerRow = Float[Array, " n"]
 _LARGEST_GAIN = 100
+_LARGEST_ERROR = 0.01
+"""The share of a row's log density that rounding may change, where that is more than 1/2."""
 
 
 class Belief(NamedTuple):
@@ -162,8 +164,13 @@ def errors(y: Float[Array, "*n"], mean: Float[Array, "*n k"]) -> Float[Array, "*
     return xp.where(first, y[..., None], 0) - mean
 
 
-def log_densities(observation: Observation, mean: PerRow, variance: PerRow) -> PerRow:
-    """log N(y; mean, variance + noise). A row that is missing or known already adds nothing."""
+def log_densities(
+    observation: Observation, mean: PerRow, variance: PerRow, rounding: Scalar | None = None
+) -> PerRow:
+    """log N(y; mean, variance + noise). A row that is missing or known already adds nothing.
+
+    It is NaN where the variance has lost its digits. `rounding` is how far off that may be.
+    """
     xp = namespace(observation, mean)
     y, noise, threshold = observation
     residual = y - mean
@@ -171,7 +178,13 @@ def log_densities(observation: Observation, mean: PerRow, variance: PerRow) -> P
     ignored = abs(S) <= threshold
     silent = ignored & (noise == 0)
     S = xp.where(silent, 1, xp.where(ignored, noise, S))
-    density = -0.5 * (residual * residual / S + xp.log((2 * math.pi) * abs(S)))
+    squared = residual * residual / S
+    # Only a series with some negative noise, whose thresholds are 0, can have a negative S.
+    S = xp.where((threshold > 0) & ~ignored, S, abs(S))
+    density = -0.5 * (squared + xp.log((2 * math.pi) * S))
+    if rounding is not None:
+        blurred = rounding * (1 + abs(squared)) > S * (1 + _LARGEST_ERROR * abs(squared))
+        density = xp.where(blurred & (noise > 0), xp.nan, density)
     # A known value may be off by 30 deviations at the threshold, and by y's own rounding.
     slack = 1e3 * threshold + (100 * float(jnp.finfo(y.dtype).eps) * y) ** 2
     return xp.where(silent, xp.where(residual * residual > slack, xp.nan, 0 * S), density)
