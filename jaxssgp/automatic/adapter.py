@@ -1,6 +1,7 @@
 """`autofit` as a model for statsforecast, which runs it over many series."""
 
 import copy
+import dataclasses
 import inspect
 import os
 from typing import Any, Self
@@ -8,9 +9,16 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from .. import precision
+from ..likelihoods.rowwise import Rowwise
+from ..models.observed import observe
+from ..models.results import Prediction
+from . import checking
 from .fitting import autofit
 from .forecast import Forecast
-from .result import AutoFit, given_to, one_step_ahead
+from .member_forecast import MemberForecast
+from .paths import Source
+from .result import AutoFit, given_to, members_of
 
 _IMPORTING_PROCESS = os.getpid()
 _REFUSED = {"t", "y", "yerr", "inputs", "events", "time_unit"}
@@ -83,7 +91,7 @@ class StatsForecastModel:
         The first few are NaN, until the rows have told the level and any season.
         """
         _check_not_forked()
-        prediction, settled = one_step_ahead(self._fitted())
+        prediction, settled = _one_step_ahead(self._fitted())
         columns = _columns(prediction, level, "fitted", "fitted-")
         return {name: np.where(settled, x, np.nan) for name, x in columns.items()}
 
@@ -156,6 +164,21 @@ class StatsForecastModel:
         if self.model_ is None:
             raise ValueError("This StatsForecastModel has not been fitted; call fit first.")
         return self.model_
+
+
+@precision.in_float64
+def _one_step_ahead(result: AutoFit) -> tuple[Forecast, np.ndarray]:
+    """The prediction of each row from the rows before it, and which have forgotten the start."""
+    history, _, options = given_to(result)
+    leader = dataclasses.replace(members_of(result)[0], weight=np.ones(()))
+    filtered, settled = checking.filtered(leader, history)
+    process, model = filtered.predicted, result.model
+    if options.likelihood:
+        inner = observe(Rowwise(model.likelihood, {}), process)
+    else:
+        inner = Prediction(process.mean, process.variance + model.noise_variance)
+    source = Source(result.posterior, None, None, history.t, history.placement)
+    return Forecast(source, [MemberForecast(leader, inner)]), settled
 
 
 def _check_not_forked() -> None:

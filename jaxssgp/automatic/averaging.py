@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from .transforms import PowerTransform
+from .transforms import PowerTransform, refused_by
 
 TEMPERATURE = 10.0
 """Divides a transform's log evidence, which counts the rows as if one transform were exact."""
@@ -30,6 +30,14 @@ class Member(eqx.Module):
     model: Any
     posterior: Any = None
     """Once the model has been given the data."""
+
+
+def extended_to(members: list[Member], y: np.ndarray) -> list[Member]:
+    """Those that can take the new values. A first negative one lifts a plain model's floor."""
+    kept = [x for x in members if not refused_by(x.transform, y).any()]
+    total = sum(x.weight for x in kept)
+    lifted = PowerTransform() if (y < 0).any() else None
+    return [Member(x.weight / total, lifted or x.transform, x.model) for x in kept]
 
 
 def shares(log_weights: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ at centre + std·u. Their weighted sum, at one u for all, is y. So y's quantiles
 theirs, and its paths follow from paths of u, which are correlated as under the leading model.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -23,7 +24,7 @@ from .history import placed
 from .member_forecast import WEIGHTS, MemberForecast
 from .paths import Source
 from .totals import Total
-from .transforms import PowerTransform, array_module
+from .transforms import array_module
 
 _PATHS_FOR_A_TOTAL = 2**10, 2**15
 _VALUES_FOR_A_TOTAL = 2**22
@@ -45,17 +46,9 @@ class Forecast(Prediction):
     @staticmethod
     def of(members: list[Member], source: Source, *, chosen: bool) -> "Forecast":
         """`chosen` is whether `autofit` chose the transforms."""
-        parts = [
-            MemberForecast(
-                x.weight,
-                x.transform if hasattr(x.model, "noise_variance") else PowerTransform(),
-                x.posterior.predict(source.t, inputs=source.inputs, noise=True),
-                getattr(x.model, "noise_variance", 0.0),
-                bent=chosen and not x.transform.power,
-            )
-            for x in members
-        ]
-        return Forecast(source, parts)
+        each = (x.posterior.predict(source.t, inputs=source.inputs, noise=True) for x in members)
+        parts = map(functools.partial(MemberForecast, chosen=chosen), members, each)
+        return Forecast(source, list(parts))
 
     def __init__(self, source: Source, parts: list[MemberForecast]) -> None:
         self._source = Aside(source)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..series import ColumnSpec, Inputs, Table, read_table
+from ..series import ColumnSpec, Inputs, Table, read_table, read_times
 from ..series.placement import Device, to_device
 from ..series.units import Units
 from . import stamps
@@ -45,6 +45,16 @@ class History(NamedTuple):
     def kept(self) -> np.ndarray:
         """y, with NaN for the outliers."""
         return np.where(self.outliers, np.nan, self.y)
+
+    def in_time_order(self, wanted: np.ndarray, unit: str) -> np.ndarray:
+        """The indices of the wanted rows."""
+        order = np.asarray(read_times(self.t, unit).ordering())
+        return order[wanted[order]]
+
+    def after_last_kept(self, unit: str) -> np.ndarray:
+        """Which rows come after the last one that was kept."""
+        times = read_times(self.t, unit).to_numpy()
+        return times > times[~np.isnan(self.kept)].max()
 
     def table(self, specs: list[ColumnSpec], unit: str) -> Table:
         return read_in_float64(self.t, self.kept, self.yerr, self.columns, specs, unit)

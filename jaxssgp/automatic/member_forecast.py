@@ -6,7 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..models.results import Prediction
 from . import censoring
+from .averaging import Member
 from .transforms import PowerTransform, array_module, departures, rise
 
 _NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
@@ -30,10 +32,14 @@ class MemberForecast(eqx.Module):
     bent: bool = eqx.field(static=True)
     """Whether y follows its tangent beyond `_BEND`, and not the exponential."""
 
-    def __init__(
-        self, weight: Any, transform: PowerTransform, inner: Any, noise: Any, *, bent: bool = False
-    ) -> None:
-        self.weight, self.transform, self.inner, self.bent = weight, transform, inner, bent
+    def __init__(self, member: Member, inner: Prediction, *, chosen: bool = False) -> None:
+        """`chosen` is whether `autofit` chose the transform."""
+        # A model of counts predicts y itself.
+        counts = inner._is_discrete()
+        transform = PowerTransform() if counts else member.transform
+        noise = 0.0 if counts else member.model.noise_variance
+        self.weight, self.transform, self.inner = member.weight, transform, inner
+        self.bent = chosen and not transform.power
         xp = array_module((inner, noise))
         mean, variance, noise = (xp.asarray(x, float) for x in (inner.mean, inner.variance, noise))
         with np.errstate(all="ignore"):

@@ -10,29 +10,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import fields, limits, precision, tracers
-from ..likelihoods.rowwise import Rowwise
 from ..models.base import shown
-from ..models.exact import GaussianProcess
-from ..models.latent import LatentGaussianProcess
-from ..models.observed import observe
 from ..models.posterior import Posterior, with_units
-from ..models.results import Filtered, Prediction
 from ..models.structure import structure_of
 from ..printing import Text, as_html, as_table
 from ..series import Times, first_row, read_times
 from ..series.clocks import check_same_kind, check_zones
 from ..series.dates import on_scale
 from ..statics import Aside
-from . import anomalies, building, counts, regressors, screening, stamps, summary
-from .anomalies import ANOMALY, SUSPECT, Weights
-from .averaging import Member
+from . import building, checking, counts, regressors, screening, stamps, summary
+from .anomalies import ANOMALY, SUSPECT
+from .averaging import Member, extended_to
 from .building import Choice
 from .forecast import Forecast
 from .grids import Grid, grid_of, why_uneven
 from .history import History, Options, placed, read_in_float64
-from .member_forecast import MemberForecast
 from .paths import Source
-from .transforms import PowerTransform, formula_of, log_slope
+from .transforms import PowerTransform, formula_of, log_slope, refused_by
 
 
 class AutoFit(eqx.Module):
@@ -137,7 +131,7 @@ class AutoFit(eqx.Module):
         table = read_in_float64(t, y, yerr, columns, specs, unit, options.units)
         screening.refuse_repeated_rows(read_times(history.t, unit), history.y, table)
         # With no later row to contradict them, these may have been the start of a new level.
-        doubtful = np.append(self._after_last_kept(), np.ones(len(table), bool))
+        doubtful = np.append(history.after_last_kept(unit), np.ones(len(table), bool))
         history = history.followed_by(t, table)
         grid = grid_of(history.t)
         if options.likelihood:
@@ -150,7 +144,7 @@ class AutoFit(eqx.Module):
         if refit:
             return refitted()
         new = np.asarray(table.y)
-        if (refused := _refused(self.transform, new)).any():
+        if (refused := refused_by(self.transform, new)).any():
             if options.transform == "auto":
                 return refitted()
             raise ValueError(
@@ -158,41 +152,19 @@ class AutoFit(eqx.Module):
                 f"{formula_of(self.transform)}, fitted to larger values, cannot take. "
                 "Pass refit=True."
             )
-        members = _extended_to(members_of(self), new)
-        kept = Choice(self.periods, members, self.converged)
+        kept = Choice(self.periods, extended_to(members_of(self), new), self.converged)
+
+        def is_surprised(result: AutoFit, threshold: float) -> bool:
+            leader, rows = members_of(result)[0], given_to(result)[0]
+            return checking.is_surprised(leader, rows, doubtful, threshold)
+
         updated = assembled(kept, history, grid, options)
-        if not updated._is_surprised(doubtful, SUSPECT):
+        if not is_surprised(updated, SUSPECT):
             return updated
         afresh = refitted()
         outliers = np.where(doubtful, given_to(afresh)[0].outliers, history.outliers)
         updated = assembled(kept, history._replace(outliers=outliers), grid, options)
-        return afresh if updated._is_surprised(doubtful, ANOMALY) else updated
-
-    def _is_surprised(self, doubtful: np.ndarray, threshold: float) -> bool:
-        """Whether some of the rows are an outlier, or begin a shift in level."""
-        history, _, _ = given_to(self)
-        model, z, errors = self._as_gaussian()
-        order = self._in_time_order(~np.isnan(z))
-
-        def weights_of(values: np.ndarray) -> Weights:
-            posterior = model.condition(history.t, values, errors, inputs=history.columns)
-            return Weights.of(posterior, values, order)
-
-        def solve(x: np.ndarray) -> np.ndarray:
-            moved = z.copy()
-            moved[order] += size * x
-            return (weights_of(moved).alpha - weights.alpha) / size
-
-        weights = Weights.of(self.posterior, z, order) if model is self.model else weights_of(z)
-        size = np.median(weights.precision) ** -0.5
-        return anomalies.has_anomaly(weights, solve, doubtful[order], threshold)
-
-    def _as_gaussian(self) -> tuple[GaussianProcess, np.ndarray, np.ndarray | None]:
-        """The leading model, or one that stands in for it; and its values and errors."""
-        history, _, _ = given_to(self)
-        if isinstance(self.model, LatentGaussianProcess):
-            return counts.linearised(self.model, self.posterior, history.kept)
-        return self.model, *building.transformed(history, self.transform)
+        return afresh if is_surprised(updated, ANOMALY) else updated
 
     @precision.follows_self
     def components(self) -> Any:
@@ -224,20 +196,9 @@ class AutoFit(eqx.Module):
 
         They are NaN at a missing row, at an outlier, and until the start is forgotten.
         """
-        filtered, settled = self._filtered()
-        return placed(np.where(settled, filtered.residuals, np.nan), given_to(self)[0].placement)
-
-    def _filtered(self) -> tuple[Filtered, np.ndarray]:
-        """The filter's results on the model's scale, and which rows have forgotten the start."""
         history, _, _ = given_to(self)
-        model, z, errors = self._as_gaussian()
-        filtered = model.filter(history.t, z, errors, inputs=history.columns)
-        order = self._in_time_order(~np.isnan(z))
-        variance = np.asarray(filtered.predicted.variance)[order] + np.asarray(model.noise_variance)
-        small = variance <= 2 * np.median(variance[len(order) // 2 :])
-        settled = np.ones(len(z), bool)
-        settled[order[: max(first_row(small), 1)]] = False
-        return filtered, settled
+        filtered, settled = checking.filtered(members_of(self)[0], history)
+        return placed(np.where(settled, filtered.residuals, np.nan), history.placement)
 
     @property
     @precision.follows_self
@@ -255,16 +216,6 @@ class AutoFit(eqx.Module):
     def _repr_html_(self) -> str:
         return as_html(*self._summary())
 
-    def _in_time_order(self, wanted: np.ndarray) -> np.ndarray:
-        order = np.asarray(read_times(given_to(self)[0].t, self.model.time_unit).ordering())
-        return order[wanted[order]]
-
-    def _after_last_kept(self) -> np.ndarray:
-        """Which rows come after the last one that was kept."""
-        history, _, _ = given_to(self)
-        times = read_times(history.t, self.model.time_unit).to_numpy()
-        return times > times[~np.isnan(history.kept)].max()
-
     def _summary(self) -> tuple[str, dict[str, Any]]:
         title = f"AutoFit: {'converged' if self.converged else 'NOT converged'}"
         if not all(map(eqx.is_array, self.model.parameters().values())) or tracers.is_traced(self):
@@ -272,13 +223,14 @@ class AutoFit(eqx.Module):
         history, _, options = given_to(self)
         dated = read_times(history.t[:1], options.time_unit).dated
         residuals = np.asarray(self.residuals, float)
+        order = history.in_time_order(~np.isnan(residuals), options.time_unit)
         lines = {
             "periods (seasons)": self.periods,
             "transform": Text("counts" if options.likelihood else formula_of(self.transform)),
             "weight in the forecast": members_of(self)[0].weight,
             "outliers": summary.listed(self.outliers),
             "shifts in level": summary.shifts_of(self.model.mean, dated, options.time_unit),
-            "residuals": summary.check_of(residuals[self._in_time_order(~np.isnan(residuals))]),
+            "residuals": summary.check_of(residuals[order]),
             "log likelihood": self.log_likelihood,
         }
         return title, lines | shown(self.model)
@@ -288,34 +240,6 @@ def members_of(result: AutoFit) -> list[Member]:
     """The models that are averaged, the leading one first."""
     weight = 1 - sum((x.weight for x in result._others), np.zeros(()))
     return [Member(weight, result.transform, result.model, result.posterior), *result._others]
-
-
-def _refused(transform: PowerTransform, y: np.ndarray) -> np.ndarray:
-    outside = (y < transform.lowest) | ~np.isfinite(log_slope(transform, y))
-    return outside & ~np.isnan(y) & (transform.power != 1)
-
-
-def _extended_to(members: list[Member], y: np.ndarray) -> list[Member]:
-    """Those that can take the new values. A first negative one lifts a plain model's floor."""
-    kept = [x for x in members if not _refused(x.transform, y).any()]
-    total = sum(x.weight for x in kept)
-    lifted = PowerTransform() if (y < 0).any() else None
-    return [Member(x.weight / total, lifted or x.transform, x.model) for x in kept]
-
-
-@precision.in_float64
-def one_step_ahead(result: AutoFit) -> tuple[Forecast, np.ndarray]:
-    """The prediction of each row from the rows before it, and which have forgotten the start."""
-    history, _, _ = given_to(result)
-    filtered, settled = result._filtered()
-    process, model = filtered.predicted, result.model
-    if isinstance(model, LatentGaussianProcess):
-        part = PowerTransform(), observe(Rowwise(model.likelihood, {}), process), 0.0
-    else:
-        noise = model.noise_variance
-        part = result.transform, Prediction(process.mean, process.variance + noise), noise
-    source = Source(result.posterior, None, None, history.t, history.placement)
-    return Forecast(source, [MemberForecast(np.ones(()), *part)]), settled
 
 
 def given_to(result: AutoFit) -> tuple[History, Grid | None, Options]:

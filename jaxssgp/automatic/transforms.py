@@ -105,6 +105,12 @@ def log_slope(transform: PowerTransform, y: np.ndarray) -> np.ndarray:
         return np.log(transform.power or 1) + (transform.power - 1) * log_y
 
 
+def refused_by(transform: PowerTransform, y: np.ndarray) -> np.ndarray:
+    """Which values it cannot take."""
+    outside = (y < transform.lowest) | ~np.isfinite(log_slope(transform, y))
+    return outside & ~np.isnan(y) & (transform.power != 1)
+
+
 def allowed_by(y: np.ndarray, choice: object) -> list[PowerTransform]:
     """The transforms that the observed values y allow, with the one to try first at the front."""
     if isinstance(choice, PowerTransform):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.trees import zero_padded
 from ..dynamics.process import Problem
-from ..kalman.series import observations, resolution, second_largest, usual_step
+from ..kalman.series import observations, resolution, usual_step
 from ..series.windows import Windows
 from .plan import WIDEST_NARROW_STATE
 from .steps import Belief, Observation, Scalar
@@ -290,7 +290,9 @@ def _two_largest(tiles: list[Array]) -> tuple[Scalar, Scalar]:
     first = second = jnp.zeros((), tiles[0].dtype)
     for tile in tiles:
         second = jnp.maximum(second, jnp.minimum(first, tile.max()))
-        second = jnp.maximum(second, second_largest(tile)) if tile.ndim else second
+        if tile.ndim:
+            others = jnp.where(jnp.arange(len(tile)) == jnp.argmax(tile), 0, tile)
+            second = jnp.maximum(second, others.max())
         first = jnp.maximum(first, tile.max())
     return first, second
 

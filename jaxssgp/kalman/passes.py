@@ -15,9 +15,7 @@ from .series import (
     Series,
     Squares,
     exact_threshold,
-    largest_seen,
     observations,
-    second_largest,
     usual_step,
     variance_seen,
 )
@@ -55,8 +53,6 @@ class Setup(NamedTuple):
     nominal: Square
     """What the associative driver filters each run from. It is 0 unless some row is nearly exact,
     since such a row cannot be filtered from a point."""
-    rounding: Scalar
-    """How far off a row's variance may be."""
 
 
 class Chunk(NamedTuple):
@@ -101,8 +97,7 @@ def set_up(series: Series, *, smooths: bool = False, with_floor: bool = False) -
     A, Q = transitions(lags, open)
     splits = xp is np or smooths or series.flat is not None
     start = vague.split(series, A, Q[0]) if splits else vague.whole(series)
-    P = frozen(start.belief.covariance)
-    typical = A[-1] @ P @ A[-1].T + Q[-1]
+    typical = A[-1] @ frozen(start.belief.covariance) @ A[-1].T + Q[-1]
     threshold = exact_threshold(H, dt, typical, Q[0], series.stationary)
     observation = observations(series.y, series.noise, threshold, (noise < 0).any())
     gained = variance_seen(H, Q[0])
@@ -119,11 +114,7 @@ def set_up(series: Series, *, smooths: bool = False, with_floor: bool = False) -
     nearly_exact = ((abs(noise) <= eps**0.5 * gained) & ~xp.isnan(series.y)).any()
     nominal = xp.where(nearly_exact, eps ** (1 / 3) * typical, 0)
     every_H = xp.broadcast_to(series.H, (len(dt), len(typical)))
-    # After the whole span, each term is as vague as its noise makes it.
-    A, Q = A[_LAGS - 1], Q[_LAGS - 1]
-    terms = largest_seen(H, series.y) ** 2 * xp.diagonal(A @ P @ A.T + Q)
-    rows = Rows(series.dt, series.open, every_H, observation)
-    return Setup(series, rows, start, nominal, eps * second_largest(terms))
+    return Setup(series, Rows(series.dt, series.open, every_H, observation), start, nominal)
 
 
 def _filter_chunk(driver: Driver, setup: Setup, first: Belief, rows: Rows) -> tuple[Belief, Chunk]:
@@ -134,21 +125,24 @@ def _filter_chunk(driver: Driver, setup: Setup, first: Belief, rows: Rows) -> tu
 
 def forward(driver: Driver, setup: Setup) -> Forward:
     """Filter every row, and then solve for the vague part of the start."""
-    series, rows, start, *_ = setup
+    series, rows, start, _ = setup
     length, size = rows.H.shape
     stores = driver.stores(length, size)
 
     def visit(first: Belief, rows: Rows) -> tuple[Belief, PyTree]:
         last, chunk = _filter_chunk(driver, setup, first, rows)
-        return last, (chunk.innovation, chunk if stores else (first, rows))
+        # What the data cannot tell apart stays large in these terms, and cancels in their sum.
+        terms = (rows.H**2 * chunk.filtered.covariance.diagonal(0, 1, 2)).sum(1)
+        return last, ((chunk.innovation, terms), chunk if stores else (first, rows))
 
-    last, (innovations, kept) = driver.loop(
+    last, (each, kept) = driver.loop(
         visit, start.belief, driver.chunks(rows, size, series.unpadded)
     )
-    innovation = driver.joined(innovations, length)
+    innovation, terms = driver.joined(each, length)
+    rounding = float(jnp.finfo(series.y.dtype).eps) * terms
     solution = vague.solve(start, errors(rows.observation.y, innovation.mean), innovation.precision)
     mean = innovation.mean @ solution.estimate.combination[:, 0]
-    value = log_densities(rows.observation, mean, innovation.variance, setup.rounding).sum()
+    value = log_densities(rows.observation, mean, innovation.variance, rounding).sum()
     value = value - (solution.squares + solution.log_determinant) / 2
     return Forward(setup, innovation, solution, value, last, kept)
 

@@ -114,18 +114,6 @@ def variance_seen(H: Float[Array, "*n d"], P: Square) -> Float[Array, "*n"]:
     return H**2 @ variances if H.size == len(P) else (abs(H) @ xp.sqrt(variances)) ** 2
 
 
-def largest_seen(H: Float[Array, "#n d"], y: PerRow) -> Vector:
-    """The size of each entry of H, over the rows that are observed."""
-    xp = namespace(H, y)
-    return abs(H if len(H) == 1 else xp.where(xp.isnan(y)[:, None], 0, H)).max(0)
-
-
-def second_largest(terms: Vector) -> Scalar:
-    """Of the terms of HPHᵀ. Those that the data cannot tell apart cancel, up to this size."""
-    xp = namespace(terms)
-    return xp.where(xp.arange(len(terms)) == xp.argmax(terms), 0, terms).max()
-
-
 def exact_threshold(
     H: Float[Array, "*n d"], dt: PerRow, typical: Square, Q: Square, stationary: Bool[Array, ""]
 ) -> PerRow:

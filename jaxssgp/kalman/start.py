@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.solve import inverse, semidefinite_root
 from .._linalg.trees import folding, frozen, namespace
-from .series import Series, Squares, geometric_mean, largest_seen
+from .series import Series, Squares, geometric_mean
 from .steps import Belief, Message, PerRow, Scalar, Square, Vector
 
 Columns = Float[Array, "*n k"]
@@ -80,7 +80,7 @@ def split(series: Series, A: Squares, Q: Square) -> Start:
     P = series.covariance.astype(xp.float64) if xp is np else series.covariance
     root = semidefinite_root(P)
     H, noise, seen = frozen((series.H, abs(series.noise), ~xp.isnan(series.y)))
-    largest_H = largest_seen(H, series.y)
+    largest_H = abs(H if len(H) == 1 else xp.where(seen[:, None], H, 0)).max(0)
     noisy = seen & (noise > 0)
     level = xp.where(noisy.any(), geometric_mean(noise, noisy), 0) + largest_H**2 @ xp.diagonal(Q)
     size = ((largest_H @ abs(A @ frozen(root))) ** 2).max(0)

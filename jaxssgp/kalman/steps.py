@@ -165,7 +165,10 @@ def errors(y: Float[Array, "*n"], mean: Float[Array, "*n k"]) -> Float[Array, "*
 
 
 def log_densities(
-    observation: Observation, mean: PerRow, variance: PerRow, rounding: Scalar | None = None
+    observation: Observation,
+    mean: PerRow,
+    variance: PerRow,
+    rounding: Scalar | PerRow | None = None,
 ) -> PerRow:
     """log N(y; mean, variance + noise). A row that is missing or known already adds nothing.
 

@@ -57,3 +57,15 @@ def test_a_fit_from_a_careless_start_finds_no_optimum_in_the_rounding(seconds, t
         errors = y - float(found.mean)
         dense = -(errors @ np.linalg.solve(K, errors) + np.linalg.slogdet(2 * np.pi * K)[1]) / 2
         np.testing.assert_allclose([found.log_likelihood(t, y), dense], -706.34724, rtol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_trends_that_no_row_shares_lose_nothing(dtype):
+    t, groups = np.arange(2000.0), np.arange(2000) % 2
+    y = np.sin(t / 30) + groups + 0.1 * np.resize(NOISE, 2000)
+    trend = k.Wiener(1e-4, integrations=2, initial_variance=1.0)
+    both = ssgp.GaussianProcess(k.Groups("g", [0, 1], 1.0) * trend, 0.01)
+    one = ssgp.GaussianProcess(trend, 0.01)
+    apart = sum(one.log_likelihood(t, np.where(groups == i, y, np.nan)) for i in (0, 1))
+    found = both.log_likelihood(t, jax.numpy.asarray(y, dtype), inputs={"g": groups})
+    np.testing.assert_allclose(found, apart, rtol=1e-5)
