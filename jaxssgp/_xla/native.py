@@ -26,6 +26,7 @@ from jaxtyping import Array, PyTree
 
 from .batching import batch_is_below, has_varying
 from .devices import automatic_mesh, is_whole, on_each_device
+from .options import WIDEST_INLINE_PRODUCT
 from .switches import is_on
 from .tracing import OnLeaves
 
@@ -35,7 +36,6 @@ Result = TypeVar("Result")
 _LARGEST_REDUCTION = 4096
 _LONGEST_INLINE = 512
 _WIDEST_INLINE_MATRIX = 5
-_WIDEST_WITH_INLINE_PRODUCTS = 32
 _MAY_IGNORE_OPERANDS = tuple(map(int, metadata.version("jaxlib").split(".")[:2])) >= (0, 12)
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _INLINE = """
@@ -142,7 +142,7 @@ def native_step(step: Callable[[Result, PyTree], Result], state: Result, given: 
     """
     step = jax.jit(step)
     program = jax.make_jaxpr(step)(state, given).jaxpr
-    if not _may_be_native(_largest_reduction(program, _WIDEST_WITH_INLINE_PRODUCTS)):
+    if not _may_be_native(_largest_reduction(program, WIDEST_INLINE_PRODUCT)):
         return step(state, given)
     call = _marked(lambda state, given: (step(state, given), _reading_all(jax.tree.leaves(given))))
     state, unused = call(state, given)

@@ -119,13 +119,12 @@ def verdicts(request: Request, *, cpu: bool) -> list[Verdict]:
 
 
 def _seconds_to_compile(request: Request, method: Method) -> float:
-    """Of a fit's loop for the likelihood, which is about twice what the marginals take."""
+    """Of the likelihood's gradient, or of the marginals, which take about as long."""
     structure = request.structure
     # Blocks are matrix products, whose code does not grow with the state.
-    for_state = 0.5 if method == "blocks" else min(structure.state_dim / 4, 3)
-    seconds = 1.5 + structure.terms + for_state + 2 * (method not in ("blocks", "rows"))
-    seconds += 3 * request.flat
-    return seconds * (1 if request.job == "likelihood" else 0.5) * (1 if structure.gaussian else 3)
+    for_state = 0.25 if method == "blocks" else min(structure.state_dim / 8, 1.5)
+    seconds = 0.5 + structure.terms / 2 + for_state + (method not in ("blocks", "rows"))
+    return (seconds + 2 * request.flat) * (1 if structure.gaussian else 4)
 
 
 def _can_be_plain_first(request: Request, parallel: bool) -> bool:

@@ -20,7 +20,7 @@ from .._linalg.products import full_precision
 from .._linalg.trees import at, folded, joined, unfolded, zero_padded
 from .._xla.batching import varying_like
 from .._xla.native import native_step
-from .._xla.options import INLINE_PRODUCTS
+from .._xla.options import INLINE_PRODUCTS, LIGHTLY_OPTIMISED, WIDEST_INLINE_PRODUCT
 from ..compiling import compiled
 from .steps import Belief, Message, Square, filter_row, inform_row, smooth_row
 
@@ -173,11 +173,10 @@ class Host(Scan):
         leaves, structure = jax.tree.flatten((carry, at(rows, 0)))
         step = options.get("step") or _STEPS[method]
         rows = jax.tree.map(lambda x: padded(x, length), rows)
+        run = _narrow_chunk if _standard(size, size) <= WIDEST_INLINE_PRODUCT else _wide_chunk
         with jax.enable_x64(True):
             given = jax.tree.map(padded, (carry, *rest))
-            last, outputs = _one_chunk(
-                count, rows, *given, driver=self.inner, method=method, **options
-            )
+            last, outputs = run(count, rows, *given, driver=self.inner, method=method, **options)
             shapes = _shapes_of_outputs(step, structure, tuple(map(np.shape, leaves)))
         outputs = jax.tree.map(lambda x, like: trimmed(x, like, count), outputs, shapes)
         return jax.tree.map(trimmed, last, carry), outputs
@@ -202,7 +201,6 @@ def _shapes_of_outputs(step: Step, structure: Any, shapes: tuple[tuple[int, ...]
     return jax.eval_shape(step, *structure.unflatten(leaves))[1]
 
 
-@compiled(lambda *_: (), INLINE_PRODUCTS)
 @full_precision()
 def _one_chunk(
     count: Array,
@@ -214,6 +212,10 @@ def _one_chunk(
     **options: Any,
 ) -> PyTree:
     return getattr(driver.stopping_at(count), method)(carry, rows, *rest, **options)
+
+
+_narrow_chunk = compiled(lambda *_: (), INLINE_PRODUCTS)(_one_chunk)
+_wide_chunk = compiled(lambda *_: (), LIGHTLY_OPTIMISED)(_one_chunk)
 
 
 @dataclasses.dataclass(frozen=True)

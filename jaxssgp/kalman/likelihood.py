@@ -17,7 +17,7 @@ from .steps import Message, Scalar, errors
 
 @full_precision()
 def value(driver: Driver, series: Series) -> Scalar:
-    return passes.forward(driver, passes.set_up(series)).log_likelihood
+    return passes.forward(driver, passes.set_up(series), goes_back=False).log_likelihood
 
 
 @full_precision()

@@ -123,11 +123,11 @@ def _filter_chunk(driver: Driver, setup: Setup, first: Belief, rows: Rows) -> tu
     return last, Chunk(rows, A, first, *found)
 
 
-def forward(driver: Driver, setup: Setup) -> Forward:
+def forward(driver: Driver, setup: Setup, *, goes_back: bool = True) -> Forward:
     """Filter every row, and then solve for the vague part of the start."""
     series, rows, start, _ = setup
     length, size = rows.H.shape
-    stores = driver.stores(length, size)
+    stores = goes_back and driver.stores(length, size)
 
     def visit(first: Belief, rows: Rows) -> tuple[Belief, PyTree]:
         last, chunk = _filter_chunk(driver, setup, first, rows)

@@ -36,7 +36,7 @@ def forget() -> None:
 def plain_seconds(request: Request, passes: float) -> float:
     """For so many passes forward and back, on two cores."""
     size = request.structure.state_dim
-    each = 4e-3 + request.rows * 1e-6 * (2.5 + 0.06 * size**2 + 1e-3 * size**3)
+    each = 3e-3 + request.rows * 1e-6 * (2 + 0.035 * size**2 + 2e-4 * size**3)
     return each * passes * max(request.structure.passes, 1)
 
 

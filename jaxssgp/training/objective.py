@@ -158,7 +158,7 @@ Evaluation = tuple[Scalar, Scalar, Position]
 
 
 def evaluate(task: Task, coordinates: Coordinates, position: Position) -> Evaluation:
-    """From the host, by a plan for the plain filter."""
+    """For a descent that the host drives."""
     if not task.plan.on_host:
         return jax.device_get(_in_one_program(task, coordinates, position))
     free = task.space.named(coordinates.origin + coordinates.units * position)

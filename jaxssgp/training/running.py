@@ -31,6 +31,8 @@ from .transforms import Free, Space
 
 # Rows × states² × steps that take well under a second.
 _WORK_OF_A_FIRST_RUN = 2**22
+_LONG_STEP = 0.04
+"""In the plain filter's seconds."""
 
 
 class Solution(NamedTuple):
@@ -191,6 +193,9 @@ class HostDescents:
         if not plans[0].cpu:
             # Each step would otherwise upload the rows again.
             self.task = task._replace(table=placement.to_device(task.table, self.device))
+        # Python's half millisecond a step is then slight, and the gradient alone compiles sooner.
+        long = costs.plain_seconds(self.request, 1) > _LONG_STEP
+        self.steps_are_long = long and plans[0].cpu and optimizer is None
         self.may_use_host = plans[-1].on_host
         self.passes = passes
         self.skipped = skipped
@@ -213,7 +218,7 @@ class HostDescents:
     ) -> Descent:
         """At least one step further, and at most to step `until`."""
         task = self.task._replace(plan=self.plan)
-        if self.plan.tuned:
+        if self.plan.tuned and not self.steps_are_long:
             given = task, self.optimizer, coordinates, observations, state, np.int32(until)
             return to_host(_compiled_advance(*given))
         state, trials = descent.advance_on_host(

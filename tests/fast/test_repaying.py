@@ -18,7 +18,7 @@ GP = ssgp.GaussianProcess(k.Matern12(1.0), 0.1)
 def plain_passes(monkeypatch):
     """A list that grows whenever the plain filter runs."""
     calls, forward = [], passes.forward
-    monkeypatch.setattr(passes, "forward", lambda *given: calls.append(0) or forward(*given))
+    monkeypatch.setattr(passes, "forward", lambda *x, **y: calls.append(0) or forward(*x, **y))
     return calls
 
 
