@@ -33,6 +33,7 @@ TASKS = {
     "packed_carry": ("launches", "Matérn-3/2", "gradient"),
     "computed_apart": ("compiling for a GPU", "Matérn-5/2", "gradient"),
     "compile_in_pieces": ("first call", "Matérn-3/2", "fit"),
+    "less_optimised": ("first call", "four SHOs", "draws"),
     "first_true": ("first call", "Matérn-3/2", "weighted value"),
     "read_every_operand": ("first call", "Matérn-5/2", "particles"),
 }
@@ -51,6 +52,9 @@ def task_call(model: str, work: str) -> functools.partial:
     if work == "fit":
         gp = GaussianProcess(kernels.Matern32(1.0), 0.1)
         return functools.partial(fit, gp, *series(200_000), progress=False)
+    if work == "draws":
+        gp, (t, y) = contenders.jaxssgp_model(model, np.exp(contenders.start(model))), series(1000)
+        return functools.partial(lambda: gp.condition(t, y).sample(jax.random.key(0), t + 0.5))
     if work == "weighted value":
         (t, y), kernel = series(2**18), kernels.Weighted(kernels.Matern32(1.0), "x")
         weighted = jax.jit(lambda gp: gp.log_likelihood(t, y, inputs={"x": np.cos(t)}))

@@ -121,6 +121,7 @@ def _backward_half(
     each = {"dt": d_dt, "y": -u, "noise": 0.5 * (u * u - D)}
     if wants_H:
         each["H"] = dH
-    value = log_densities(chunk.observation, *innovation[:2], system.rounding).sum()
+    mean, variance, *_ = innovation
+    value = log_densities(chunk.observation, mean, variance, system.rounding).sum()
     totals = Gradient(value, d_dynamics, each["noise"].sum())
     return message, totals, {name: each[name] for name in columns}

@@ -163,10 +163,10 @@ def _run_predictor(
 def score(system: System, state: Belief, rows: Rows) -> tuple[Belief, Scalar, None]:
     """The log likelihood."""
     chunk = steps_of(system, rows)
-    state, moments = run_filter(
+    state, (mean, variance) = run_filter(
         system, state, chunk, lambda row: (row.innovation.mean, row.innovation.variance)
     )
-    return state, log_densities(chunk.observation, *moments, system.rounding).sum(), None
+    return state, log_densities(chunk.observation, mean, variance, system.rounding).sum(), None
 
 
 def advance(system: System, state: Belief, rows: Rows) -> Belief:

@@ -63,7 +63,8 @@ def _marginals(
     message, later = scan_rows(
         backward, (system.dynamics,), message, (chunk, innovation), reverse=True
     )
-    value = log_densities(chunk.observation, *innovation[:2], system.rounding).sum()
+    mean, variance, *_ = innovation
+    value = log_densities(chunk.observation, mean, variance, system.rounding).sum()
     return message, value, Terms(*innovation[:3], *later)
 
 

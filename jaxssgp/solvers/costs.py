@@ -46,7 +46,7 @@ def repays(request: Request, passes: float, seconds_to_compile: float) -> bool:
     The more often a call has been made, the likelier it is to stand in a loop.
     """
     account = _account_of(request.program)
-    to_come = account.seconds * min(max(account.calls / 4, 1), 8)
+    to_come = account.seconds * min(max(account.calls / 4, 1), 4)
     return plain_seconds(request, passes) + to_come >= seconds_to_compile
 
 

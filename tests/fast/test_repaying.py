@@ -7,6 +7,7 @@ import jaxssgp as ssgp
 from jaxssgp import kernels as k
 from jaxssgp.kalman import passes
 from jaxssgp.solvers import costs
+from jaxssgp.training import running
 
 from ..cases import benchmark_series
 from ..dense import assert_close
@@ -55,6 +56,19 @@ def test_a_fit_changes_path_on_the_way_and_takes_the_same_steps(plain_passes, mo
     np.testing.assert_allclose(mixed.history, plain.history, rtol=1e-9)
 
 
+def test_the_host_drives_long_steps_and_takes_those_of_the_compiled_loop(
+    tuned, plain_passes, monkeypatch
+):
+    t, y = benchmark_series(500)
+    looped = ssgp.fit(GP, t, y)
+    monkeypatch.setattr(running, "_LONG_STEP", 0)
+    monkeypatch.setattr(running, "_compiled_advance", None)
+    driven = ssgp.fit(GP, t, y)
+    np.testing.assert_allclose(driven.history, looped.history, rtol=1e-9)
+    assert_close(*(list(x.standard_errors().values()) for x in (driven, looped)), 1e-6)
+    assert not plain_passes
+
+
 def test_a_fit_that_a_tuned_path_cannot_take_falls_back(tuned, plain_passes):
     t, y = benchmark_series(200)
     gp = ssgp.GaussianProcess(k.Wiener(0.1, 1e14) + k.Constant(1e14), 0.1)
@@ -69,7 +83,7 @@ def test_a_fit_that_a_tuned_path_cannot_take_falls_back(tuned, plain_passes):
 
 def test_a_new_sum_of_known_terms_shares_the_filter(compilations):
     t, y = benchmark_series(300)
-    terms = k.Matern32(1.0), k.Cosine(2.0), k.Matern12(3.0)
+    terms = k.Matern32(1.0), k.Cosine(2.0, name="in_no_other_test"), k.Matern12(3.0)
     ssgp.GaussianProcess(sum(terms), 0.1).condition(t, y)
     compilations.clear()
     ssgp.GaussianProcess(terms[1] + terms[0], 0.1).condition(t, y)
