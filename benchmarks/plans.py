@@ -39,7 +39,8 @@ def plain_filter() -> None:
         if harmonics:
             kernel += kernels.Periodic(6.3, 2.0, harmonics=harmonics) * kernels.Matern12(30.0)
         gp, (t, y) = ssgp.GaussianProcess(kernel, 0.1), series(count)
-        modelled = costs.plain_seconds(read_data(gp, t, y, None, None, "marginals").request, 1)
+        request, _ = read_data(gp, t, y, None, None, "marginals").plans("marginals")
+        modelled = costs.plain_seconds(request, 1)
         with mock.patch.object(costs, "repays", return_value=False):
             seconds = min(timed(functools.partial(gp.condition, t, y))[0] for _ in range(5))
         row(kernel.state_dim, count, 1e3 * seconds, 1e3 * modelled)
