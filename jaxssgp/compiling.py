@@ -163,7 +163,7 @@ def compiled(
     """Positional arguments are traced, and keywords static. `uses_of` gets the positional ones.
 
     The result must hold none of the user's code, since it would hold the first caller's.
-    `compiler_options` hold unless the call is part of a larger program.
+    `compiler_options` apply only to a program of its own that has no such code, which may be heavy.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -174,20 +174,18 @@ def compiled(
             return plain(options, *structure.value.unflatten(leaves))  # pyright: ignore
 
         plain.__name__ = keyed.__name__ = function.__name__
-
-        @functools.cache
-        def jitted(*, alone: bool) -> tuple[Callable[..., Result], Callable[..., Result]]:
-            jit = functools.partial(jax.jit, compiler_options=compiler_options if alone else None)
-            return jit(plain, static_argnums=0), jit(keyed, static_argnums=(0, 1))
+        by_identity = jax.jit(plain, static_argnums=0)
+        alone = jax.jit(plain, static_argnums=0, compiler_options=compiler_options)
+        by_version = jax.jit(keyed, static_argnums=(0, 1))
 
         @functools.wraps(function)
         def call(*arguments: PyTree, **options: Hashable) -> Result:
             uses = list(uses_of(*arguments))
             settings = tuple(options.items())
-            by_identity, by_version = jitted(alone=bool(compiler_options) and not is_tracing())
             with quiet_about_nans(), _always_compiled():
                 if not uses:
-                    return by_identity(settings, *arguments)
+                    run = alone if compiler_options and not is_tracing() else by_identity
+                    return run(settings, *arguments)
                 versions = tuple(map(version_of, uses))
                 if None in versions:
                     return jax.jit(functools.partial(plain, settings))(*arguments)

@@ -10,15 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .._linalg.trees import at, frozen, joined, namespace
 from . import start as vague
 from .drivers import Chunks, Driver
-from .series import (
-    Open,
-    Series,
-    Squares,
-    exact_threshold,
-    observations,
-    usual_step,
-    variance_seen,
-)
+from .series import Open, Series, Squares, exact_threshold, observations, usual_step, variance_seen
 from .start import Solution, Start
 from .steps import (
     Belief,

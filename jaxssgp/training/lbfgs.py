@@ -39,7 +39,7 @@ def _rescaled(scales: Position, move: Position, change: Position) -> Position:
     curvature = (move * change).sum()
     B = (scales * change**2).sum() / (curvature * scales)
     B = B - (B * move) ** 2 / (B * move**2).sum() + change**2 / curvature
-    return xp.where(((B > 0) & (np.inf > B)).all(), 1 / B, scales)
+    return xp.where(((B > 0) & xp.isfinite(B)).all(), 1 / B, scales)
 
 
 def direction_at(memory: Memory, position: Position, gradient: Position) -> tuple[Position, Memory]:
