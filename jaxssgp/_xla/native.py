@@ -36,7 +36,10 @@ Result = TypeVar("Result")
 _LARGEST_REDUCTION = 4096
 _LONGEST_INLINE = 512
 _WIDEST_INLINE_MATRIX = 5
-_MAY_IGNORE_OPERANDS = tuple(map(int, metadata.version("jaxlib").split(".")[:2])) >= (0, 12)
+_JAXLIB = tuple(map(int, metadata.version("jaxlib").split(".")[:2]))
+_MAY_IGNORE_OPERANDS = _JAXLIB >= (0, 12)
+_CAN_INLINE_PRODUCTS = _JAXLIB != (0, 11)
+"""jaxlib 0.11 fails to compile a native step that has them."""
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _INLINE = """
     abs add add_any and argmax bitcast_convert_type broadcast_in_dim computed_once concatenate
@@ -142,7 +145,8 @@ def native_step(step: Callable[[Result, PyTree], Result], state: Result, given: 
     """
     step = jax.jit(step)
     program = jax.make_jaxpr(step)(state, given).jaxpr
-    if not _may_be_native(_largest_reduction(program, WIDEST_INLINE_PRODUCT)):
+    reduction = _largest_reduction(program, WIDEST_INLINE_PRODUCT)
+    if not (_CAN_INLINE_PRODUCTS and _may_be_native(reduction)):
         return step(state, given)
     call = _marked(lambda state, given: (step(state, given), _reading_all(jax.tree.leaves(given))))
     state, unused = call(state, given)
