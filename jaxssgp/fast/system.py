@@ -7,7 +7,6 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -191,12 +190,15 @@ class System:
         """
         first, second = self.vagueness
         vaguest = _VAGUEST[self.noise.dtype.itemsize]
-        limit = vaguest if not one_vague else np.inf if self.refine else _VAGUEST_UNREFINED
-        return ~(second > vaguest) & ~(first > limit)
+        if not one_vague:
+            return ~(first > vaguest)
+        sound = ~(second > vaguest)
+        return sound if self.refine else sound & ~(first > _VAGUEST_UNREFINED)
 
     def has_digits(self) -> Bool[Array, ""]:
         """Whether the start leaves any. A row with no noise has its own guard, `resolution`."""
-        lost = self.vagueness[self.refine] * float(jnp.finfo(self.noise.dtype).eps) > 1
+        first, second = self.vagueness
+        lost = (second if self.refine else first) * float(jnp.finfo(self.noise.dtype).eps) > 1
         return ~lost | (self.least_noise == 0)
 
 
